@@ -2,8 +2,12 @@
 
 import codecs
 import gzip
+import io
+import json
+import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
 _MARKED_ENCODINGS = {
@@ -12,6 +16,9 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# A gzipped list may unpack to the larger of these. Real ones shrink to about a twentieth.
+_MAX_UNPACKED_BYTES = 256 << 20
+_MAX_PACKING_RATIO = 100
 
 
 class TextError(ValueError):
@@ -23,7 +30,7 @@ def read_text(path: Path) -> str:
     try:
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
+            content = _unpack(content, path)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise TextError(f"{path} is a corrupt or truncated gzip file") from error
     except OSError as error:
@@ -35,8 +42,20 @@ def read_text(path: Path) -> str:
 
 def numbered_lines(text: str) -> list[tuple[int, str]]:
     """The lines that are not blank, trimmed, each with its line number."""
-    lines = enumerate((line.strip() for line in text.split("\n")), start=1)
-    return [(number, line) for number, line in lines if line]
+    lines, number, position = [], 1, 0
+    for line in re.finditer(r"\S.*", text):  # Unlike `split`, it spends no memory on blank lines.
+        number += text.count("\n", position, line.start())
+        position = line.end()
+        lines.append((number, line[0].rstrip()))
+    return lines
+
+
+def parse_json(text: str) -> Any:
+    """As `json.loads`, but all bad input raises `ValueError`."""
+    try:
+        return json.loads(text)
+    except RecursionError:
+        raise TextError("the JSON is nested too deeply") from None
 
 
 def locate(listed: str, listing: Path) -> Path:
@@ -50,6 +69,17 @@ def is_file(path: Path) -> bool:
         return path.is_file()
     except OSError:
         return False
+
+
+def _unpack(packed: bytes, path: Path) -> bytes:
+    limit = max(_MAX_UNPACKED_BYTES, _MAX_PACKING_RATIO * len(packed))
+    with gzip.open(io.BytesIO(packed)) as stream:
+        if stream.seek(limit + 1) > limit:  # Seeking measures the content without keeping it.
+            raise TextError(
+                f"{path} unpacks to over {_MAX_UNPACKED_BYTES >> 20} MiB and over "
+                f"{_MAX_PACKING_RATIO} times its size; if it is a real list, gunzip it first"
+            )
+    return gzip.decompress(packed)
 
 
 def _decode(content: bytes, path: Path) -> str:
