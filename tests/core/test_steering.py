@@ -88,7 +88,7 @@ def extract(talkers, tmp_path, monkeypatch):
     (tmp_path / "array.txt").write_text("\r\n".join(lines), encoding="utf-16")
     (tmp_path / "three.txt").write_text("\n".join(lines[:4]))
     (tmp_path / "mm.txt").write_text("0 0\n80 0\n0 80\n80 80")
-    (tmp_path / "comma.txt").write_text("0,05 0\n0,1 0\n0,2 0\n0,3 0")
+    (tmp_path / "comma.txt").write_text("0,05 0.0\n0,1 0.0\n0,2 0.0\n0,3 0.0")
     np.save("a.npy", towards([150.0]).numpy())
     return lambda flags: main(["extract", "in.wav", "-o", "out.wav", *flags.split()])
 
