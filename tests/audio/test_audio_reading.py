@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+import sys
 from contextlib import closing
 from unittest.mock import Mock
 
@@ -120,11 +121,39 @@ def test_big_endian_wav_is_kept_from_ffmpeg(wav):
         read_all(wav, decoder="torchaudio")
 
 
-def test_without_ffmpeg_the_error_says_what_to_install(tmp_path, monkeypatch):
-    monkeypatch.setattr(ffmpeg, "ffmpeg_available", lambda: False)
+@pytest.fixture
+def no_torchcodec(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchcodec", None)
+    ffmpeg.ffmpeg_available.cache_clear()
+    yield
+    ffmpeg.ffmpeg_available.cache_clear()
+
+
+@pytest.mark.usefixtures("no_torchcodec")
+def test_without_torchcodec_the_error_says_what_to_install(tmp_path):
     (tmp_path / "a.m4a").write_bytes(b"something that libsndfile does not know")
     with pytest.raises(AudioError, match=r"a\.m4a.*torchdiva\[ffmpeg\]"):
         read_all(tmp_path / "a.m4a")
+
+
+@pytest.mark.wide
+def test_with_torchcodec_but_no_ffmpeg_soundfile_reads_mp3(tmp_path):
+    pytest.importorskip("torchcodec")
+    soundfile.write(tmp_path / "a.mp3", SAMPLES[:, :2], RATE)
+    program = """
+import pathlib, sys, torch
+load = torch.ops.load_library
+def load_without_ffmpeg(path):
+    if "libtorchcodec_core" in path:
+        raise OSError("libavutil.so: cannot open shared object file")
+    load(path)
+torch.ops.load_library = load_without_ffmpeg
+import torchcodec.decoders
+from torchdiva.audio.reading import ffmpeg_available, open_audio
+print(ffmpeg_available(), open_audio(pathlib.Path(sys.argv[1])).num_samples)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program, tmp_path / "a.mp3"])
+    assert printed.split() == [b"False", b"16000"]
 
 
 def test_soundfile_alone_does_not_fall_back(transcode):

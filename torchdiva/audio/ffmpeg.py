@@ -1,14 +1,16 @@
 """Decoding with FFmpeg, through torchaudio and torchcodec."""
 
 import functools
-import importlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError, UnknownFormatError
+from torchdiva.audio.base import AudioError, UnknownFormatError, check_rate
+from torchdiva.audio.mending import MendedFile
+from torchdiva.audio.riff import mend_wav
 
 # `torchaudio.load` holds the whole file in memory, so longer files are decoded packet by packet.
 LOAD_WHOLE_SECONDS = 120.0
@@ -23,10 +25,11 @@ class FFmpegMissingError(AudioError):
 @functools.cache
 def ffmpeg_available() -> bool:
     try:
-        importlib.import_module("torchcodec.decoders")
+        from torchcodec import ffmpeg_major_version
     except (ImportError, OSError, RuntimeError):
         return False
-    return True
+    # torchcodec imports without FFmpeg too, for the sake of its image decoders.
+    return ffmpeg_major_version is not None
 
 
 class FFmpegFile:
@@ -39,13 +42,15 @@ class FFmpegFile:
             )
         _refuse_big_endian_wav(path)
         self._path = path
-        self.sample_rate, self.num_channels, stated_seconds = _read_header(path)
+        self._mend = mend_wav(path)
+        self.sample_rate, self.num_channels, stated_seconds = self._read_header()
+        check_rate(self.sample_rate, path)
         self._rewind()
         if stated_seconds is not None and stated_seconds <= LOAD_WHOLE_SECONDS:
-            self._held = _load(path)
+            self._held = self._load()
             self.num_samples: int = self._held.shape[1]
         else:
-            self.num_samples = sum(chunk.shape[1] for chunk in _decode_packets(path))
+            self.num_samples = sum(chunk.shape[1] for chunk in self._decode_packets())
         if stated_seconds is not None and path.suffix.lower() not in _GUESSED_DURATION:
             self._check_complete(stated_seconds)
 
@@ -60,7 +65,7 @@ class FFmpegFile:
         self._rewind()
 
     def _rewind(self) -> None:
-        self._chunks = _decode_packets(self._path)
+        self._chunks = self._decode_packets()
         self._held, self._held_from = torch.empty(self.num_channels, 0), 0
 
     def _advance(self, start: int, stop: int) -> None:
@@ -84,6 +89,39 @@ class FFmpegFile:
                 f"{self._path} is truncated: it holds {seconds:.1f} of {stated_seconds:.1f} s"
             )
 
+    def _source(self) -> AbstractContextManager[MendedFile | Path]:
+        if self._mend:
+            return MendedFile(self._path, self._mend)
+        return nullcontext(self._path.absolute())
+
+    def _read_header(self) -> tuple[int, int, float | None]:
+        from torchcodec.decoders import AudioDecoder
+
+        try:
+            with self._source() as source:
+                header = AudioDecoder(source).metadata
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise UnknownFormatError(f"FFmpeg cannot decode {self._path}") from error
+        if not header.sample_rate or not header.num_channels:
+            raise AudioError(f"{self._path} is corrupt: it states no sample rate or no channels")
+        return header.sample_rate, header.num_channels, header.duration_seconds
+
+    def _load(self) -> Tensor:
+        import torchaudio
+
+        try:
+            with self._source() as source:
+                return torchaudio.load(source)[0]
+        except RuntimeError as error:
+            raise _corrupt(self._path) from error
+
+    def _decode_packets(self) -> Iterator[Tensor]:
+        try:
+            with self._source() as source:
+                yield from _decode(source)
+        except (RuntimeError, ValueError) as error:
+            raise _corrupt(self._path) from error
+
 
 def _refuse_big_endian_wav(path: Path) -> None:
     with path.open("rb") as stream:
@@ -91,40 +129,16 @@ def _refuse_big_endian_wav(path: Path) -> None:
             raise AudioError(f"{path} is big-endian WAV, which FFmpeg decodes wrongly")
 
 
-def _read_header(path: Path) -> tuple[int, int, float | None]:
-    from torchcodec.decoders import AudioDecoder
-
-    try:
-        header = AudioDecoder(path.absolute()).metadata
-    except (RuntimeError, TypeError, ValueError) as error:
-        raise UnknownFormatError(f"FFmpeg cannot decode {path}") from error
-    if not header.sample_rate or not header.num_channels:
-        raise AudioError(f"{path} is corrupt: it states no sample rate or no channels")
-    return header.sample_rate, header.num_channels, header.duration_seconds
-
-
-def _load(path: Path) -> Tensor:
-    import torchaudio
-
-    try:
-        return torchaudio.load(path.absolute())[0]
-    except RuntimeError as error:
-        raise _corrupt(path) from error
-
-
-def _decode_packets(path: Path) -> Iterator[Tensor]:
+def _decode(source: MendedFile | Path) -> Iterator[Tensor]:
     from torchcodec.decoders import AudioConverter, AudioPacketDecoder, AudioStream, Demuxer
 
-    try:
-        demuxer = Demuxer(path.absolute(), streams="audio")
-        stream = demuxer.streams[0]
-        assert isinstance(stream, AudioStream)
-        decoder, converter = AudioPacketDecoder(stream.codec_parameters), AudioConverter()
-        for packet in demuxer:
-            yield from (converter.convert(raw).data for raw in decoder.decode(packet))
-        yield from (converter.convert(raw).data for raw in decoder.drain())
-    except (RuntimeError, ValueError) as error:
-        raise _corrupt(path) from error
+    demuxer = Demuxer(source, streams="audio")
+    stream = demuxer.streams[0]
+    assert isinstance(stream, AudioStream)
+    decoder, converter = AudioPacketDecoder(stream.codec_parameters), AudioConverter()
+    for packet in demuxer:
+        yield from (converter.convert(raw).data for raw in decoder.decode(packet))
+    yield from (converter.convert(raw).data for raw in decoder.drain())
 
 
 def _corrupt(path: Path) -> AudioError:

@@ -17,7 +17,7 @@ AUDIO_SUFFIXES = frozenset({
 def open_audio(path: Path, *, decoder: str = "auto") -> AudioFile:
     """Open `path` with "soundfile", with "torchaudio", or with the first that can ("auto")."""
     _check_readable(path)
-    # libsndfile only guesses the length of an MP3 without an index, and stops reading there.
+    # FFmpeg copes with more of the tags and damage that MP3 files come with.
     prefers_ffmpeg = decoder == "auto" and path.suffix.lower() == ".mp3" and ffmpeg_available()
     if decoder == "torchaudio" or prefers_ffmpeg:
         return FFmpegFile(path)

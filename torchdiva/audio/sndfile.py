@@ -3,13 +3,17 @@
 import os
 import re
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import soundfile
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError, UnknownFormatError
+from torchdiva.audio.base import AudioError, UnknownFormatError, check_rate
+from torchdiva.audio.mending import MendedFile
+from torchdiva.audio.mpeg import mend_mp3
+from torchdiva.audio.riff import is_placeholder, mend_wav
 
 _UNKNOWN_LENGTH = 2**63 - 1
 _SIZE_MISMATCH = re.compile(
@@ -17,8 +21,6 @@ _SIZE_MISMATCH = re.compile(
 )
 # Many writers miscount the outer chunk by the size of a header.
 _OUTER_CHUNK_SLACK = 64
-# What sox, arecord and FFmpeg put in place of a size when they write to a pipe.
-_PLACEHOLDER_SIZES = (range(2**31 - 2**16, 2**31 + 2**8), range(2**32 - 2**8, 2**32))
 
 
 class SndFile:
@@ -26,16 +28,15 @@ class SndFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._file = _open(path)
+        with ExitStack() as opened:
+            mend = mend_wav(path) or mend_mp3(path)
+            source = opened.enter_context(MendedFile(path, mend)) if mend else native_name(path)
+            self._file = opened.enter_context(_open(source, path))
+            _check(self._file, path)
+            self._opened = opened.pop_all()
         self.sample_rate: int = self._file.samplerate
         self.num_channels: int = self._file.channels
         self.num_samples: int = self._file.frames
-        if self.num_samples == _UNKNOWN_LENGTH:
-            self.close()
-            raise UnknownFormatError(f"soundfile cannot decode {path} (it states no length)")
-        if _is_truncated(self._file, path):
-            self.close()
-            raise AudioError(f"{path} is truncated: it is shorter than its header states")
 
     def read(self, start: int, stop: int) -> Tensor:
         try:
@@ -48,7 +49,7 @@ class SndFile:
         return torch.from_numpy(samples).T
 
     def close(self) -> None:
-        self._file.close()
+        self._opened.close()
 
 
 def native_name(path: Path) -> str | bytes:
@@ -57,13 +58,21 @@ def native_name(path: Path) -> str | bytes:
     return str(absolute) if sys.platform == "win32" else os.fsencode(absolute)
 
 
-def _open(path: Path) -> soundfile.SoundFile:
+def _open(source: MendedFile | str | bytes, path: Path) -> soundfile.SoundFile:
     try:
-        return soundfile.SoundFile(native_name(path))
+        return soundfile.SoundFile(source)
     except soundfile.LibsndfileError as error:
         raise UnknownFormatError(f"soundfile cannot decode {path} ({_reason(error)})") from error
     except TypeError as error:  # soundfile asks for the rate of a file named *.raw.
         raise UnknownFormatError(f"soundfile cannot decode {path} (it has no header)") from error
+
+
+def _check(file: soundfile.SoundFile, path: Path) -> None:
+    check_rate(file.samplerate, path)
+    if file.frames == _UNKNOWN_LENGTH:
+        raise UnknownFormatError(f"soundfile cannot decode {path} (it states no length)")
+    if _is_truncated(file, path):
+        raise AudioError(f"{path} is truncated: it is shorter than its header states")
 
 
 def _reason(error: soundfile.LibsndfileError) -> str:
@@ -83,7 +92,7 @@ def _is_truncated(file: soundfile.SoundFile, path: Path) -> bool:
 
 def _chunk_is_cut(chunk: str, stated: int, found: int) -> bool:
     slack = _OUTER_CHUNK_SLACK if chunk.lower().startswith("rif") else 0
-    return stated > found + slack and not any(stated in sizes for sizes in _PLACEHOLDER_SIZES)
+    return stated > found + slack and not is_placeholder(stated)
 
 
 def _sphere_sample_count(path: Path) -> int:
