@@ -1,6 +1,6 @@
 """Folders of speech and of noise, and their division into splits that share nothing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from torchdiva.training.rooms import RATE
 _HELD_OUT = 0.1
 # The wanted talker, and another to compete or babble.
 _MIN_SPEAKERS = 2
-_CACHE_BYTES = 256 << 20
+_CACHE_BYTES = 1 << 30
 
 # The files read most recently come last.
 _decoded: dict[Path, Tensor] = {}
@@ -66,8 +66,13 @@ def find_noise(folder: Path) -> list[Clip]:
     return [Clip(path) for path in _find_audio(folder)]
 
 
-def split_speech(folder: Path, test_folder: Path | None) -> dict[str, list[Clip]]:
-    """Validation takes speakers from `folder`, as does the test if it has no folder of its own."""
+def split_speech(
+    folder: Path, test_folder: Path | None, more: Sequence[Path] = ()
+) -> dict[str, list[Clip]]:
+    """Validation takes speakers from `folder`, as does the test if it has no folder of its own.
+
+    The `more` folders go to training, less any speaker who is held out.
+    """
     clips = find_speech(folder)
     splits = {} if test_folder is None else {"test": find_speech(test_folder)}
     for clip in [*clips, *splits.get("test", [])]:
@@ -85,7 +90,9 @@ def split_speech(folder: Path, test_folder: Path | None) -> dict[str, list[Clip]
         held = speakers[:: max(len(speakers) // count, 1)][:count]
         splits[name] = [clip for clip in clips if clip.speaker in held]
         speakers = [speaker for speaker in speakers if speaker not in held]
-    splits["train"] = [clip for clip in clips if clip.speaker in speakers]
+    held_out = set(_speakers(clip for part in splits.values() for clip in part))
+    clips += [clip for other in more for clip in find_speech(other)]
+    splits["train"] = [clip for clip in clips if clip.speaker not in held_out]
     for name, part in splits.items():
         if (found := len(_speakers(part))) < _MIN_SPEAKERS:
             raise ValueError(
@@ -95,9 +102,11 @@ def split_speech(folder: Path, test_folder: Path | None) -> dict[str, list[Clip]
     return splits
 
 
-def split_noise(folder: Path, test_folder: Path | None) -> dict[str, list[Clip]]:
+def split_noise(
+    folder: Path, test_folder: Path | None, more: Sequence[Path] = ()
+) -> dict[str, list[Clip]]:
     """Validation takes the end of each file, and a test without a folder the part before that."""
-    clips = find_noise(folder)
+    clips = [clip for each in (folder, *more) for clip in find_noise(each)]
     last, before = 1 - _HELD_OUT, 1 - 2 * _HELD_OUT
     spans = {"train": (0.0, last), "validation": (last, 1.0)}
     if test_folder is None:

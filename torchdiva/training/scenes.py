@@ -10,11 +10,13 @@ from scipy.signal import fftconvolve, oaconvolve
 
 from torchdiva.training.batches import Example
 from torchdiva.training.corpora import Clip
-from torchdiva.training.rooms import MICROPHONES, Room
+from torchdiva.training.rooms import MICROPHONES, RATE, Room
 
 _LEVEL = 0.05
 # Of the noise sources. The others play a noise file.
 _BABBLE_SHARE = 0.6
+# Reflections count as early for so many seconds after the direct sound, and then fade out as late.
+_EARLY = (0.015, 0.05)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +32,11 @@ class Conditions:
         least_lead: The SNR with a rival is at least this, or nothing would tell who is wanted.
         pause: An excerpt without a rival begins or ends with a long silence.
         clean: There is no room and no noise, which a recogniser should also hear.
+        distant: The room is one with a talker up to 4 m away, and an RT60 of up to 0.9 s.
+        usual_snr: The most likely SNR, from which the odds fall to both ends. None is even odds.
+        gain_spread: The microphones' gains are up to so many dB above or below that of the first.
+        dry_targets: The targets are the direct sound with its early reflections, for a front end
+            that dereverberates, rather than all that the first microphone hears.
     """
 
     channels: tuple[int, int] = (2, 8)
@@ -40,13 +47,19 @@ class Conditions:
     least_lead: float = 0.0
     pause: float = 0.2
     clean: float = 0.0
+    distant: float = 0.0
+    usual_snr: float | None = None
+    gain_spread: float = 0.0
+    dry_targets: bool = False
 
     def __post_init__(self) -> None:
         if not 1 <= self.channels[0] <= self.channels[1] <= MICROPHONES:
             raise ValueError(f"Expected channels from 1 to {MICROPHONES}, found {self.channels}.")
         if self.seconds is not None and not 0 < self.seconds[0] <= self.seconds[1]:
             raise ValueError(f"Expected a positive range of seconds, found {self.seconds}.")
-        for name in ("moving", "rival", "pause", "clean"):
+        if self.usual_snr is not None and not self.snr[0] <= self.usual_snr <= self.snr[1]:
+            raise ValueError(f"Expected usual_snr within {self.snr}, found {self.usual_snr}.")
+        for name in ("moving", "rival", "pause", "clean", "distant"):
             if not 0 <= (value := getattr(self, name)) <= 1:
                 raise ValueError(f"Expected {name} to be from 0 to 1, found {value}.")
 
@@ -72,22 +85,38 @@ class Mixer:
         if samples is not None:
             dry = _excerpt(dry, samples, random)
             dry = _with_pause(dry, random) if pauses and not has_rival else dry
-        walk, distant = room.walk.numpy(), random.permutation(room.distant.numpy())
+        walk, others = room.walk.numpy(), random.permutation(room.others.numpy())
         route = _route(walk, random)
         if is_clean:
-            talker = np.tile(_at_unit_level(dry[None]), (walk.shape[1], 1))
+            talker = np.tile(_at_unit_level(dry[None]), (walk.shape[1] + 1, 1))
             rival = noise = np.zeros_like(talker)
         else:
+            route = self._with_target(route if moves else route[:1])
             talker = _at_unit_level(_hear_walking(dry, route) if moves else _hear(dry, route[0]))
-            rival, noise = self._interference(clip, len(dry), distant, has_rival, random)
-        parts = talker + rival + noise, np.stack([talker[0], rival[0]])
+            rival, noise = self._interference(clip, len(dry), others, has_rival, random)
+        heard = (talker + rival)[:-1] + noise[: walk.shape[1]]
+        if odds.gain_spread:
+            heard[1:] *= 10 ** (odds.gain_spread * random.uniform(-1, 1, (len(heard) - 1, 1)) / 20)
+        parts = heard, np.stack([talker[-1], rival[-1]])
         mixture, targets = (torch.from_numpy(_LEVEL * part).float() for part in parts)
         return Example(clip.path.stem, mixture, targets, clip.text if samples is None else "")
+
+    def _with_target(self, responses: np.ndarray) -> np.ndarray:
+        """(..., microphone, tap), and as one more microphone the response that gives the target."""
+        first = responses[..., :1, :]
+        target = early_part(first) if self.conditions.dry_targets else first
+        return np.concatenate([responses, target], -2)
+
+    def _draw_snr(self, random: Generator) -> float:
+        (low, high), usual = self.conditions.snr, self.conditions.usual_snr
+        if usual is None or low == high:
+            return random.uniform(low, high)
+        return random.triangular(low, usual, high)
 
     def _interference(
         self, clip: Clip, samples: int, places: np.ndarray, has_rival: bool, random: Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rival and the noise, beside a talker of unit level."""
+        """The rival, with its target, and the noise, beside a talker of unit level."""
 
         def voice() -> np.ndarray:
             while (other := _any(self.speech, random)).speaker == clip.speaker:
@@ -104,14 +133,23 @@ class Mixer:
         count = random.integers(1, 3) if has_rival else random.integers(2, len(places) + 1)
         heard = [_at_unit_level(_hear(source(), place)) for place in places[:count]]
         noise = _at_unit_level(np.sum([_gain(random, -6, 0) * part for part in heard], 0))
-        rival, snr = np.zeros_like(noise), random.uniform(*self.conditions.snr)
+        rival, snr = np.zeros((len(noise) + 1, samples), noise.dtype), self._draw_snr(random)
         if has_rival:
-            rival = _at_unit_level(_hear(voice(), places[-1]))
+            rival = _at_unit_level(_hear(voice(), self._with_target(places[-1])))
             snr = max(snr, self.conditions.least_lead)
             noise *= _gain(random, -18, -5)
-        scale = 10 ** (-snr / 20) / _level(rival + noise)
+        scale = 10 ** (-snr / 20) / _level(rival[:1] + noise[:1])
         hiss = _gain(random, -42, -22) * random.standard_normal(noise.shape, np.float32)
         return scale * rival, scale * (noise + hiss)
+
+
+def early_part(responses: np.ndarray) -> np.ndarray:
+    """The direct sound and the early reflections of (..., tap) responses."""
+    size = abs(responses)
+    # Reflections that coincide can be stronger than the direct sound, but not three times.
+    direct = (3 * size >= size.max(-1, keepdims=True)).argmax(-1, keepdims=True)
+    seconds = (np.arange(responses.shape[-1]) - direct) / RATE
+    return responses * np.interp(seconds, _EARLY, (1, 0)).astype(responses.dtype)
 
 
 def _any(clips: Sequence[Clip], random: Generator) -> Clip:

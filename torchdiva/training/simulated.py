@@ -1,6 +1,7 @@
 """The data module that mixes scenes on the fly."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -28,15 +29,17 @@ class SimulatedData(BatchData):
     Args:
         speech: A folder in LibriSpeech's layout. With no folders at all, a toy corpus is used.
         noise: A folder of audio files.
+        more_speech: Further folders of speech, for training alone.
+        more_noise: Further folders of noise.
         test_speech: Other speakers. None holds some of `speech` out.
         test_noise: Other noise. None holds a stretch of each file out.
         conditions: What the scenes are like.
         scenes: How many make an epoch of training, the validation and the test.
-        rooms: How many each of those three has.
+        rooms: How many each of those three has, of each kind that `conditions` asks for.
         batch_size: For each process. A training batch has one number of microphones.
         num_workers: As for `DataLoader`.
         seed: For the scenes of training.
-        cache: Where the rooms are kept, 5 MB each. None is `torchdiva` in the user's cache folder.
+        cache: Where the rooms are kept, 5 or 12 MB each. None is `torchdiva` in the user's cache.
     """
 
     def __init__(
@@ -44,6 +47,8 @@ class SimulatedData(BatchData):
         *,
         speech: Path | None = None,
         noise: Path | None = None,
+        more_speech: Sequence[Path] = (),
+        more_noise: Sequence[Path] = (),
         test_speech: Path | None = None,
         test_noise: Path | None = None,
         conditions: Conditions = Conditions(),  # noqa: B008
@@ -61,6 +66,7 @@ class SimulatedData(BatchData):
                 f"Expected folders of speech and of noise, found {speech} and {noise}."
             )
         self._speech, self._noise, self._test_speech, self._test_noise = folders
+        self._more_speech, self._more_noise = [*map(Path, more_speech)], [*map(Path, more_noise)]
         self._conditions, self._seed = conditions, checks.integer("seed", seed, 0)
         self._cache = Path(cache or default_cache())
         counts = [checks.integer("scenes", count, 1) for count in scenes]
@@ -68,10 +74,14 @@ class SimulatedData(BatchData):
         self._rooms = {s: RoomBank(s, n, self._cache) for s, n in zip(SPLITS, rooms, strict=True)}
 
     def batches(self, split: str) -> Batches:
-        mixer, rooms = self._mixers[split], self._rooms[split]
-        rooms.prepare()
+        mixer, near = self._mixers[split], self._rooms[split]
+        distant = RoomBank(split, near.count, self._cache, distant=True)
+        if self._conditions.distant < 1:
+            near.prepare()
+        if self._conditions.distant > 0:
+            distant.prepare()
         seed = self._seed if split == "train" else 0
-        return Scenes(mixer, rooms, self._scenes[split], self.batch_size, seed)
+        return Scenes(mixer, near, self._scenes[split], self.batch_size, seed, distant)
 
     def transcripts(self) -> list[str]:
         return [clip.text for clip in self._mixers["train"].speech]
@@ -80,8 +90,8 @@ class SimulatedData(BatchData):
     def _mixers(self) -> dict[str, Mixer]:
         if self._speech is None or self._noise is None:
             self._speech, self._noise = toy_corpus(self._cache)
-        speech = split_speech(self._speech, self._test_speech)
-        noise = split_noise(self._noise, self._test_noise)
+        speech = split_speech(self._speech, self._test_speech, self._more_speech)
+        noise = split_noise(self._noise, self._test_noise, self._more_noise)
         return {split: Mixer(speech[split], noise[split], self._conditions) for split in SPLITS}
 
 
@@ -94,6 +104,7 @@ class Scenes(Batches):
     count: int
     batch_size: int
     seed: int
+    distant_rooms: RoomBank | None = None
 
     def __len__(self) -> int:
         return math.ceil(self.count / self.batch_size)
@@ -124,7 +135,10 @@ class Scenes(Batches):
     def _mix(
         self, clip: Clip, channels: int, longest: float, random: np.random.Generator
     ) -> Example:
-        room = self.rooms[int(random.integers(len(self.rooms)))]
+        rooms, odds = self.rooms, self.mixer.conditions.distant
+        if self.distant_rooms and odds and random.random() < odds:
+            rooms = self.distant_rooms
+        room = rooms[int(random.integers(len(rooms)))]
         room = room.with_microphones(random.permutation(MICROPHONES)[:channels].tolist())
         if (seconds := self.mixer.conditions.seconds) is None:
             return self.mixer.mix(clip, room, None, random)
