@@ -20,8 +20,14 @@ def arguments(name, dtype, edges, bins=2, channels=3):
     factors = noise(batch, 2, bins, blocks, channels, 3 * channels, dtype=dtype, seed=2)
     matrices = factors @ factors.mH
     weights = uniform(batch, 2, bins, frames, dtype=real)
+    # The present, the past, a tap that is not in use, and one from before the first frame.
+    taps = torch.tensor([[0, 0], [channels - 1, 2], [channels, 1], [0, 11], [0, 400]])
+    delays = taps.repeat(batch, 1, 1), edges[:, -1].clone()
     return {
         "peak": (x, edges),
+        "energy": (x, uniform(batch, dtype=real), edges),
+        "delayed_covariance": (x, weights[:, :1], *delays),
+        "delayed_project": (noise(batch, 4, bins, 1, len(taps), dtype=dtype), x, *delays),
         "project": (filters, x, *span),
         "project/one block": (filters[:, :, :, :1], x, edges[:, [0, -1]], frames),
         "power": (filters, x, *span),
@@ -41,6 +47,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
 
 DIFFERENTIABLE = [
     *("project", "project/one block", "power", "glide", "correlate"),
+    *("delayed_covariance", "delayed_project"),
     *(
         "covariance",
         "covariance/one bin",
@@ -51,7 +58,7 @@ DIFFERENTIABLE = [
         "solve",
     ),
 ]
-ALL = [*DIFFERENTIABLE, "peak", "covariance_backward", "whitener"]
+ALL = [*DIFFERENTIABLE, "peak", "energy", "covariance_backward", "whitener"]
 
 
 def operator(name):

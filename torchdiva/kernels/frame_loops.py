@@ -41,6 +41,21 @@ def peak(first: int, last: int, out: ndarray, parts: ndarray, edges: ndarray) ->
 
 
 @compiled
+def energy(first: int, last: int, out: ndarray, x: ndarray, gains: ndarray, edges: ndarray) -> None:
+    """A job is one channel of one item."""
+    _, channels, bins, _ = x.shape
+    for job in range(first, last):
+        b, c = divmod(job, channels)
+        sums, gain = out[b, c, 0], gains[b]
+        sums[:] = 0
+        for f in range(bins):
+            row = x[b, c, f]
+            for n in range(edges[b, -1]):
+                real, imag = gain * row[n].real, gain * row[n].imag
+                sums[n] += real * real + imag * imag
+
+
+@compiled
 def project(
     first: int, last: int, out: ndarray, filters: ndarray, x: ndarray, edges: ndarray
 ) -> None:
@@ -116,8 +131,6 @@ def covariance(
     first: int, last: int, out: ndarray, x: ndarray, weights: ndarray, edges: ndarray
 ) -> None:
     _, sources, bins, blocks, channels, _ = out.shape
-    zero = splat(x.dtype.type(0))
-    # Products are taken two rows by two, so an odd number of channels needs a spare row.
     bare = np.zeros((channels + 1, CHUNK), x.dtype)
     weighted = np.zeros((channels + 1, CHUNK), x.dtype)
     sums = np.zeros((channels + 1, channels + 1), x.dtype)
@@ -137,27 +150,43 @@ def covariance(
                             prefetch(x, (b, c, f + 1, chunk + n))
                             stash(bare, (c, n), frames)
                             stash(weighted, (c, n), scale(frames, weight))
-                    for i in range(0, channels, 2):
-                        for j in range(0, i + 1, 2):
-                            s00 = s01 = s10 = s11 = zero
-                            for n in range(0, size, WIDTH):
-                                u0, u1 = fetch(weighted, (i, n)), fetch(weighted, (i + 1, n))
-                                v = fetch(bare, (j, n))
-                                s00, s10 = add_product(s00, u0, v), add_product(s10, u1, v)
-                                v = fetch(bare, (j + 1, n))
-                                s01, s11 = add_product(s01, u0, v), add_product(s11, u1, v)
-                            sums[i, j] += total(s00)
-                            sums[i + 1, j] += total(s10)
-                            sums[i + 1, j + 1] += total(s11)
-                            if j < i:
-                                sums[i, j + 1] += total(s01)
-                for i in range(channels):
-                    for j in range(i):
-                        out[b, s, f, t, i, j] = sums[i, j]
-                        out[b, s, f, t, j, i] = sums[i, j].conjugate()
-                        sums[i, j] = 0
-                    out[b, s, f, t, i, i] = sums[i, i].real
-                    sums[i, i] = 0
+                    add_outer_products(sums, weighted, bare, size)
+                take_hermitian(out[b, s, f, t], sums)
+
+
+@compiled
+def add_outer_products(sums: ndarray, left: ndarray, right: ndarray, size: int) -> None:
+    """Add left rightᴴ, over `size` stashed frames, to the lower triangle of `sums`.
+
+    Products are taken two rows by two, so all three arrays have a spare row.
+    """
+    zero = splat(sums.dtype.type(0))
+    for i in range(0, len(sums) - 1, 2):
+        for j in range(0, i + 1, 2):
+            s00 = s01 = s10 = s11 = zero
+            for n in range(0, size, WIDTH):
+                u0, u1 = fetch(left, (i, n)), fetch(left, (i + 1, n))
+                v = fetch(right, (j, n))
+                s00, s10 = add_product(s00, u0, v), add_product(s10, u1, v)
+                v = fetch(right, (j + 1, n))
+                s01, s11 = add_product(s01, u0, v), add_product(s11, u1, v)
+            sums[i, j] += total(s00)
+            sums[i + 1, j] += total(s10)
+            sums[i + 1, j + 1] += total(s11)
+            if j < i:
+                sums[i, j + 1] += total(s01)
+
+
+@compiled
+def take_hermitian(matrix: ndarray, sums: ndarray) -> None:
+    """Fill the matrix from the lower triangle of `sums`, which is cleared."""
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j] = sums[i, j]
+            matrix[j, i] = sums[i, j].conjugate()
+            sums[i, j] = 0
+        matrix[i, i] = sums[i, i].real
+        sums[i, i] = 0
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import frame_loops, matrix_loops, memory, plain, threads
+from torchdiva.kernels import delay_loops, frame_loops, matrix_loops, memory, plain, threads
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -16,6 +16,12 @@ def peak(x: Tensor, edges: Tensor) -> Tensor:
     bits = torch.int32 if real == torch.float32 else torch.int64
     parts = _parts(x).flatten(-2).view(bits)
     return _run(frame_loops.peak, (batch, bins), bits, bins, parts, edges).amax(1).view(real)
+
+
+def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
+    batch, channels, _, frames = x.shape
+    shape = (batch, channels, 1, frames)
+    return _run(frame_loops.energy, shape, gains.dtype, channels, x, gains, edges)
 
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -51,6 +57,17 @@ def covariance_backward(
     operands = for_weights, gradient, x, weights, edges
     for_x = _run(frame_loops.covariance_backward, x.shape, x.dtype, x.shape[2], *operands)
     return for_x, for_weights
+
+
+def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    batch, _, bins, _ = x.shape
+    shape = (batch, 1, bins, 1, taps.shape[1], taps.shape[1])
+    return _run(delay_loops.delayed_covariance, shape, x.dtype, bins, x, weights, taps, lengths)
+
+
+def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    shape = (*filters.shape[:2], *x.shape[2:])
+    return _run(delay_loops.delayed_project, shape, x.dtype, x.shape[2], filters, x, taps, lengths)
 
 
 def multiply(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -102,5 +119,6 @@ def _run(
         value.contiguous().numpy(force=True) if isinstance(value, Tensor) else value
         for value in (out, *inputs)
     ]
-    threads.run(loop, shape[0] * bins, sum(map(np.size, operands)), *operands)
+    if out.numel():
+        threads.run(loop, shape[0] * bins, sum(map(np.size, operands)), *operands)
     return out

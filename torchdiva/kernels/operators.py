@@ -1,7 +1,7 @@
 """The kernels as `torch.library` operators. See `plain` for what they compute.
 
-Every derivative is written with the same few operators. Backward therefore runs on the same
-kernels, can itself be differentiated, and keeps the data once rather than once per iteration.
+Derivatives are written with the same few operators, or for the delayed ones in plain torch.
+Backward therefore can itself be differentiated, and keeps the data once rather than once per iteration.
 The last argument of each operator, `fused`, asks for the compiled loops if the data is on the CPU.
 """
 
@@ -17,6 +17,7 @@ from torchdiva.kernels import plain
 
 Gradients = tuple[Tensor | None, ...]
 _BLOCKS = "Tensor edges, SymInt capacity"
+_TAPS = "Tensor taps, Tensor lengths"
 
 
 def _operator(
@@ -106,6 +107,25 @@ def _covariance_backward(
     return for_x, for_weights.sum_to_size(weights.shape) if needs[1] else None
 
 
+def _delayed_covariance_backward(
+    needs: Any, g: Tensor, x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor, _: bool
+) -> Gradients:
+    stacked = plain.stack(x, taps, lengths)
+    images = (g + g.mH)[:, 0, :, 0] @ stacked
+    for_x = plain.unstack(images * weights.transpose(1, 2), x, taps, lengths)
+    return for_x, (stacked.conj() * images).real.sum(2)[:, None] / 2 if needs[1] else None
+
+
+def _delayed_project_backward(
+    needs: Any, g: Tensor, filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor, _: bool
+) -> Gradients:
+    g = torch.where(plain.is_valid(lengths[:, None], x.shape[-1]), g, 0).transpose(1, 2)
+    for_filters = (g.conj() @ plain.stack(x, taps, lengths).mT).transpose(1, 2)[:, :, :, None]
+    if not needs[1]:
+        return for_filters, None
+    return for_filters, plain.unstack(filters[:, :, :, 0].movedim(1, -1) @ g, x, taps, lengths)
+
+
 def _multiply_backward(
     needs: Any, g: Tensor, matrices: Tensor, vectors: Tensor, fused: bool
 ) -> Gradients:
@@ -169,6 +189,11 @@ def _solve_backward(
 peak = _operator(
     "peak", "Tensor x, Tensor edges", lambda x, *_: x.new_empty(x.shape[0], dtype=x.real.dtype)
 )
+energy = _operator(
+    "energy",
+    "Tensor x, Tensor gains, Tensor edges",
+    lambda x, gains, *_: gains.new_empty(*x.shape[:2], 1, x.shape[3]),
+)
 project = _operator(
     "project",
     f"Tensor filters, Tensor x, {_BLOCKS}",
@@ -204,6 +229,18 @@ covariance_backward = _operator(
         weights.new_empty(*weights.shape[:2], *x.shape[2:]),
     ),
     results="(Tensor, Tensor)",
+)
+delayed_covariance = _operator(
+    "delayed_covariance",
+    f"Tensor x, Tensor weights, {_TAPS}",
+    lambda x, _, taps, *__: x.new_empty(x.shape[0], 1, x.shape[2], 1, taps.shape[1], taps.shape[1]),
+    _delayed_covariance_backward,
+)
+delayed_project = _operator(
+    "delayed_project",
+    f"Tensor filters, Tensor x, {_TAPS}",
+    _empty_output,
+    _delayed_project_backward,
 )
 multiply = _operator(
     "multiply",

@@ -5,6 +5,8 @@
     matrices  (batch, source or 1, freq, block, channel, channel)
     edges     (batch, block + 1): block t is the frames from edges[t] up to edges[t + 1]
     capacity  a bound on the frames in a block, known without reading `edges`
+    taps      (batch, row, 2): the channel and the delay in frames of each row of a stacked signal.
+              The channel after the last one is silent.
 
 Frames past the last edge are padding. They may hold anything, and give zeros.
 
@@ -20,6 +22,12 @@ def peak(x: Tensor, edges: Tensor) -> Tensor:
     parts = torch.view_as_real(x.resolve_conj()).flatten(1, 2)
     per_frame = torch.maximum(parts.amax(1), -parts.amin(1)).amax(-1)
     return torch.where(is_valid(edges, x.shape[-1])[:, 0, 0], per_frame, 0).amax(1)
+
+
+def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
+    """Σ|gx|² over the bins, (batch, channel, 1, frame), with one gain g for each item."""
+    parts = torch.view_as_real(x.resolve_conj()) * gains[:, None, None, None, None]
+    return torch.where(is_valid(edges, x.shape[-1]), parts.square_().sum(2).sum(-1)[:, :, None], 0)
 
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -73,6 +81,33 @@ def covariance_backward(
     for_x = (images * torch.where(valid, weights, 0)[:, :, None]).sum(1)
     parts = torch.view_as_real(images) * torch.view_as_real(x.resolve_conj())[:, None]
     return for_x, torch.where(valid, parts.sum(2).sum(-1) / 2, 0)
+
+
+def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    """Σ r z zᴴ over all frames of the stacked signal z, with one source and one block."""
+    stacked = stack(x, taps, lengths)
+    weights = torch.where(is_valid(lengths[:, None], x.shape[-1]), weights, 0).transpose(1, 2)
+    return (stacked @ (stacked.conj_physical() * weights).mT)[:, None, :, None]
+
+
+def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    """wᴴz for the stacked signal z, and filters with one block."""
+    rows = filters[:, :, :, 0].conj_physical().transpose(1, 2)
+    return (rows @ stack(x, taps, lengths)).transpose(1, 2)
+
+
+def stack(x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    """The delayed channels that `taps` names, as (batch, freq, row, frame)."""
+    index, inside = _sources_of_taps(x, taps, lengths)
+    return torch.where(inside, x.transpose(1, 2).flatten(2).gather(2, index).view_as(inside), 0)
+
+
+def unstack(stacked: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    """The adjoint of `stack`, shaped as x."""
+    index, inside = _sources_of_taps(x, taps, lengths)
+    sums = torch.zeros_like(x.transpose(1, 2).flatten(2))
+    sums = sums.scatter_add(2, index, torch.where(inside, stacked, 0).flatten(2))
+    return sums.unflatten(2, (x.shape[1], x.shape[3])).transpose(1, 2)
 
 
 def multiply(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -164,6 +199,16 @@ def _locate(edges: Tensor, num_frames: int) -> tuple[Tensor, Tensor]:
     frames = torch.arange(num_frames, device=edges.device).repeat(edges.shape[0], 1)
     block = torch.searchsorted(edges.contiguous(), frames, right=True).clamp_max(edges.shape[1] - 1)
     return block - 1, frames - edges.gather(1, block - 1)
+
+
+def _sources_of_taps(x: Tensor, taps: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each stacked value is found among a bin's channels and frames, and if it is at all."""
+    _, channels, bins, num_frames = x.shape
+    frames = torch.arange(num_frames, device=x.device)
+    channel, earlier = taps[..., :1], frames - taps[..., 1:]
+    inside = (channel < channels) & (earlier >= 0) & (frames < lengths[:, None, None])
+    index = torch.where(inside, channel * num_frames + earlier, 0).flatten(1)
+    return index[:, None].expand(-1, bins, -1), inside[:, None].expand(-1, bins, -1, -1)
 
 
 def _with_margin(matrices: Tensor) -> Tensor:
