@@ -6,8 +6,10 @@ from torchdiva.front_end import FrontEnd
 from torchdiva.layer import FastDIVA
 from torchdiva.online import OnlineState, SemiOnline
 from torchdiva.streaming import StreamingFrontEnd
+from torchdiva.wpe import WPE
 
 __all__ = [
+    "WPE",
     "Beamformer",
     "FastDIVA",
     "FrontEnd",

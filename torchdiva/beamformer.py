@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchdiva import checks, precision
 from torchdiva.functional.blocks import Blocks
+from torchdiva.functional.health import Health
 from torchdiva.functional.kernels import Kernels
+from torchdiva.functional.repair import Repair
 from torchdiva.functional.settings import Solver
 
 __all__ = ["Beamformer"]
@@ -29,9 +31,17 @@ class OutputStage:
     is_real: bool
     input_shape: tuple[int, ...]
     source_shape: tuple[int, ...]
+    repair: Repair | None = None
 
     def apply(self, spec: Tensor) -> Tensor:
+        return self.filter(self.repaired(spec), spec)
+
+    def repaired(self, spec: Tensor) -> Tensor:
         x = flatten_batch(spec)
+        return x if self.repair is None else self.repair.apply(x)
+
+    def filter(self, x: Tensor, spec: Tensor) -> Tensor:
+        """The output for `spec`, given it `repaired` as x."""
         run = self.kernels.crossfade if self.fades else self.kernels.project
         y = run(self.filters.to(x.dtype), x)
         y = y.reshape(*spec.shape[:-3], *self.source_shape, *spec.shape[-2:])
@@ -50,6 +60,7 @@ class Beamformer:
         iterations: The iterations spent on each source, (..., source).
         next_init: Where they ended, before any Wiener filter, (..., source, freq, channel). Pass it
             as `init` to go on from there, or to follow the same sources into the next stretch.
+        health: What was found of the channels. `apply` fills in the frames that it marks as faulty.
     """
 
     separating: Tensor
@@ -57,6 +68,7 @@ class Beamformer:
     edges: Tensor
     iterations: Tensor
     next_init: Tensor
+    health: Health
     _solver: Solver
     _output: OutputStage
 
@@ -91,4 +103,6 @@ def flatten_batch(spec: Tensor) -> Tensor:
 def _stretched(output: OutputStage, num_frames: int) -> OutputStage:
     lengths = torch.full_like(output.kernels.blocks.lengths, num_frames)
     kernels = replace(output.kernels, blocks=Blocks.by_count(lengths, num_frames, 1))
-    return replace(output, kernels=kernels, input_shape=(*output.input_shape[:-1], num_frames))
+    shape = (*output.input_shape[:-1], num_frames)
+    repair = output.repair and replace(output.repair, predictors=None)
+    return replace(output, kernels=kernels, input_shape=shape, repair=repair)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 MAX_CHANNELS = 64
+BACKENDS = ("auto", "fused", "plain")
 
 
 def integer(name: str, value: Any, minimum: int) -> int:
@@ -40,6 +41,20 @@ def signal(name: str, value: Any, axes: Sequence[str]) -> None:
             f"Expected {name} of shape {layout} with 1 to {MAX_CHANNELS} channels, found "
             f"{channels} in {tuple(value.shape)}. If the channels come last, move their axis."
         )
+
+
+def spectrogram(spec: Any) -> None:
+    signal("spec", spec, ("channel", "freq", "frame"))
+    if 0 in spec.shape[-2:]:
+        raise ValueError(f"Expected at least one bin and frame, found {tuple(spec.shape)}.")
+
+
+def backend(wanted: str, device: torch.device | str) -> str:
+    """What runs for input on this device: "fused" or "plain"."""
+    on_cpu = torch.device(device).type == "cpu"
+    if wanted == "fused" and not on_cpu:
+        raise ValueError(f"Expected input on the CPU for the fused backend, found {device}.")
+    return "fused" if on_cpu and wanted != "plain" else "plain"
 
 
 def companion(name: str, value: Any, spec: Tensor, layout: str, *shapes: Sequence[int]) -> None:

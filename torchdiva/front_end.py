@@ -1,20 +1,39 @@
 """The layer for waveforms."""
 
 import os
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdiva import checks, precision
+from torchdiva.beamformer import Beamformer
 from torchdiva.layer import FastDIVA
 from torchdiva.stft import STFT
 from torchdiva.trained import storage
+from torchdiva.wpe import WPE
 
 __all__ = ["FrontEnd"]
 
 # Windows of four hops, 128 ms, hold most of a room's response.
 HOP_SECONDS = 0.032
+# WPE predicts best from short hops, and leaves a response that half of that window holds.
+WPE_HOP_SECONDS, DRY_HOP_SECONDS = 0.012, 0.016
+
+# From the spectrogram that the layer will see, and its valid frames, to a `mask` and an `init`.
+Aim = Callable[[Tensor, Tensor | None], tuple[Tensor | None, Tensor | None]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Extraction:
+    """The `voices`, with the layer's input `spec`, its output `extracted`, and its filters."""
+
+    voices: Tensor
+    spec: Tensor
+    extracted: Tensor
+    beamformer: Beamformer
 
 
 class FrontEnd(nn.Module):
@@ -23,29 +42,45 @@ class FrontEnd(nn.Module):
     Args:
         sample_rate: In hertz. The window lasts about 128 ms at any rate.
         layer: None is `FastDIVA()`.
+        dereverberate: Aim at the talker's dry speech rather than at what a microphone hears. `WPE`
+            then runs first, in an STFT of its own, and the layer's window lasts about 64 ms.
 
     Example:
         >>> FrontEnd(16000)(torch.randn(4, 8000)).shape
         torch.Size([1, 8000])
     """
 
-    def __init__(self, sample_rate: int, layer: FastDIVA | None = None) -> None:
+    dereverberate = False  # For modules that were pickled without it.
+
+    def __init__(
+        self, sample_rate: int, layer: FastDIVA | None = None, *, dereverberate: bool = False
+    ) -> None:
         super().__init__()
         if not isinstance(layer, nn.Module | None):
             raise TypeError(f"Expected layer to be a FastDIVA, found {layer!r}.")
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
-        self.stft = STFT.near(HOP_SECONDS * self.sample_rate)
+        self.dereverberate = bool(dereverberate)
+        self.stft = STFT.near((DRY_HOP_SECONDS if dereverberate else HOP_SECONDS) * sample_rate)
         self.layer = FastDIVA() if layer is None else layer
+        if dereverberate:
+            self.wpe_stft = STFT.near(WPE_HOP_SECONDS * self.sample_rate)
+            self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 
     @classmethod
-    def pretrained(cls, **options: Any) -> "FrontEnd":
-        """For 16 kHz, with the trained source model that ships. `options` are `FastDIVA`'s."""
-        return cls.load(storage.PRETRAINED, **options)
+    def pretrained(cls, *, dereverberate: bool = False, **options: Any) -> "FrontEnd":
+        """For 16 kHz, with a trained source model that ships. `options` are `FastDIVA`'s."""
+        return cls.load(storage.locate("pretrained", dereverberate=dereverberate), **options)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], **options: Any) -> "FrontEnd":
-        """From `save`, or from a recipe's checkpoint. `options` replace the layer's settings."""
-        return cls(*storage.load(path, options))
+    def load(
+        cls, path: str | os.PathLike[str], *, dereverberate: bool | None = None, **options: Any
+    ) -> "FrontEnd":
+        """From `save`, or from a recipe's checkpoint. The keywords replace the stored settings."""
+        stored = storage.load(path, options)
+        dereverberate = stored.dereverberate if dereverberate is None else dereverberate
+        # A subclass need not know of the option.
+        given = {"dereverberate": True} if dereverberate else {}
+        return cls(stored.sample_rate, stored.layer, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights of a front end with a `Neural` source model."""
@@ -54,7 +89,8 @@ class FrontEnd(nn.Module):
                 "Expected a FastDIVA with a Neural source model, found another layer. Save its "
                 "state_dict instead."
             )
-        torch.save({storage.KEY: storage.describe(self.sample_rate, self.layer)}, path)
+        stored = storage.Stored(self.sample_rate, self.layer, self.dereverberate)
+        torch.save({storage.KEY: storage.describe(stored)}, path)
 
     def forward(
         self,
@@ -75,15 +111,59 @@ class FrontEnd(nn.Module):
         Returns:
             (..., source, time), zero past each item's length, in at least single precision.
         """
+        spec, frames, lengths = self._analyze(waveform, lengths)
+        with precision.without_autocast(waveform.device):
+            extracted = self.layer(spec, frames, mask, init, **self._dryness)
+            return self.stft.inverse(extracted, waveform.shape[-1], lengths)
+
+    def extract(
+        self,
+        waveform: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        aim: Aim | None = None,
+        after: Extraction | None = None,
+    ) -> Extraction:
+        """As `forward`, with all that was found on the way.
+
+        Args:
+            aim: Gives `mask` and `init`, from the layer's input and its valid frames.
+            after: The extraction of the stretch before, whose stand-in microphone keeps its level.
+        """
+        spec, frames, lengths = self._analyze(waveform, lengths)
+        with precision.without_autocast(waveform.device):
+            mask, init = (None, None) if aim is None else aim(spec, frames)
+            earlier = None if after is None else after.beamformer
+            beamformer = self.layer.estimate(
+                spec, frames, mask, init, after=earlier, **self._dryness
+            )
+            extracted = beamformer.apply(spec)
+            voices = self.stft.inverse(extracted, waveform.shape[-1], lengths)
+        return Extraction(voices=voices, spec=spec, extracted=extracted, beamformer=beamformer)
+
+    def extra_repr(self) -> str:
+        return f"sample_rate={self.sample_rate}" + ", dereverberate=True" * self.dereverberate
+
+    @property
+    def _dryness(self) -> dict[str, bool]:
+        """Nothing without dereverberation, since a user's own layer need not know of it."""
+        return {"dry": True} if self.dereverberate else {}
+
+    def _analyze(
+        self, waveform: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The layer's input, and each item's valid frames and samples."""
         checks.signal("waveform", waveform, ("channel", "time"))
-        samples, frames = waveform.shape[-1], None
+        samples = waveform.shape[-1]
         if lengths is not None:
             batch = waveform.shape[:-2]
             lengths = checks.lengths(lengths, batch, samples, "samples", waveform.device)
-            frames = self.stft.num_frames(lengths)
-        with precision.without_autocast(waveform.device):
-            spec = self.layer(self.stft(waveform, lengths), frames, mask, init)
-            return self.stft.inverse(spec, samples, lengths)
 
-    def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}"
+        def transform(stft: STFT, signal: Tensor) -> tuple[Tensor, Tensor | None]:
+            return stft(signal, lengths), None if lengths is None else stft.num_frames(lengths)
+
+        with precision.without_autocast(waveform.device):
+            if self.dereverberate:
+                drier = self.wpe(*transform(self.wpe_stft, waveform))
+                waveform = self.wpe_stft.inverse(drier, samples, lengths)
+            return *transform(self.stft, waveform), lengths

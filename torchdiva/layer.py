@@ -1,5 +1,9 @@
 """The FastDIVA layer."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -8,14 +12,13 @@ from torchdiva.beamformer import Beamformer, OutputStage, flatten_batch
 from torchdiva.functional import settings
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.extraction import SCALINGS, Solution, solve
+from torchdiva.functional.health import Health
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.schemes import SCHEMES
-from torchdiva.source_models import Rational, Speech
+from torchdiva.source_models import Laplace, Rational, Speech
 
 __all__ = ["FastDIVA"]
 
-# 1.5 s at the front end's hop: a walking talker stays within a beam, and a covariance is steady.
-BLOCK_FRAMES = 48
 ITERATIONS_FOR_ONE = 4
 ITERATIONS_FOR_SEVERAL = 12
 
@@ -33,8 +36,8 @@ class FastDIVA(nn.Module):
         num_iterations: None is 4 for one source and 12 for several.
         scheme: How several sources are kept apart: "symmetric", "block_deflation" or "deflation".
         source_model: A module as `torchdiva.source_models` describes. None is `Speech()`.
-        ref_channel: The microphone at which the sources are heard. If it is dead, the next live one
-            stands in.
+        ref_channel: The microphone at which the sources are heard. If it fails for long, the next
+            good one stands in.
         hessian: "measured" converges faster on speech; "paper" also finds sub-Gaussian sources,
             and goes with `Rational`. Under a mask the Hessian is always measured.
         refine: Whether to end with a Wiener filter for each block.
@@ -82,7 +85,7 @@ class FastDIVA(nn.Module):
         self.refine = bool(refine)
         self.scaling = checks.choice("scaling", scaling, SCALINGS)
         self.checkpoint = bool(checkpoint)
-        self.backend = checks.choice("backend", backend, ("auto", "fused", "plain"))
+        self.backend = checks.choice("backend", backend, checks.BACKENDS)
         self._is_published = False
 
     @classmethod
@@ -124,6 +127,8 @@ class FastDIVA(nn.Module):
         lengths: Tensor | None = None,
         mask: Tensor | None = None,
         init: Tensor | None = None,
+        *,
+        dry: bool = False,
     ) -> Tensor:
         """Extract the sources.
 
@@ -134,17 +139,20 @@ class FastDIVA(nn.Module):
                 takes the place of the source model.
             init: (..., source, freq, channel), separating vectors to start from. The default is the
                 reference microphone and those after it.
+            dry: Whether `spec` comes from `WPE`, at a hop of about 16 ms. Blocks then have more
+                frames, and the output stage puts no reverberation back.
 
         Returns:
             (..., source, freq, frame), zero past each item's length.
         """
         self._check(spec, mask, init)
-        if torch.compiler.is_compiling() and opaque.supports(self):
-            return opaque.extract(self, spec, _frames_of_items(spec, lengths), mask, init)
-        spec = spec.contiguous()  # One copy, if any, serves both stages.
+        if torch.compiler.is_compiling() and type(self.source_model) in _MODELS:
+            inputs = spec, _frames_of_items(spec, lengths), mask, init
+            return _operator(*inputs, *_describe(self), bool(dry))
         with precision.without_autocast(spec.device):
-            solution = self._solve(spec, lengths, mask, init, None)
-            return self._output_stage(solution, spec).apply(spec)
+            solver = self._solver(spec, None, dry)
+            solution = self._solve(spec, lengths, mask, init, solver, None)
+            return self._output_stage(solution, spec).filter(solution.repaired, spec)
 
     def estimate(
         self,
@@ -154,38 +162,47 @@ class FastDIVA(nn.Module):
         init: Tensor | None = None,
         *,
         tolerance: float | None = None,
+        dry: bool = False,
+        after: Beamformer | None = None,
     ) -> Beamformer:
         """Find the filters without applying them. The arguments are those of `forward`.
 
         With a `tolerance`, an item stops before `num_iterations` once 1 − |w_newᴴ R w| is below it
-        in every bin. That check waits for the device in each iteration.
+        in every bin. That check waits for the device in each iteration. `after` is the beamformer
+        of the stretch before, whose stand-in for a failed reference then keeps its level.
         """
         self._check(spec, mask, init)
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
 
+        batch, solver = spec.shape[:-3], self._solver(spec, tolerance, dry)
+        if after is not None and after.health.live.shape != spec.shape[:-2]:
+            raise ValueError(
+                f"Expected after to be for the batch and channels {tuple(spec.shape[:-2])}, found "
+                f"{tuple(after.health.live.shape)}."
+            )
+        earlier = after and after.health.flattened()
+
         def unflatten(tensor: Tensor) -> Tensor:
             tensor = tensor if spec.is_complex() else tensor.real
-            return tensor.reshape(*spec.shape[:-3], *tensor.shape[1:])
+            return tensor.reshape((*batch, *tensor.shape[1:]))
 
         with precision.without_autocast(spec.device):
-            solution = self._solve(spec, lengths, mask, init, tolerance)
+            solution = self._solve(spec, lengths, mask, init, solver, earlier)
             return Beamformer(
                 separating=unflatten(solution.separating()),
                 mixing=unflatten(solution.mixing()),
                 edges=unflatten(solution.mixture.blocks.edges),
                 iterations=unflatten(solution.iterations),
                 next_init=unflatten(solution.next_init()),
-                _solver=self._solver(spec, tolerance),
+                health=solution.health.map(unflatten),
+                _solver=solver,
                 _output=self._output_stage(solution, spec),
             )
 
     def backend_for(self, device: torch.device | str) -> str:
         """What runs for input on this device: "fused" or "plain"."""
-        on_cpu = torch.device(device).type == "cpu"
-        if self.backend == "fused" and not on_cpu:
-            raise ValueError(f"Expected input on the CPU for the fused backend, found {device}.")
-        return "fused" if on_cpu and self.backend != "plain" else "plain"
+        return checks.backend(self.backend, device)
 
     def extra_repr(self) -> str:
         names = "num_sources num_blocks num_iterations scheme ref_channel hessian refine scaling"
@@ -193,10 +210,8 @@ class FastDIVA(nn.Module):
         return ", ".join(["published"] * self._is_published + shown)
 
     def _check(self, spec: Tensor, mask: Tensor | None, init: Tensor | None) -> None:
-        checks.signal("spec", spec, ("channel", "freq", "frame"))
+        checks.spectrogram(spec)
         sources, (channels, bins, frames) = self.num_sources, spec.shape[-3:]
-        if bins == 0 or frames == 0:
-            raise ValueError(f"Expected at least one bin and frame, found {tuple(spec.shape)}.")
         if sources > channels:
             raise ValueError(
                 f"Expected at least as many channels as sources ({sources}), found {channels}."
@@ -222,17 +237,20 @@ class FastDIVA(nn.Module):
         lengths: Tensor | None,
         mask: Tensor | None,
         init: Tensor | None,
-        tolerance: float | None,
+        solver: settings.Solver,
+        earlier: Health | None,
     ) -> Solution:
         x = flatten_batch(spec)
         if mask is not None:
             mask = mask.reshape(x.shape[0], *mask.shape[-3:]).to(precision.real_dtype(x))
         if init is not None:
             init = flatten_batch(init).to(x.dtype)[:, :, :, None]
-        kernels = Kernels(self._blocks(spec, lengths), self.backend_for(x.device) == "fused")
-        return solve(x, kernels, mask, init, self._solver(spec, tolerance))
+        blocks = self._blocks(spec, lengths, solver.tuning.block_frames)
+        kernels = Kernels(blocks, self.backend_for(x.device) == "fused")
+        return solve(x, kernels, mask, init, solver, earlier)
 
-    def _solver(self, spec: Tensor, tolerance: float | None) -> settings.Solver:
+    def _solver(self, spec: Tensor, tolerance: float | None, dry: bool) -> settings.Solver:
+        tuned = settings.DRY_SPEECH if dry else settings.SPEECH
         return settings.Solver(
             num_sources=self.num_sources,
             num_iterations=self.num_iterations,
@@ -244,14 +262,14 @@ class FastDIVA(nn.Module):
             scaling=self.scaling,
             checkpoint=self.checkpoint,
             tolerance=tolerance,
-            tuning=settings.PAPER if self._is_published else settings.SPEECH,
+            tuning=settings.PAPER if self._is_published else tuned,
             is_real=not spec.is_complex(),
         )
 
-    def _blocks(self, spec: Tensor, lengths: Tensor | None) -> Blocks:
+    def _blocks(self, spec: Tensor, lengths: Tensor | None, size: int) -> Blocks:
         frames, lengths = spec.shape[-1], _frames_of_items(spec, lengths).flatten()
         if self.num_blocks is None:
-            return Blocks.by_size(lengths, frames, BLOCK_FRAMES)
+            return Blocks.by_size(lengths, frames, size)
         return Blocks.by_count(lengths, frames, self.num_blocks)
 
     def _output_axes(self, channels: int) -> tuple[int, ...]:
@@ -266,8 +284,64 @@ class FastDIVA(nn.Module):
             is_real=not spec.is_complex(),
             input_shape=tuple(spec.shape),
             source_shape=self._output_axes(spec.shape[-3]),
+            repair=solution.repair,
         )
 
 
 def _frames_of_items(spec: Tensor, lengths: Tensor | None) -> Tensor:
     return checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
+
+
+# With one of these source models, the layer is fully described by its settings.
+_MODELS: dict[type, tuple[str, ...]] = {
+    Speech: ("emphasis", "floor"),
+    Rational: (),
+    Laplace: ("floor",),
+}
+_SETTINGS = {
+    "num_sources": "int",
+    "num_blocks": "int?",
+    "num_iterations": "int",
+    "scheme": "str",
+    "ref_channel": "int",
+    "hessian": "str",
+    "refine": "bool",
+    "scaling": "str",
+    "checkpoint": "bool",
+    "backend": "str",
+    "_is_published": "bool",
+}
+
+
+def _describe(layer: FastDIVA) -> list[Any]:
+    model = layer.source_model
+    constants = [float(getattr(model, name)) for name in _MODELS[type(model)]]
+    return [type(model).__name__, constants, *(getattr(layer, name) for name in _SETTINGS)]
+
+
+def _rebuild(model: str, constants: list[float], *values: Any) -> Callable[..., Tensor]:
+    (kind,) = (kind for kind in _MODELS if kind.__name__ == model)
+    layer = FastDIVA(source_model=kind(**dict(zip(_MODELS[kind], constants, strict=True))))
+    vars(layer).update(zip(_SETTINGS, values, strict=False))
+    # The dispatcher leaves out a last argument that has its default.
+    return partial(layer.forward, dry=any(values[len(_SETTINGS) :]))
+
+
+def _empty_output(spec: Tensor, _: str, __: list[float], *values: Any) -> Tensor:
+    given = dict(zip(_SETTINGS, values, strict=False))
+    listeners = spec.shape[-3:-2] if given["scaling"] == "images" else ()
+    shape = (*spec.shape[:-3], given["num_sources"], *listeners, *spec.shape[-2:])
+    return spec.new_empty(shape, dtype=precision.output_dtype(spec))
+
+
+_operator = opaque.declare(
+    "extract",
+    ["mask", "init"],
+    [
+        *("str model", "float[] constants"),
+        *(f"{kind} {name}" for name, kind in _SETTINGS.items()),
+        "bool dry=False",
+    ],
+    _rebuild,
+    _empty_output,
+)

@@ -106,7 +106,7 @@ class SemiOnline(nn.Module):
     def _update(self, state: OnlineState, count: int) -> tuple[Tensor, OnlineState]:
         stop = state.frames.shape[-1] - state.pending + count
         window = state.frames[..., max(stop - self.window, 0) : stop].contiguous()
-        beamformer = self.layer.estimate(window, init=state.init)
+        beamformer = self.layer.estimate(window, init=state.init, after=state.beamformer)
         following = OnlineState(
             # With one shift more this is the next window, which then needs no second copy.
             frames=state.frames[..., max(stop + self.shift - self.window, 0) :],

@@ -1,65 +1,76 @@
-"""The layer as a single operator, for `torch.compile` and `torch.export`.
+"""A module as a single operator, for `torch.compile` and `torch.export`.
 
-Tracing the unrolled iterations with symbolic sizes takes minutes and gains nothing, since the
-compiler does not fuse complex operations. So a layer with a built-in source model, which is fully
-described by its settings, shows the compiler one operator whose backward repeats the forward.
+Tracing unrolled iterations with symbolic sizes takes minutes and gains nothing, since the compiler
+does not fuse complex operations. So a module that is fully described by its settings shows the
+compiler one operator, whose backward repeats the forward.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdiva import precision
-from torchdiva.source_models import Laplace, Rational, Speech
-
-_MODELS: dict[type, tuple[str, ...]] = {
-    Speech: ("emphasis", "floor"),
-    Rational: (),
-    Laplace: ("floor",),
-}
-# Exported programs hold these arguments, so add to them only at the end and with a default.
-_SETTINGS = {
-    "num_sources": "int",
-    "num_blocks": "int?",
-    "num_iterations": "int",
-    "scheme": "str",
-    "ref_channel": "int",
-    "hessian": "str",
-    "refine": "bool",
-    "scaling": "str",
-    "checkpoint": "bool",
-    "backend": "str",
-    "_is_published": "bool",
-}
-_ARGUMENTS = ", ".join(
-    ["Tensor spec, Tensor lengths, Tensor? mask, Tensor? init, str model, float[] constants"]
-    + [f"{kind} {name}" for name, kind in _SETTINGS.items()]
-)
 _EAGER_KEYS = ("Conjugate", "Negative", "AutogradFunctionality", "AutogradOther", "ADInplaceOrView")
 
 
-def supports(layer: Any) -> bool:
-    return type(layer.source_model) in _MODELS
+def declare(
+    name: str,
+    hints: Sequence[str],
+    settings: Sequence[str],
+    rebuild: Callable[..., Callable[..., Tensor]],
+    empty_output: Callable[..., Tensor],
+) -> Callable[..., Tensor]:
+    """The operator `name(spec, lengths, *hints, *settings)`.
 
+    Args:
+        hints: The names of optional tensors.
+        settings: The schema of each further argument. Exported programs hold these, so add to them
+            only at the end and with a default.
+        rebuild: From the settings to a function of the tensors.
+        empty_output: From `spec` and the settings to a tensor like the output.
+    """
+    count = len(hints)
+    optional = [f"Tensor? {hint}" for hint in hints]
+    arguments = ", ".join(["Tensor spec", "Tensor lengths", *optional, *settings])
 
-def extract(layer: Any, *inputs: Tensor | None) -> Tensor:
-    """`layer(spec, lengths, mask, init)`, for arguments that have been checked."""
-    model = layer.source_model
-    constants = [float(getattr(model, name)) for name in _MODELS[type(model)]]
-    settings = [getattr(layer, name) for name in _SETTINGS]
-    return torch.ops.torchdiva.extract(*inputs, type(model).__name__, constants, *settings)
+    def forward(spec: Tensor, lengths: Tensor, *rest: Any) -> Tensor:
+        with _as_in_eager_mode(), torch.no_grad():
+            return rebuild(*rest[count:])(spec, lengths, *rest[:count]).contiguous()
 
+    def backward(gradient: Tensor, spec: Tensor, lengths: Tensor, *rest: Any) -> list[Tensor]:
+        """The gradients for `spec`, and for the hints that are given."""
+        with _as_in_eager_mode(), torch.enable_grad():
+            inputs = [x if x is None else _as_leaf(x) for x in (spec, *rest[:count])]
+            output = rebuild(*rest[count:])(inputs[0], lengths, *inputs[1:])
+            leaves = [x for x in inputs if x is not None]
+            gradients = torch.autograd.grad(output, leaves, gradient, materialize_grads=True)
+            return [x.resolve_conj().contiguous() for x in gradients]
 
-def _rebuild(model: str, constants: list[float], *settings: Any) -> Callable[..., Tensor]:
-    from torchdiva.layer import FastDIVA
+    def empty_gradients(_: Tensor, spec: Tensor, __: Tensor, *rest: Any) -> list[Tensor]:
+        return [_as_leaf(x).new_empty(x.shape) for x in (spec, *rest[:count]) if x is not None]
 
-    (kind,) = (kind for kind in _MODELS if kind.__name__ == model)
-    layer = FastDIVA(source_model=kind(**dict(zip(_MODELS[kind], constants, strict=True))))
-    vars(layer).update(zip(_SETTINGS, settings, strict=True))
-    return layer.forward
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[: 2 + count])
+        ctx.settings = inputs[2 + count :]
+
+    def differentiate(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+        spec, _, *given = inputs = ctx.saved_tensors
+        repeat = getattr(torch.ops.torchdiva, f"{name}_backward")
+        found = iter(repeat(gradient, *inputs, *ctx.settings))
+        for_spec, *for_hints = (x if x is None else next(found) for x in (spec, *given))
+        return for_spec, None, *for_hints, *[None] * len(ctx.settings)
+
+    qualified = f"torchdiva::{name}"
+    torch.library.define(qualified, f"({arguments}) -> Tensor")
+    torch.library.impl(qualified, "default", forward)
+    torch.library.register_fake(qualified, lambda spec, _, *rest: empty_output(spec, *rest[count:]))
+    torch.library.register_autograd(qualified, differentiate, setup_context=remember)
+    torch.library.define(f"{qualified}_backward", f"(Tensor gradient, {arguments}) -> Tensor[]")
+    torch.library.impl(f"{qualified}_backward", "default", backward)
+    torch.library.register_fake(f"{qualified}_backward", empty_gradients)
+    return getattr(torch.ops.torchdiva, name).default
 
 
 @contextlib.contextmanager
@@ -72,55 +83,6 @@ def _as_in_eager_mode() -> Iterator[None]:
         yield
 
 
-def _forward(*arguments: Any) -> Tensor:
-    with _as_in_eager_mode(), torch.no_grad():
-        return _rebuild(*arguments[4:])(*arguments[:4]).contiguous()
-
-
-def _backward(gradient: Tensor, spec: Tensor, lengths: Tensor, *rest: Any) -> list[Tensor]:
-    """The gradients for `spec`, and for `mask` and `init` where they are given."""
-    with _as_in_eager_mode(), torch.enable_grad():
-        spec, (mask, init) = _as_leaf(spec), (x if x is None else _as_leaf(x) for x in rest[:2])
-        output = _rebuild(*rest[2:])(spec, lengths, mask, init)
-        leaves = [x for x in (spec, mask, init) if x is not None]
-        gradients = torch.autograd.grad(output, leaves, gradient, materialize_grads=True)
-        return [x.resolve_conj().contiguous() for x in gradients]
-
-
 def _as_leaf(tensor: Tensor) -> Tensor:
     is_number = tensor.is_floating_point() or tensor.is_complex()
     return (tensor if is_number else tensor.float()).detach().requires_grad_()
-
-
-def _empty_output(spec: Tensor, *rest: Any) -> Tensor:
-    settings = dict(zip(_SETTINGS, rest[5:], strict=True))
-    listeners = spec.shape[-3:-2] if settings["scaling"] == "images" else ()
-    shape = (*spec.shape[:-3], settings["num_sources"], *listeners, *spec.shape[-2:])
-    return spec.new_empty(shape, dtype=precision.output_dtype(spec))
-
-
-def _empty_gradients(_: Tensor, spec: Tensor, __: Tensor, *rest: Any) -> list[Tensor]:
-    return [_as_leaf(x).new_empty(x.shape) for x in (spec, *rest[:2]) if x is not None]
-
-
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:4])
-    ctx.settings = inputs[4:]
-
-
-def _differentiate(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
-    inputs = ctx.saved_tensors
-    found = iter(torch.ops.torchdiva.extract_backward(gradient, *inputs, *ctx.settings))
-    for_spec, for_mask, for_init = (
-        x if x is None else next(found) for x in (inputs[0], *inputs[2:])
-    )
-    return for_spec, None, for_mask, for_init, *[None] * len(ctx.settings)
-
-
-torch.library.define("torchdiva::extract", f"({_ARGUMENTS}) -> Tensor")
-torch.library.impl("torchdiva::extract", "default", _forward)
-torch.library.register_fake("torchdiva::extract", _empty_output)
-torch.library.register_autograd("torchdiva::extract", _differentiate, setup_context=_remember)
-torch.library.define("torchdiva::extract_backward", f"(Tensor gradient, {_ARGUMENTS}) -> Tensor[]")
-torch.library.impl("torchdiva::extract_backward", "default", _backward)
-torch.library.register_fake("torchdiva::extract_backward", _empty_gradients)

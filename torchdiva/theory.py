@@ -5,12 +5,12 @@ from torch import Tensor
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer, flatten_batch
-from torchdiva.functional import microphones, weighting
-from torchdiva.functional.algebra import divide, epsilon, identity_like, trace
+from torchdiva.functional import weighting
+from torchdiva.functional.algebra import divide, epsilon, identity_like, select, trace
 from torchdiva.functional.context import describe
+from torchdiva.functional.extraction import observe, starts_from
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.subtraction import Subtraction
-from torchdiva.functional.whitening import whiten
 
 __all__ = ["asymptotic_isr", "cramer_rao_bound", "estimate_isr"]
 
@@ -71,12 +71,11 @@ def estimate_isr(spec: Tensor, beamformer: Beamformer) -> Tensor:
     if spec.shape[-3] == 1:
         return torch.zeros_like(beamformer.next_init.real[..., 0])
     with precision.without_autocast(spec.device):
-        mixture, basis = whiten(flatten_batch(spec), kernels, solver.tuning.loading, solver.is_real)
-        reference = microphones.pick(
-            basis, microphones.find_live(mixture, basis), solver.ref_channel, 1
-        )
+        x, health = beamformer._output.repaired(spec), beamformer.health.flattened()
+        mixture, basis = observe(x, kernels, kernels.peak(x), health, solver)
+        reference = select(basis.microphones, health.order[:, :1], 1)
         w = flatten_batch(beamformer.next_init).to(mixture.x.dtype)[:, :, :, None]
-        w = mixture.normalize(microphones.starts_from(w, basis, reference))
+        w = mixture.normalize(starts_from(w, basis, reference))
         variance = mixture.variance(w, mixture.covariances) + epsilon(w)
         unit = w * variance.rsqrt() if solver.tuning.per_block_score else w
         power, context = kernels.power(unit, mixture.x), describe(mixture, w, reference)

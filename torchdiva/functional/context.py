@@ -16,6 +16,7 @@ class Context:
 
     Attributes:
         spectrum: Each bin's part in the power at the reference microphone, (batch, 1, freq, 1).
+            Bins that hum or rumble count for little.
         share: How much of that power each output explains, from 0 to 1, (batch, source, freq, 1).
         valid: False in the padding, (batch, 1, 1, frame).
         split: Called, it gives the power at the reference microphone of each output and of all the
@@ -33,6 +34,8 @@ def describe(mixture: Mixture, w: Tensor, reference: Tensor) -> Context:
     power = mixture.variance(reference, mixture.covariance) + epsilon(w) ** 2
     # At unit variance before it is squared, so that the gradient stays in range in faint bins.
     correlation = inner(w, mixture.kernels.multiply(mixture.covariance, reference * power.rsqrt()))
+    if mixture.towers is not None:
+        power = power * mixture.towers.gains(power).square()
     return Context(
         spectrum=(power * power.sum(2, keepdim=True).reciprocal())[..., 0],
         share=real_inner(correlation, correlation)[..., 0],

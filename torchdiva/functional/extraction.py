@@ -1,17 +1,16 @@
 """From a mixture to the filters that extract its sources."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchdiva.functional import microphones, wiener
-from torchdiva.functional.algebra import divide, inner
-from torchdiva.functional.context import describe
+from torchdiva.functional import listening, outliers
+from torchdiva.functional.algebra import divide, select
+from torchdiva.functional.health import MIN_BINS, Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.recomputation import recomputed
+from torchdiva.functional.repair import Repair
 from torchdiva.functional.schemes import SCHEMES
 from torchdiva.functional.settings import Solver
 from torchdiva.functional.whitening import Basis, whiten
@@ -24,12 +23,17 @@ class Solution:
     """The solver's result in its own basis, from which the vectors for x follow on demand.
 
     Attributes:
+        repair: What x must go through before the filters, if anything.
+        repaired: x after it.
         last_iterate: The vectors at which the iterations ended.
         source_filters: Vectors that give the sources, at any scale.
         output_filters: Filters that give the sources as each listener hears them. None asks for
             unit variance instead.
     """
 
+    health: Health
+    repair: Repair | None
+    repaired: Tensor
     mixture: Mixture
     basis: Basis
     last_iterate: Tensor
@@ -62,34 +66,58 @@ class Solution:
 
 
 def solve(
-    x: Tensor, kernels: Kernels, mask: Tensor | None, init: Tensor | None, solver: Solver
+    x: Tensor,
+    kernels: Kernels,
+    mask: Tensor | None,
+    init: Tensor | None,
+    solver: Solver,
+    earlier: Health | None = None,
 ) -> Solution:
-    """Whiten, iterate, and resolve the scale that separation leaves open."""
-    mixture, basis = whiten(x, kernels, solver.tuning.loading, solver.is_real)
-    live = microphones.find_live(mixture, basis)
-    starts = microphones.pick(basis, live, solver.ref_channel, solver.num_sources)
+    """Judge, repair, whiten, iterate, and resolve the scale that separation leaves open."""
+    tuning, peak = solver.tuning, kernels.peak(x)
+    health = judge(
+        x,
+        kernels,
+        peak,
+        ref_channel=solver.ref_channel,
+        block_frames=tuning.block_frames,
+        by_frame=tuning.is_robust,
+        earlier=earlier,
+    )
+    repair = Repair.of(x, health, kernels, peak) if tuning.is_robust else None
+    x = x if repair is None else repair.apply(x)
+    mixture, basis = observe(x, kernels, peak, health, solver)
+    starts = select(basis.microphones, health.order[:, : solver.num_sources], 1)
     reference = starts[:, :1]
     if init is not None:
-        starts = microphones.starts_from(init, basis, fallback=starts)
+        starts = starts_from(init, basis, fallback=starts)
     if mask is not None:
         mask = torch.where(kernels.blocks.is_valid(x.shape[-1]), mask, 0).clamp(0, 1)
 
     last, iterations = SCHEMES[solver.scheme](mixture, reference, mask, starts, solver)
-    w = last
 
     listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else []
-    if solver.refine:
-        refine, goal = wiener.refine, partial(wiener.blind_goal, mask=mask)
-        judge = getattr(solver.source_model, "presence", None)
-        if judge is not None and mask is None:
-            judge = partial(judge, context=describe(mixture, w, reference))
-            goal = partial(wiener.judged_goal, judge=judge)
-        elif w.requires_grad:  # Quick to repeat, and it would keep nearly as much as the input.
-            refine = recomputed(refine)
-        w, *images = refine(mixture, w, reference, [reference, *listeners], goal, live.sum(1) > 1)
-        heard = images or [w]
-    else:
-        mixing = mixture.mixing(w, mixture.covariances)
-        heard = [w * inner(mixing, microphone) for microphone in listeners or [reference]]
+    w, heard = listening.listen(mixture, last, reference, listeners, mask, health, solver)
     outputs = None if solver.scaling == "unit" else heard
-    return Solution(mixture, basis, last, w, outputs, iterations)
+    return Solution(health, repair, x, mixture, basis, last, w, outputs, iterations)
+
+
+def observe(
+    x: Tensor, kernels: Kernels, peak: Tensor, health: Health, solver: Solver
+) -> tuple[Mixture, Basis]:
+    """The whitened mixture with its transients damped, and its towering bins marked."""
+    tuning = solver.tuning
+    mixture, basis = whiten(x, kernels, peak, health.damping, tuning.loading, solver.is_real)
+    if not tuning.is_robust or x.shape[2] < MIN_BINS:
+        return mixture, basis
+    reference = select(basis.microphones, health.order[:, :1], 1)
+    power = kernels.power(reference, mixture.x.detach())
+    towers = outliers.Towers.of(power, kernels.blocks.is_valid(x.shape[-1]))
+    return replace(mixture, towers=towers), basis
+
+
+def starts_from(init: Tensor, basis: Basis, fallback: Tensor) -> Tensor:
+    """The user's vectors, of any scale, in the solver's basis. Zero vectors take the fallback."""
+    size = init.detach().abs().amax(-1, keepdim=True)
+    largest = size.amax(1, keepdim=True).clamp_min(torch.finfo(size.dtype).tiny)
+    return torch.where(size == 0, fallback, basis.whiten_filters(divide(init, largest)))

@@ -18,8 +18,18 @@ class Kernels:
     fused: bool
 
     def peak(self, x: Tensor) -> Tensor:
-        """The largest real or imaginary part of each item, (batch,). It has no gradient."""
-        return operators.peak(x.detach(), self.blocks.edges, self.fused)
+        """A scale that is safe to divide by, (batch,): each item's largest part. No gradient."""
+        peak = operators.peak(x.detach(), self.blocks.edges, self.fused)
+        return torch.where(peak == 0, 1, peak.clamp_min(torch.finfo(peak.dtype).tiny ** 0.5))
+
+    def is_surely_none(self, flags: Tensor) -> bool:
+        """Whether work that only flagged entries need can be skipped. Only a CPU is asked."""
+        can_ask = self.fused and type(flags) is Tensor and not torch.compiler.is_compiling()
+        return can_ask and not flags.any()
+
+    def energy(self, x: Tensor, gains: Tensor) -> Tensor:
+        """Σ|gx|² over the bins, for a gain g of shape (batch,). It has no gradient."""
+        return operators.energy(x.detach(), gains, self.blocks.edges, self.fused)
 
     def project(self, filters: Tensor, x: Tensor) -> Tensor:
         """The signal wᴴx."""
@@ -38,6 +48,14 @@ class Kernels:
     def covariance(self, x: Tensor, weights: Tensor) -> Tensor:
         """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all."""
         return operators.covariance(x, weights, self.blocks.edges, self.blocks.capacity, self.fused)
+
+    def delayed_covariance(self, x: Tensor, weights: Tensor, taps: Tensor) -> Tensor:
+        """Σ r z zᴴ over all frames, where z stacks the delayed channels that `taps` names."""
+        return operators.delayed_covariance(x, weights, taps, self.blocks.lengths, self.fused)
+
+    def delayed_project(self, filters: Tensor, x: Tensor, taps: Tensor) -> Tensor:
+        """The signal wᴴz."""
+        return operators.delayed_project(filters, x, taps, self.blocks.lengths, self.fused)
 
     def multiply(self, matrices: Tensor, vectors: Tensor) -> Tensor:
         return operators.multiply(matrices, vectors, self.fused)

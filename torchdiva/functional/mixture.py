@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdiva.functional.algebra import divide, epsilon, real_inner
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
+from torchdiva.functional.outliers import Towers
 from torchdiva.kernels.memory import out_for
 
 
@@ -24,6 +25,7 @@ class Mixture:
         covariances: Cᵗ, with the noise, and zero for an empty block.
         covariance: R = ⟨Cᵗ⟩ₜ.
         is_real: Whether x is real data, although it is stored as complex.
+        towers: The bins that hum or rumble, if they were looked for.
     """
 
     x: Tensor
@@ -32,6 +34,7 @@ class Mixture:
     covariance: Tensor
     kernels: Kernels
     is_real: bool
+    towers: Towers | None = None
 
     @staticmethod
     def measure(

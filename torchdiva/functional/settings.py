@@ -1,6 +1,6 @@
 """What the solver is asked to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor, nn
 
@@ -21,16 +21,30 @@ class Tuning:
             (`eq:modeldensity`), or over the whole item.
         releases_constraint: Whether the symmetric scheme starts its sources in order and ends
             without the orthogonality constraint.
+        is_robust: Whether faulty channels, transients and hum are looked for and dealt with.
+        block_frames: The most frames in a block, unless the blocks are counted.
+        is_dry: Whether the input was dereverberated, so that the rest holds none of the talker.
     """
 
     loading: float
     variance_floor: float
     per_block_score: bool
     releases_constraint: bool
+    is_robust: bool = False
+    # 1.5 s at the front end's hop: a walking talker stays within a beam, and a covariance is steady.
+    block_frames: int = 48
+    is_dry: bool = False
 
 
 PAPER = Tuning(loading=0.0, variance_floor=0.0, per_block_score=True, releases_constraint=False)
-SPEECH = Tuning(loading=2e-6, variance_floor=0.15, per_block_score=False, releases_constraint=True)
+SPEECH = Tuning(
+    loading=2e-6,
+    variance_floor=0.15,
+    per_block_score=False,
+    releases_constraint=True,
+    is_robust=True,
+)
+DRY_SPEECH = replace(SPEECH, block_frames=112, is_dry=True)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ BAND_WEIGHT = 2.0
 def lcmp(x: Tensor, kernels: Kernels, mixing: Tensor, loading: float) -> Tensor:
     """R⁻¹Λ (ΛᴴR⁻¹Λ)⁻¹ 1 (`eq:LCMP`), with one block. For one mixing vector it is `eq:MPDR`."""
     constraints = mixing.mT[:, :, :, None]
-    steered = kernels.solve(_loaded(scaled_covariance(x, kernels)[1], loading), constraints)
+    covariance = scaled_covariance(x, kernels, kernels.peak(x))
+    steered = kernels.solve(_loaded(covariance, loading), constraints)
     gram = constraints.mH @ steered
     # Constraints that are equal, or too many, are met in the least-squares sense.
     ridge = 64 * epsilon(x) * trace(gram) + torch.finfo(x.dtype).tiny ** 0.5
@@ -34,7 +35,8 @@ def lcmp(x: Tensor, kernels: Kernels, mixing: Tensor, loading: float) -> Tensor:
 @torch.no_grad()
 def likeness(x: Tensor, kernels: Kernels, mixing: Tensor, loading: float) -> Tensor:
     """A mask that is high where more of the whitened signal than usual lies along aᵗ."""
-    peak, covariance = scaled_covariance(x, kernels)
+    peak = kernels.peak(x)
+    covariance, peak = scaled_covariance(x, kernels, peak), peak[:, None, None, None, None]
     level = (trace(covariance) + epsilon(x) ** 2).rsqrt()
     whitener = kernels.whitener(_loaded(covariance, loading))[1]
     white = kernels.project(divide(rows_as_filters(whitener) * level, peak), x)

@@ -1,6 +1,6 @@
 """Block deflation's step: taking a source out of every block, and with it one dimension."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -42,7 +42,8 @@ class Subtraction:
         mixture, projections = self.mixture, self.projections
         x = mixture.kernels.project(rows_as_filters(projections), mixture.x)
         noise = mixture.kernels.average(projections @ mixture.noise @ projections.mH)
-        return Mixture.measure(x, mixture.kernels, mixture.is_real, lambda _: noise)
+        remainder = Mixture.measure(x, mixture.kernels, mixture.is_real, lambda _: noise)
+        return replace(remainder, towers=mixture.towers)
 
     def reduce(self, filters: Tensor) -> Tensor:
         """Filters for the remainder that give what these give, less the source."""

@@ -49,9 +49,17 @@ class Basis:
         return self.kernels.multiply(self.lower, mixing)
 
 
-def whiten(x: Tensor, kernels: Kernels, loading: float, is_real: bool) -> tuple[Mixture, Basis]:
-    """Change the basis, and imagine white noise at `loading` times each bin's total power."""
-    basis = _find_basis(x.detach(), kernels)
+def whiten(
+    x: Tensor, kernels: Kernels, peak: Tensor, damping: Tensor, loading: float, is_real: bool
+) -> tuple[Mixture, Basis]:
+    """Change the basis, and imagine white noise at `loading` times each bin's total power.
+
+    The frames are multiplied by `damping`, (batch, frame).
+    """
+    if not kernels.is_surely_none(damping != 1):
+        x = x * damping[:, None, None]
+        peak = kernels.peak(x)
+    basis = _find_basis(x.detach(), kernels, peak)
     whitened = kernels.project(rows_as_filters(basis.inverse) * basis.peak.reciprocal(), x)
 
     def noise_for(covariance: Tensor) -> Tensor:
@@ -62,24 +70,22 @@ def whiten(x: Tensor, kernels: Kernels, loading: float, is_real: bool) -> tuple[
     return Mixture.measure(whitened, kernels, is_real, noise_for), basis
 
 
-def scaled_covariance(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor]:
-    """Each item's peak, shaped as scalars, and the covariance of x / peak over all its frames."""
-    peak = kernels.peak(x)
-    smallest = torch.finfo(peak.dtype).tiny ** 0.5
-    peak = torch.where(peak == 0, 1, peak.clamp_min(smallest))[:, None, None, None, None]
-
+def scaled_covariance(
+    x: Tensor, kernels: Kernels, peak: Tensor, weights: Tensor | None = None
+) -> Tensor:
+    """The covariance of x / peak over all frames, which may have (batch, frame) `weights`."""
     # Dividing once before the product and once after keeps the squares in range.
     whole = Kernels(Blocks.by_count(kernels.blocks.lengths, x.shape[-1], 1), kernels.fused)
-    scale = peak.reciprocal()
-    weights = scale[..., 0].expand(-1, 1, 1, x.shape[-1])
-    return peak, whole.covariance(x, weights) * scale[..., None]
+    scale = peak.reciprocal()[:, None]
+    weights = scale.expand(-1, x.shape[-1]) if weights is None else scale * weights
+    return whole.covariance(x, weights[:, None, None]) * scale[..., None, None, None, None]
 
 
-def _find_basis(x: Tensor, kernels: Kernels) -> Basis:
-    peak, covariance = scaled_covariance(x, kernels)
+def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor) -> Basis:
+    covariance = scaled_covariance(x, kernels, peak)
     floor = _floor(trace(covariance), WHITENING_FLOOR * epsilon(peak))
     lower, inverse = kernels.whitener(covariance + floor[..., None] * identity_like(covariance))
-    return Basis(peak, lower, inverse, rows_as_filters(lower), kernels)
+    return Basis(peak[:, None, None, None, None], lower, inverse, rows_as_filters(lower), kernels)
 
 
 def _floor(power: Tensor, share: float) -> Tensor:

@@ -29,7 +29,6 @@ def refine(
     reference: Tensor,
     listeners: list[Tensor],
     set_goal: Callable[[Mixture, Tensor, Tensor], Goal],
-    is_array: Tensor,
 ) -> list[Tensor]:
     """The filters that give each source as heard by each of the `listeners`.
 
@@ -39,15 +38,13 @@ def refine(
         reference: The filter for the microphone at which the presence is judged.
         listeners: Filters for microphones.
         set_goal: One of the two functions below. It gets |y|² and |e|².
-        is_array: (batch,), false where at most one microphone is live. That one is passed through.
     """
     images = Images.of(mixture, w)
     goal = set_goal(mixture, *images.split(reference))
 
     def fit(microphone: Tensor) -> Tensor:
         correlation = with_neighbours(goal(images.at(microphone), microphone))
-        filters = mixture.kernels.solve(images.covariances, correlation[..., None])[..., 0]
-        return torch.where(is_array[:, None, None, None, None], filters, microphone)
+        return mixture.kernels.solve(images.covariances, correlation[..., None])[..., 0]
 
     return [fit(microphone) for microphone in listeners]
 

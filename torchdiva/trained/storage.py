@@ -2,23 +2,33 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
-FORMAT_VERSION = 1
+# Version 2 is version 1 for a front end that dereverberates, which older releases must not misread.
+FORMAT_VERSION = 2
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
 PRETRAINED = Path(__file__).with_name("pretrained.pt")
+PRETRAINED_DRY = Path(__file__).with_name("pretrained_dry.pt")
 
 _LAYER_SETTINGS = (
     "num_sources", "num_blocks", "num_iterations", "scheme", "ref_channel", "hessian", "refine",
     "scaling",
 )  # fmt: skip
 _MODEL_SETTINGS = ("bands", "width", "depth")
+
+
+class Stored(NamedTuple):
+    """The arguments of a `FrontEnd`."""
+
+    sample_rate: int
+    layer: FastDIVA
+    dereverberate: bool
 
 
 def is_storable(layer: object) -> bool:
@@ -28,20 +38,21 @@ def is_storable(layer: object) -> bool:
     )
 
 
-def describe(sample_rate: int, layer: FastDIVA) -> dict[str, Any]:
+def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
-    model = layer.source_model
+    layer, model = stored.layer, stored.layer.source_model
     return {
-        "format_version": FORMAT_VERSION,
-        "sample_rate": sample_rate,
+        "format_version": 2 if stored.dereverberate else 1,
+        "sample_rate": stored.sample_rate,
+        "dereverberate": stored.dereverberate,
         "layer": {name: getattr(layer, name) for name in _LAYER_SETTINGS},
         "model": {name: getattr(model, name) for name in _MODEL_SETTINGS},
         "weights": {name: value.cpu() for name, value in model.state_dict().items()},
     }
 
 
-def load(path: str | os.PathLike[str], options: dict[str, Any]) -> tuple[int, FastDIVA]:
-    """The sample rate, and the layer with `options` in place of its stored settings."""
+def load(path: str | os.PathLike[str], options: dict[str, Any]) -> Stored:
+    """With `options` in place of the layer's stored settings."""
     stored = _read(Path(path))
     # Building a network draws its first weights, and loading should leave the random state alone.
     with torch.random.fork_rng(devices=[]):
@@ -50,21 +61,28 @@ def load(path: str | os.PathLike[str], options: dict[str, Any]) -> tuple[int, Fa
     settings = stored["layer"]
     if options.get("num_sources", settings["num_sources"]) != settings["num_sources"]:
         settings = settings | {"num_iterations": None}  # The default depends on the sources.
-    return stored["sample_rate"], FastDIVA(source_model=model, **settings | options)
+    layer = FastDIVA(source_model=model, **settings | options)
+    return Stored(stored["sample_rate"], layer, stored.get("dereverberate", False))
 
 
-def locate(model: str) -> Path:
-    """The file of "pretrained", or the path given."""
-    return PRETRAINED if model == "pretrained" else Path(model)
+def locate(model: str, *, dereverberate: bool = False) -> Path:
+    """The file of "pretrained" for this kind of front end, or the path given."""
+    if model != "pretrained":
+        return Path(model)
+    return PRETRAINED_DRY if dereverberate else PRETRAINED
 
 
 def build_layer(
-    model: str | None, options: dict[str, Any], sample_rate: int | None = None
+    model: str | None,
+    options: dict[str, Any],
+    sample_rate: int | None = None,
+    *,
+    dereverberate: bool = False,
 ) -> FastDIVA:
     """The blind layer, or a trained one, which must be for `sample_rate` if that is known."""
     if model is None:
         return FastDIVA(**options)
-    rate, layer = load(locate(model), options)
+    rate, layer, _ = load(locate(model, dereverberate=dereverberate), options)
     if sample_rate not in (None, rate):
         raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
     return layer

@@ -1,0 +1,127 @@
+"""The one judgement of the channels' health, which the solver and WPE use and reports show."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchdiva.functional import faults, outliers
+from torchdiva.functional.frames import mean_where
+from torchdiva.functional.kernels import Kernels
+
+# With fewer bins a frame says too little, and only whole channels are judged.
+MIN_BINS = 32
+# Beside the best channel's working frames, a channel with this share of them is worth mending,
+MENDABLE = 0.2
+# and with this share worth listening at.
+LISTENABLE = 0.7
+# A stand-in's level is matched on at least so many frames, in steps, and by at most 12 dB.
+MATCH_FRAMES, MATCH_STEP, MATCH_RANGE = 12, math.log(10) / 40, math.log(4)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Health:
+    """What was found of each item's channels. It has no gradient.
+
+    Attributes:
+        live: (..., channel), false for one that is silent, stuck or only hisses nearly throughout.
+        faulty: (..., channel, frame), true where a live channel does so for a while.
+        order: (..., channel), the channels to listen at, best first.
+        gain: (...,), which brings a stand-in to the level of the reference that it replaces.
+        damping: (..., frame), below one in the transients, whose part in the statistics it limits.
+        copies: (...,), true if several channels are live, and all are copies of one.
+    """
+
+    live: Tensor
+    faulty: Tensor
+    order: Tensor
+    gain: Tensor
+    damping: Tensor
+    copies: Tensor
+
+    @property
+    def reference(self) -> Tensor:
+        """The channel at which the sources are heard, (...,)."""
+        return self.order[..., 0]
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Health":
+        return Health(**{field.name: change(getattr(self, field.name)) for field in fields(self)})
+
+    def flattened(self) -> "Health":
+        """With exactly one batch axis, as the solver takes it."""
+        return self.map(lambda tensor: tensor[None].flatten(0, self.gain.ndim))
+
+
+@torch.no_grad()
+def judge(
+    x: Tensor,
+    kernels: Kernels,
+    peak: Tensor,
+    *,
+    ref_channel: int,
+    block_frames: int,
+    by_frame: bool,
+    earlier: Health | None = None,
+) -> Health:
+    """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before."""
+    valid, scale = kernels.blocks.is_valid(x.shape[-1]), peak.reciprocal()
+    energy, by_frame = kernels.energy(x, scale)[:, :, 0], by_frame and x.shape[2] >= MIN_BINS
+    probe = faults.probe(x) if x.shape[2] >= MIN_BINS else x
+    level, unit = faults.polar(torch.where(valid, probe * scale[:, None, None, None], 0))
+    faulty, damping = torch.zeros_like(energy, dtype=torch.bool), torch.ones_like(energy[:, :1])
+    if by_frame:
+        faulty = faults.find(level, unit) & valid[:, 0]
+        energy = energy.masked_fill(faulty, 0)
+        total = energy.sum(1, keepdim=True)
+        damping = outliers.frame_gains(total, kernels.blocks.lengths, block_frames)
+
+    working = (energy > 0) & ~faulty
+    frames, power = working.sum(-1), (energy * damping.square()).sum(-1)
+    # Written so that a NaN leaves every channel live, and shows in the output.
+    dead = power < math.exp(faults.SILENT) * power.amax(1, keepdim=True)
+    most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
+    live = ~(dead | (frames < MENDABLE * most))
+    order = _order(live, frames >= LISTENABLE * most, ref_channel)
+    return Health(
+        live=live,
+        faulty=faulty & live[..., None],
+        order=order,
+        gain=_matching_gain(level, working & by_frame, ref_channel, order[:, 0], earlier),
+        damping=damping[:, 0],
+        copies=_are_copies(unit, live),
+    )
+
+
+def _order(live: Tensor, listenable: Tensor, ref_channel: int) -> Tensor:
+    """The reference and those after it, then those with long faults, and the dead last."""
+    channels = live.shape[1]
+    rank = (torch.arange(channels, device=live.device) - ref_channel) % channels
+    return (rank + channels * (2 * ~live + ~listenable)).argsort(1)
+
+
+def _matching_gain(
+    level: Tensor, working: Tensor, ref_channel: int, used: Tensor, earlier: Health | None
+) -> Tensor:
+    """From the frames in which both channels work, or else as it was before."""
+    row = used[:, None, None].expand(-1, 1, level.shape[-1])
+    both = working[:, ref_channel] & working.gather(1, row)[:, 0]
+    offset = mean_where(level[:, ref_channel] - level.gather(1, row)[:, 0], both)[:, 0] / 2
+    is_known = (both.sum(-1) >= MATCH_FRAMES) & (offset.abs() < MATCH_RANGE)
+    gain = ((offset / MATCH_STEP).round() * MATCH_STEP).exp().where(is_known, 1)
+    if earlier is None:
+        return gain
+    # A gain that was measured stays, so that the level does not wander as the evidence fades.
+    goes_on = (earlier.reference == used) & (earlier.gain != 1)
+    return torch.where(goes_on, earlier.gain.to(gain.dtype), gain)
+
+
+def _are_copies(unit: Tensor, live: Tensor) -> Tensor:
+    """Whether the live channels have the same phases, or opposite ones."""
+    parts = torch.view_as_real(unit).flatten(2)
+    products = parts @ parts.mT
+    norms = products.diagonal(dim1=1, dim2=2).sqrt()
+    alike = products.abs() > 0.999 * norms[:, None] * norms[:, :, None]
+    pairs = live[:, None] & live[:, :, None]
+    return (alike | ~pairs).flatten(1).all(1) & (live.sum(1) > 1)

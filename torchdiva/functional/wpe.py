@@ -1,0 +1,118 @@
+"""Weighted prediction error (Nakatani et al., 2010): y = x − Gᴴz, where z is the past of x.
+
+G = (Σ r z zᴴ)⁻¹ Σ r z xᴴ predicts the late reverberation. The weights r are the inverse power of y,
+so that it is fitted where only reverberation is heard, and leaves the speech alone.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdiva.functional.algebra import epsilon, identity_like
+from torchdiva.functional.frames import mean_where
+from torchdiva.functional.health import Health, judge
+from torchdiva.functional.kernels import Kernels
+from torchdiva.functional.repair import Repair
+
+# More channels than this add unknowns and cost, and little else. All are predicted from so many.
+MAX_PREDICTORS = 8
+# Unless told the taps, an item's predictors share this many, and each has at most so many.
+TAP_BUDGET, MAX_TAPS = 56, 20
+# With fewer frames than this for each unknown, the prediction would fit the speech itself.
+FRAMES_PER_UNKNOWN = 4
+# 1.5 s at the front end's hop, from which follows how long a transient may last.
+BLOCK_FRAMES = 128
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The settings that `WPE` describes."""
+
+    taps: int | None
+    delay: int
+    num_iterations: int
+    # No frame counts as more than 20 dB below its bin's mean, or the noise floor would decide.
+    floor: float = 1e-2
+    # As a share of the diagonal: enough for single precision.
+    loading: float = 5e-5
+
+
+def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
+    """y, which is zero in the padding."""
+    x = torch.where(kernels.blocks.is_valid(x.shape[-1]), x, 0)
+    clean, peak, health = prepare(x, kernels)
+    return subtract(x, predict(clean, health.live, kernels, settings), peak, health)
+
+
+def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
+    """x with its faults repaired and its transients damped, divided by its peak."""
+    peak = kernels.peak(x)
+    health = judge(x, kernels, peak, ref_channel=0, block_frames=BLOCK_FRAMES, by_frame=True)
+    gains = health.damping / peak[:, None]
+    return Repair.of(x, health, kernels, peak).apply(x) * gains[:, None, None], peak, health
+
+
+def subtract(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:
+    """A fault stays as it is, so that whatever comes next can tell it too."""
+    gains = peak[:, None, None] * (health.live[..., None] & ~health.faulty)
+    return torch.addcmul(x, late, gains[:, :, None].to(x.dtype), value=-1)
+
+
+def predict(x: Tensor, live: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
+    """The late reverberation Gᴴz of x, which has a peak of one and zeros in the padding."""
+    taps = choose_taps(live, kernels.blocks.lengths, settings)
+    valid, late = kernels.blocks.is_valid(x.shape[-1]), None
+    for _ in range(settings.num_iterations):
+        power = total_power(x if late is None else x - late)
+        weights = weigh(power, mean_where(power, valid), settings.floor)
+        filters = fit(measure(x, weights, taps, kernels), taps.shape[1], kernels, settings.loading)
+        late = kernels.delayed_project(filters, x, taps)
+    return torch.zeros_like(x) if late is None else late
+
+
+def choose_taps(live: Tensor, frames: Tensor, settings: Prediction) -> Tensor:
+    """The channel and the delay of each entry of z, (batch, row, 2), with the unused rows last.
+
+    They follow from an item's own live channels and length, and not from the batch's shape.
+    """
+    channels, most = live.shape[1], min(live.shape[1], MAX_PREDICTORS)
+    rows = most * settings.taps if settings.taps else min(TAP_BUDGET, most * MAX_TAPS)
+    count = live.sum(1, keepdim=True)
+    predictors = count.clamp(1, MAX_PREDICTORS)
+    wanted = settings.taps or (TAP_BUDGET // predictors).clamp_max(MAX_TAPS)
+    taps = (frames[:, None] // (FRAMES_PER_UNKNOWN * predictors)).clamp_max(wanted)
+
+    row = torch.arange(rows, device=live.device)
+    tap, spread = row // predictors, row % predictors * count // predictors
+    chosen = (~live).int().argsort(dim=1, stable=True).gather(1, spread)
+    used = tap < taps
+    return torch.stack([chosen.where(used, channels), (settings.delay + tap) * used], -1)
+
+
+def total_power(y: Tensor) -> Tensor:
+    """Σ|y|² over the channels, (batch, 1, freq, frame)."""
+    squares = torch.view_as_real(y).square().sum(1, keepdim=True)
+    return squares[..., 0] + squares[..., 1]
+
+
+def weigh(power: Tensor, mean: Tensor, floor: float) -> Tensor:
+    """r, floored at a share of each bin's mean power so that silence does not dominate."""
+    return (power + (floor * mean + epsilon(power) ** 2)).reciprocal()
+
+
+def measure(x: Tensor, weights: Tensor, taps: Tensor, kernels: Kernels) -> Tensor:
+    """Σ r u uᴴ, where u is z followed by x."""
+    channels = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
+    present = torch.stack([channels, torch.zeros_like(channels)], -1)
+    return kernels.delayed_covariance(x, weights, torch.cat([taps, present], 1))
+
+
+def fit(statistics: Tensor, rows: int, kernels: Kernels, loading: float) -> Tensor:
+    """G, as one filter for each channel, from what `measure` gives for so many rows of z."""
+    past, cross = statistics[..., :rows, :rows], statistics[..., :rows, rows:]
+    diagonal = past.diagonal(dim1=-2, dim2=-1).real
+    # The constant makes a row that is silent or unused predict nothing.
+    load = loading * diagonal + epsilon(diagonal) ** 0.5
+    filters = kernels.solve(past + load[..., None] * identity_like(past), cross)
+    return filters[:, 0].movedim(-1, 1)

@@ -1,0 +1,89 @@
+"""The dereverberation layer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdiva import checks, opaque, precision
+from torchdiva.beamformer import flatten_batch
+from torchdiva.functional import wpe
+from torchdiva.functional.blocks import Blocks
+from torchdiva.functional.kernels import Kernels
+
+__all__ = ["WPE"]
+
+
+class WPE(nn.Module):
+    """Removes late reverberation from every channel, by weighted prediction error.
+
+    The defaults suit windows of 32 to 64 ms that overlap by three quarters. Frames in which a
+    channel is faulty pass through unchanged, and do not disturb the other channels.
+
+    Args:
+        taps: How many past frames of each channel predict the reverberation. None shares 56 among
+            the live channels, with at most 20 each. An item too short to fit so many gets fewer.
+        delay: The frames between the present one and the first of those, which protect the speech.
+        num_iterations: How often the prediction is fitted, each time weighted by the last output.
+        backend: As for `FastDIVA`.
+
+    Example:
+        >>> spec = torch.randn(2, 4, 129, 100, dtype=torch.complex64)
+        >>> WPE()(spec, lengths=torch.tensor([100, 70])).shape
+        torch.Size([2, 4, 129, 100])
+    """
+
+    def __init__(
+        self,
+        *,
+        taps: int | None = None,
+        delay: int = 2,
+        num_iterations: int = 2,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.taps = None if taps is None else checks.integer("taps", taps, 1)
+        self.delay = checks.integer("delay", delay, 1)
+        self.num_iterations = checks.integer("num_iterations", num_iterations, 1)
+        self.backend = checks.choice("backend", backend, checks.BACKENDS)
+
+    def forward(self, spec: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Dereverberate.
+
+        Args:
+            spec: (..., channel, freq, frame), complex or real.
+            lengths: (...,), the valid frames of each item. The padding may hold anything.
+
+        Returns:
+            The same shape, zero past each item's length.
+        """
+        checks.spectrogram(spec)
+        lengths = checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
+        if torch.compiler.is_compiling():
+            return _operator(spec, lengths, *(getattr(self, name) for name in _SETTINGS))
+        blocks = Blocks.by_count(lengths.flatten(), spec.shape[-1], 1)
+        kernels = Kernels(blocks, checks.backend(self.backend, spec.device) == "fused")
+        settings = wpe.Prediction(self.taps, self.delay, self.num_iterations)
+        with precision.without_autocast(spec.device):
+            y = wpe.dereverberate(flatten_batch(spec), kernels, settings).reshape(spec.shape)
+        return y if spec.is_complex() else y.real.contiguous()
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS)
+
+
+_SETTINGS = {"taps": "int?", "delay": "int", "num_iterations": "int", "backend": "str"}
+
+
+def _rebuild(*settings: Any) -> Callable[..., Tensor]:
+    return WPE(**dict(zip(_SETTINGS, settings, strict=True))).forward
+
+
+_operator = opaque.declare(
+    "dereverberate",
+    [],
+    [f"{kind} {name}" for name, kind in _SETTINGS.items()],
+    _rebuild,
+    lambda spec, *_: spec.new_empty(spec.shape, dtype=precision.output_dtype(spec)),
+)
