@@ -21,9 +21,11 @@ import numpy as np
 import soundfile
 import torch
 
-from torchdiva.corpus import extract, job, pipeline
-from torchdiva.corpus.extractor import Extractor
-from torchdiva.corpus.reader import RecordingReader
+from torchdiva.corpus import extract
+from torchdiva.corpus.extracting import Extractor
+from torchdiva.corpus.reading import RecordingReader
+from torchdiva.corpus.running import job
+from torchdiva.corpus.running.pipeline import Pipeline
 from torchdiva.demo.room import SAMPLE_RATE
 from torchdiva.demo.scene import make_scene
 
@@ -32,7 +34,7 @@ STAGES = {
     "planning": (job, "make_plan"),
     "reading": (RecordingReader, "read"),
     "extracting": (Extractor, "extract_batch"),
-    "writing": (pipeline, "save_outputs"),
+    "writing": (Pipeline, "_save"),
 }
 
 

@@ -1,11 +1,15 @@
+import re
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 import soundfile
 import torch
 
+import torchdiva
 from tests.corpus.corpus_helpers import (
     assert_extracted_from,
     load,
@@ -16,8 +20,10 @@ from tests.corpus.corpus_helpers import (
     speech,
     visible_files,
 )
-from torchdiva import FastDIVA, source_models
+from torchdiva import FastDIVA, FrontEnd, source_models
 from torchdiva.cli import main
+
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)
@@ -106,6 +112,12 @@ def test_one_bad_file_in_a_corpus_makes_the_status_nonzero(capsys):
         ("in.wav -o out.wav --window nan", 2, "window"),
         ("in.wav -o out.wav --devices 0", 2, "devices"),
         ("in.wav -o out.wav --scheme parallel", 2, "invalid choice"),
+        ("in.wav -o out.wav --num-blocks 2000000", 2, "--num-blocks"),
+        ("in.wav -o out.wav --num-sources 2000000", 2, "1 to 64"),
+        ("in.wav -o out.wav --num-iterations 2000000", 2, "0 to 1000"),
+        ("in.wav -o out.wav --window 1e308", 2, "--window"),
+        ("in.wav -o out.wav --memory 1e308", 2, "--memory"),
+        ("wide.wav -o out.wav", 1, "65 channels; pick up to 64 with --channels"),
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(
@@ -113,6 +125,7 @@ def test_a_mistake_gets_one_line_and_writes_nothing(
 ):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     save(Path("mono.wav"), mixture()[:, 0])
+    save(Path("wide.wav"), mixture(0.01, 65))
     Path("empty").mkdir()
     for name in ("text.wav", "notes"):
         Path(name).write_text("not audio")
@@ -133,10 +146,72 @@ def test_an_interrupt_leaves_no_partial_file(tmp_path, monkeypatch, capsys):
     assert visible_files(tmp_path) == ["in.wav"]
 
 
-def test_help_loads_no_heavy_library():
-    command = [sys.executable, "-X", "importtime", "-m", "torchdiva", "extract", "--help"]
-    root = Path(__file__).parents[2]
-    result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=root)
+def test_ctrl_c_stops_a_running_batch_and_a_second_one_lets_it_clear_up(monkeypatch, capsys):
+    steps = []
+
+    def press_twice(*_, **__):
+        try:
+            signal.raise_signal(signal.SIGINT)
+            steps.append("went on")
+        finally:
+            signal.raise_signal(signal.SIGINT)
+            steps.append(threading.current_thread().name)
+
+    monkeypatch.setattr(FrontEnd, "extract", press_twice)
+    assert run("in.wav -o out.wav") == 130
+    assert steps == ["MainThread"]
+    assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_a_run_that_has_to_compile_says_so_once(monkeypatch, capsys):
+    import numba
+
+    def compile_first(*arguments, extract=FrontEnd.extract, **options):
+        numba.njit(lambda: 0)()
+        numba.njit(lambda: 1)()
+        return extract(*arguments, **options)
+
+    monkeypatch.setattr(FrontEnd, "extract", compile_first)
+    run("in.wav -o out.wav")
+    assert capsys.readouterr().out.count("Compiling") == 1
+    monkeypatch.setattr(FrontEnd, "extract", compile_first.__kwdefaults__["extract"])
+    run("in.wav -o out.wav")
+    assert "Compiling" not in capsys.readouterr().out
+
+
+def test_a_flag_at_its_default_replaces_a_models_setting_and_resampling_is_named(tmp_path, capsys):
+    FrontEnd(8000, FastDIVA(2, source_model=source_models.Neural(width=2))).save("two.pt")
+    assert run("in.wav -o out.wav --model two.pt --num-sources 1") == 0
+    assert visible_files(tmp_path) == ["in.wav", "out.wav", "two.pt"]
+    assert "Resampling 16000 Hz to the model's 8000 Hz" in capsys.readouterr().out
+
+
+def test_channels_pick_from_the_whole_arrays_geometry_whose_span_is_shown(capsys):
+    Path("all.txt").write_text("0 0\n0.05 0.5\n0.1 0")
+    Path("used.txt").write_text("0.1 0\n0 0")
+    for name in ("all", "used"):
+        assert run(f"in.wav -o {name}.wav --channels 2,0 --geometry {name}.txt --direction 9") == 0
+        assert "2 microphones that span 0.1 m" in capsys.readouterr().out
+    assert (load("all.wav") == load("used.wav")).all()
+
+
+def test_a_doubtful_unit_gets_a_warning_even_when_quiet(capsys):
+    Path("cm.txt").write_text("2.3 0\n0 2.3\n-2.3 0")
+    assert run("in.wav -o out.wav --geometry cm.txt --direction 9 -q") == 0
+    assert re.fullmatch("warning: .*cm.txt.*\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("arguments", ["extract --help", "--version"])
+def test_help_loads_no_heavy_library(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "torchdiva", *arguments.split()]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
     loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
-    assert "--channels" in result.stdout
-    assert loaded & {"soundfile", "lightning", "torchaudio", "matplotlib", "numba"} == {"soundfile"}
+    assert "torchdiva" in result.stdout
+    assert not loaded & {"torch", "numpy", "soundfile", "lightning", "matplotlib", "numba"}
+
+
+def test_the_package_takes_no_name_from_the_exports_that_the_command_goes_without():
+    exports = "|".join(name for name in torchdiva.__all__ if callable(getattr(torchdiva, name)))
+    for path in (ROOT / "torchdiva").rglob("*.py"):
+        source = path.read_text(encoding="utf-8")
+        assert not re.search(rf"^ *from torchdiva import .*\b({exports})\b", source, re.M), path

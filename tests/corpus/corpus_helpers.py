@@ -8,7 +8,7 @@ import soundfile
 import torch
 
 import torchdiva
-from torchdiva import FastDIVA, FrontEnd
+from torchdiva import FrontEnd
 
 RATE = 16_000
 
@@ -67,10 +67,10 @@ def snr(reference, estimate):
     return 10 * np.log10(np.sum(reference**2) / error) if error else np.inf
 
 
-def assert_extracted_from(path, samples, rate=RATE, layer=None):
+def assert_extracted_from(path, samples, rate=RATE, layer=None, **options):
     """The file holds what the front end makes of the (time, channel) `samples` alone."""
     with torch.no_grad():
-        expected = FrontEnd(rate, layer or FastDIVA())(torch.tensor(samples.T).float())[0].numpy()
+        expected = FrontEnd(rate, layer, **options)(torch.tensor(samples.T).float())[0].numpy()
     assert soundfile.info(path).samplerate == rate
     assert load(path).shape == expected.T.shape
     assert snr(expected.T, load(path)) > 60

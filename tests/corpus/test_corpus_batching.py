@@ -5,8 +5,8 @@ import torch
 
 from tests.corpus.corpus_helpers import assert_extracted_from, load, mixture, save, save_corpus
 from torchdiva.corpus import extract
-from torchdiva.corpus.background import one_ahead
-from torchdiva.corpus.batching import BYTES_PER_SAMPLE
+from torchdiva.corpus.planning.tasks import BYTES_PER_SAMPLE
+from torchdiva.corpus.running.pipeline import one_ahead
 from torchdiva.stft import STFT
 
 

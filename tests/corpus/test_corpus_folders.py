@@ -57,6 +57,9 @@ def test_an_output_folder_inside_the_input_is_not_read(corpus):
         ("talk_ch{:02}.flac", "talk"),
         ("talk/mic{}.wav", "talk"),
         ("ES2002a.Array1-{:02}.wav", "ES2002a.Array1"),
+        ("AMI_WSJ20-Array1-{}_T10c0201.wav", "AMI_WSJ20-Array1_T10c0201"),
+        ("ZOOM0001_Tr{}.WAV", "ZOOM0001"),
+        ("ch{}.wav", "corpus"),
     ],
 )
 def test_channel_files_are_grouped_in_numeric_order(corpus, out, capsys, pattern, name):
@@ -74,6 +77,28 @@ def test_arrays_and_multichannel_files_stay_apart(corpus, out):
         save(corpus / f"take_mic{array}.wav")
     expected = dict.fromkeys(["m.Array1", "m.Array2", "take_mic1", "take_mic2"], "done")
     assert statuses(extract(corpus, out)) == expected
+
+
+def test_a_recorders_stereo_tracks_stay_apart_from_its_mono_ones(corpus, out):
+    save_channels(corpus, "ZOOM0001_Tr{}.WAV", mixture(num_channels=2))
+    save(corpus / "ZOOM0001_Tr34.WAV", mixture(num_channels=2))
+    assert statuses(extract(corpus, out)) == {"ZOOM0001": "done", "ZOOM0001_Tr34": "done"}
+
+
+@pytest.mark.parametrize(
+    ("names", "numbers"),
+    [
+        ("ch2 ch1 ch3", [2, 1, 3]),
+        ("take7_9 take7_10 take7_1", [9, 10, 1]),
+        ("left right centre", [0, 1, 2]),
+        ("2/a 1/a 3/a", [2, 1, 3]),
+    ],
+)
+def test_mono_files_for_one_output_file_are_its_channels_in_order(corpus, out, names, numbers):
+    paths = [save(corpus / f"{n}.wav", x) for n, x in zip(names.split(), mixture().T, strict=True)]
+    (report,) = extract(paths, out / "voice.wav")
+    assert report.channels == numbers
+    assert_extracted_from(out / "voice.wav", mixture())
 
 
 def test_channels_and_reference_go_by_the_numbers_in_the_names(corpus, out):
@@ -96,6 +121,7 @@ def test_channels_of_one_file_count_from_zero(corpus, out):
         ({"channels": (1, 7)}, "no channel 7, only 0, 1, 2"),
         ({"ref_channel": 3}, "no reference channel 3"),
         ({"num_sources": 4}, "too few for 4 sources"),
+        ({"num_blocks": 100}, "16 frames are too few for --num-blocks 100"),
     ],
 )
 def test_asking_for_more_than_a_recording_has_fails_it(corpus, out, options, cause):

@@ -109,3 +109,15 @@ def test_the_list_is_not_overwritten_by_its_answer(corpus):
 def test_an_empty_list_is_refused(corpus, out):
     with pytest.raises(CorpusError, match="lists no recordings"):
         extract(write_list(corpus, ""), out)
+
+
+def test_an_id_may_start_like_a_comment(corpus, out):
+    audio = save(corpus / "a.wav")
+    lines = "# made today", "#made today", "##", f"# old {audio}", f"#1 {audio}", "#2 gone.wav"
+    assert statuses(extract(write_list(corpus, *lines), out)) == {"#1": "done", "#2": "failed"}
+
+
+def test_a_folder_that_a_list_cannot_name_is_refused(corpus, out):
+    with pytest.raises(CorpusError, match="line break"):
+        extract(write_list(corpus, f"a {save(corpus / 'a.wav')}"), out / "two\nlines")
+    assert not out.exists()

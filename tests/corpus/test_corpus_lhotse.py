@@ -59,6 +59,28 @@ def test_a_cut_is_extracted_alone_and_keeps_its_supervisions(corpus, out, cut):
     np.testing.assert_array_equal(answer.load_audio()[0], load(out / "c.wav"))
 
 
+def test_what_runs_beside_a_cut_is_shifted_with_it(corpus, out, cut):
+    with lhotse.NumpyFilesWriter(corpus) as writer:
+        cut.labels = writer.store_array("k", np.arange(100), frame_shift=0.01, temporal_dim=0)
+    cut.target_recording = cut.enrolment = cut.recording
+    cut.enrolment_unaligned = True
+    cut.supervisions[0].alignment = {"word": [lhotse.supervision.AlignmentItem("hello", 0.35, 0.3)]}
+    for _ in range(2):
+        extract(write_manifest(corpus / "cuts.jsonl", cut), out)
+        (answer,) = lhotse.load_manifest(out / "cuts.jsonl")
+        np.testing.assert_array_equal(answer.load_target_recording(), cut.load_target_recording())
+        np.testing.assert_array_equal(answer.load_enrolment(), cut.load_enrolment())
+        np.testing.assert_array_equal(answer.load_labels(), np.arange(25, 75))
+        assert answer.supervisions[0].alignment["word"][0].start == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("name", ["deep.jsonl", "deep.yaml"])
+def test_a_deeply_nested_manifest_is_refused(corpus, out, name):
+    (corpus / name).write_text("[" * 2000)
+    with pytest.raises(CorpusError, match="nested too deeply"):
+        extract(corpus / name, out)
+
+
 def test_several_sources_and_images_give_valid_cuts(corpus, out, cut):
     settings = Settings(num_sources=2, scaling="images")
     extract(write_manifest(corpus / "cuts.jsonl", cut), out, settings=settings)

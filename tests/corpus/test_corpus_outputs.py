@@ -4,8 +4,9 @@ import sys
 import pytest
 
 from tests.corpus.corpus_helpers import assert_extracted_from, load, mixture, save, visible_files
-from torchdiva import FastDIVA
+from torchdiva import FastDIVA, FrontEnd
 from torchdiva.corpus import CorpusError, Settings, extract, read_reports
+from torchdiva.source_models import Neural
 
 
 def test_the_report_describes_each_recording(corpus, out):
@@ -21,12 +22,44 @@ def test_the_report_describes_each_recording(corpus, out):
     assert read_reports(out) == returned
 
 
-def test_a_dead_reference_microphone_does_not_silence_the_output(corpus, out):
+def test_a_dead_reference_microphone_does_not_silence_the_output(corpus, out, capsys):
     samples = mixture(num_channels=4)
     samples[:, 0] = 0
     (report,) = extract(save(corpus / "a.wav", samples), out)
-    assert report.dead_channels == [0]
+    assert (report.dead_channels, report.reference_channels) == ([0], [1])
+    assert "a: channel 1 stood in for the reference, 0" in capsys.readouterr().err
     assert load(out / "a.wav").std() > 0.3 * samples[:, 1].std()
+
+
+@pytest.mark.parametrize("window", [40, 2], ids=["batched", "windowed"])
+def test_a_channel_that_drops_out_is_reported_as_faulty(corpus, out, window):
+    samples = mixture(4.0, num_channels=4)
+    samples[30_000:, 2] = 0
+    settings = Settings(channels=(3, 2, 1), window=window)
+    (report,) = extract(save(corpus / "a.wav", samples), out, settings=settings)
+    assert (report.dead_channels, report.faulty_channels) == ([], [2])
+    assert (report.reference_channels, report.is_one_signal) == ([3], False)
+
+
+def test_copies_of_one_channel_are_pointed_out(corpus, out, capsys):
+    (report,) = extract(save(corpus / "a.wav", mixture()[:, [0, 0]]), out)
+    assert report.is_one_signal
+    assert "a: all channels are copies of one" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("num_channels", [1, 3])
+def test_dereverberation_is_the_front_ends_and_takes_a_mono_file(corpus, out, num_channels):
+    samples = mixture(1.5, num_channels)
+    extract(save(corpus / "a.wav", samples), out, settings=Settings(dereverberate=True))
+    assert_extracted_from(out / "a.wav", samples, dereverberate=True)
+
+
+def test_a_checkpoint_remembers_that_it_dereverberates(corpus, out):
+    layer = FastDIVA(source_model=Neural(width=2))
+    FrontEnd(16000, layer, dereverberate=True).save(corpus / "dry.pt")
+    (report,) = extract(save(corpus / "a.wav"), out, settings=Settings(model=corpus / "dry.pt"))
+    assert report.settings["dereverberate"]
+    assert_extracted_from(out / "a.wav", mixture(), layer=layer, dereverberate=True)
 
 
 def test_reports_of_the_first_format_keep_opening(out):

@@ -3,9 +3,11 @@ import os
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 from tests.corpus.corpus_helpers import (
     RATE,
@@ -17,10 +19,10 @@ from tests.corpus.corpus_helpers import (
     visible_files,
 )
 from torchdiva.corpus import CorpusError, extract, read_reports
-from torchdiva.corpus.batching import share_of
-from torchdiva.corpus.plan import Task
-from torchdiva.corpus.reader import Layout
-from torchdiva.corpus.recording import Recording
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.planning.tasks import Task, share_of
+from torchdiva.corpus.reading import Layout
+from torchdiva.corpus.running import processes
 
 ARGUMENTS = ["-m", "torchdiva", "extract", "--device", "cpu", "--backend", "plain"]
 
@@ -45,7 +47,7 @@ def srun_on_two_nodes(rank):
 def run_together(environments, *arguments):
     """The exit statuses and joined output of one process per environment."""
     shared = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    processes = [
+    started = [
         subprocess.Popen(
             [sys.executable, *ARGUMENTS, *arguments],
             env={**shared, "OMP_NUM_THREADS": "1", **environment},
@@ -56,11 +58,11 @@ def run_together(environments, *arguments):
         for environment in environments
     ]
     try:
-        output = "".join(process.communicate(timeout=300)[0] for process in processes)
+        output = "".join(process.communicate(timeout=300)[0] for process in started)
     finally:
-        for process in processes:
+        for process in started:
             process.kill()
-    return {process.returncode for process in processes}, output
+    return {process.returncode for process in started}, output
 
 
 @pytest.mark.parametrize(
@@ -95,7 +97,8 @@ def test_two_processes_do_each_recording_once(corpus, out, environments, flags):
 
 @pytest.mark.parametrize(("count", "world_size"), [(0, 2), (1, 4), (7, 2), (10, 3)])
 def test_shares_hold_every_task_once(count, world_size):
-    tasks = [Task(Recording(str(n)), Layout(RATE, 1 + n % 3, (0, 1), 0)) for n in range(count)]
+    layout = Layout(RATE, 3, (0, 1), 0, RATE)
+    tasks = [Task(Recording(str(n)), layout, [range(1 + n % 3)], 0) for n in range(count)]
     shares = [share_of(tasks, rank, world_size) for rank in range(world_size)]
     assert sorted(itertools.chain(*shares), key=tasks.index) == tasks
     assert max(map(len, shares)) - min(map(len, shares)) <= 1
@@ -111,3 +114,30 @@ def test_flags_that_contradict_the_launcher_are_refused(corpus, out, monkeypatch
 def test_a_slurm_batch_script_without_srun_runs_one_process(corpus, out, monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "4")
     assert statuses(extract(save(corpus / "a.wav"), out)) == {"a": "done"}
+
+
+@pytest.mark.parametrize(
+    "shell", [{"SLURM_JOB_NAME": "bash"}, {"SLURM_JOB_NAME": "mine", "SLURM_PTY_PORT": "1"}]
+)
+def test_an_interactive_slurm_shell_runs_one_process(monkeypatch, shell):
+    for name, value in ({"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4"} | shell).items():
+        monkeypatch.setenv(name, value)
+    assert processes._outside_launcher() is None
+    monkeypatch.setenv("SLURM_TASK_PID", str(os.getpid()))  # As for srun typed in that shell.
+    assert processes._outside_launcher().devices == 4
+
+
+def test_srun_may_show_each_process_only_its_own_gpu(monkeypatch):
+    def make_fabric(accelerator, launcher):
+        ranks = {"local_rank": 3, "global_rank": 3, "world_size": launcher.devices}
+        fabric = SimpleNamespace(device=torch.device(accelerator), **ranks)
+        fabric.launch = lambda function: function(fabric)
+        return fabric
+
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.distributed, "destroy_process_group", lambda: None)
+    monkeypatch.setattr(processes, "_make_fabric", make_fabric)
+    found = processes.launch(lambda process: (process.device, process.rank), "auto", None, None)
+    assert found == (torch.device("cuda", 0), 3)

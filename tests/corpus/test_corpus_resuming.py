@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 
+import filelock
 import numpy as np
 import pytest
 
@@ -17,9 +18,9 @@ from tests.corpus.corpus_helpers import (
     statuses,
     visible_files,
 )
-from torchdiva import FastDIVA
+from torchdiva import FastDIVA, FrontEnd
 from torchdiva.corpus import CorpusError, Settings, extract, read_reports
-from torchdiva.corpus.destination import Destination
+from torchdiva.source_models import Neural
 
 
 def stamps(folder):
@@ -49,6 +50,26 @@ def test_different_settings_are_pointed_out_and_applied_by_overwrite(corpus, out
     assert_extracted_from(out / "a.wav", mixture(), layer=FastDIVA(num_iterations=4))
 
 
+@pytest.mark.parametrize("name", ["model", "mixing"])
+def test_a_replaced_model_or_mixing_file_is_pointed_out(corpus, out, capsys, name):
+    def run():
+        return extract(save(corpus / "a.wav"), out, settings=Settings(**{name: path}))
+
+    def replace_file(width):
+        if name == "mixing":
+            np.save(path, np.full((1, 1025, 3), width))
+        else:
+            FrontEnd(16000, FastDIVA(source_model=Neural(width=width))).save(path)
+
+    path = corpus / "file.npy"
+    replace_file(2)
+    assert [run()[0].status for _ in range(2)] == ["done", "skipped"]
+    assert capsys.readouterr().err == ""
+    replace_file(3)
+    run()
+    assert f"the {name} file was another" in capsys.readouterr().err
+
+
 def test_an_output_of_other_audio_is_neither_kept_nor_replaced_unasked(corpus, out):
     extract(save(corpus / "a.wav"), out)
     with pytest.raises(CorpusError, match="made from other audio"):
@@ -71,7 +92,10 @@ def test_a_torn_report_line_costs_one_recording(corpus, out):
 
 
 def test_a_second_run_at_the_same_time_is_refused(corpus, out):
-    with Destination.from_path(out).locked(), pytest.raises(CorpusError, match="another run"):
+    with (
+        filelock.FileLock(out / ".torchdiva.lock"),
+        pytest.raises(CorpusError, match="another run"),
+    ):
         extract(save(corpus / "a.wav"), out)
 
 

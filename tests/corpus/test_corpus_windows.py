@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,30 +7,74 @@ import soundfile
 import torch
 from hypothesis import given, settings, strategies
 
-from tests.corpus.corpus_helpers import RATE, at_microphones, load, mixture, save, speech
+from tests.corpus.corpus_helpers import RATE, at_microphones, load, mixture, save, snr, speech
+from torchdiva import FrontEnd, extract_long
 from torchdiva.corpus import Settings, extract
-from torchdiva.corpus.reader import RecordingReader
-from torchdiva.corpus.windows import WindowJoiner, plan_windows
+from torchdiva.corpus.planning.tasks import BYTES_PER_SAMPLE
+from torchdiva.corpus.reading import RecordingReader
+
+LINE = ((0, 0), (0.06, 0), (0.12, 0))
+
+
+class Scripted:
+    """In place of a front end: `change` makes the voices of each window from its channels."""
+
+    def __init__(self, sample_rate, change):
+        self.sample_rate, self.change, self.lengths = sample_rate, change, []
+        self.blank = FrontEnd(8000).extract(torch.ones(2, 100))
+
+    def extract(self, mixture, **_):
+        self.lengths.append(mixture.shape[-1])
+        found = {name: getattr(self.blank, name) for name in ("beamformer", "spec", "extracted")}
+        return SimpleNamespace(voices=self.change(mixture, len(self.lengths)), **found)
 
 
 @settings(derandomize=True, deadline=None, max_examples=50)
-@given(strategies.integers(1, 5000), strategies.floats(1, 20), strategies.randoms())
-def test_windows_rejoin_into_the_signal_in_whatever_order_sources_come(length, seconds, random):
-    signal = torch.randn(3, 1, length, generator=torch.Generator().manual_seed(0))
-    windows = plan_windows(length, 400, seconds)
-    assert max(map(len, windows)) <= round(400 * seconds)
-    joiner, pieces, order = WindowJoiner(windows), [], [0, 1, 2]
-    for window in windows:
-        pieces.append(joiner.add(signal[order, :, window.start : window.stop]))
-        random.shuffle(order)
-    torch.testing.assert_close(torch.cat(pieces, dim=-1), signal)
+@given(
+    strategies.integers(1, 5000),
+    strategies.floats(1, 20),
+    strategies.none() | strategies.integers(1, 3000),
+    strategies.randoms(),
+)
+def test_windows_rejoin_in_whatever_order_sources_come(length, seconds, chunk, random):
+    signal = torch.randn(3, length, generator=torch.Generator().manual_seed(0))
+    shuffling = Scripted(400, lambda x, n: x[random.sample(range(3), 3)] if n > 1 else x)
+    pieces = extract_long(shuffling, signal.split(chunk, -1) if chunk else signal, window=seconds)
+    torch.testing.assert_close(torch.cat([*pieces], dim=-1), signal)
+    assert min(length, 200 * seconds) <= min(shuffling.lengths)
+    assert max(shuffling.lengths) <= round(400 * seconds)
 
 
 def test_windows_that_disagree_are_joined_without_a_step():
-    windows = plan_windows(3 * RATE, RATE, 1)
-    joiner = WindowJoiner(windows)
-    pieces = [joiner.add(torch.full((1, 1, len(w)), n % 2.0)) for n, w in enumerate(windows)]
-    assert torch.cat(pieces, dim=-1).diff().abs().max() < 1e-3
+    alternating = Scripted(RATE, lambda x, n: torch.full_like(x[:1], n % 2))
+    pieces = extract_long(alternating, torch.zeros(2, 3 * RATE), window=1)
+    assert torch.cat([*pieces], dim=-1).diff().abs().max() < 1e-3
+
+
+def test_an_endless_stream_is_read_only_two_windows_ahead():
+    seconds = itertools.count(1)
+    chunks = (np.ones((2, RATE), np.float32) for _ in seconds)
+    next(extract_long(Scripted(RATE, lambda x, _: x), chunks, window=10))
+    assert next(seconds) <= 21
+
+
+def test_an_array_gives_what_its_file_does(corpus, out):
+    extract(save(corpus / "a.wav", mixture(2.5)), out, settings=Settings(window=1))
+    pieces = extract_long(FrontEnd(RATE), mixture(2.5).T.astype(np.float32), window=1)
+    assert snr(load(out / "a.wav"), torch.cat([*pieces], -1)[0].numpy()) > 60
+
+
+def test_the_window_is_shortened_to_fit_the_memory(corpus, out, monkeypatch, capsys):
+    read, lengths = RecordingReader.read, []
+
+    def noted_read(self, start, stop):
+        lengths.append(stop - start)
+        return read(self, start, stop)
+
+    monkeypatch.setattr(RecordingReader, "read", noted_read)
+    extract(save(corpus / "a.wav", mixture(4)), out, memory=3 * 3 * RATE * BYTES_PER_SAMPLE / 2**20)
+    assert 2 * RATE < max(lengths) <= 3 * RATE
+    assert "Shortening the window to 3 s" in capsys.readouterr().out
 
 
 def two_talkers(seconds):
@@ -107,6 +152,8 @@ def test_only_a_few_windows_are_held_however_long_the_recording(corpus, out, mon
         ({"num_sources": 2, "scaling": "images"}, (40_000, 3)),
         ({"scaling": "unit", "published": True}, (40_000,)),
         ({"rate": 22_050}, (55_125,)),
+        ({"dereverberate": True, "num_sources": 2}, (40_000,)),
+        ({"dereverberate": True, "geometry": LINE, "directions": (((110, 0),),)}, (40_000,)),
     ],
 )
 def test_windows_work_with_other_settings_and_after_a_silent_start(corpus, out, options, shape):

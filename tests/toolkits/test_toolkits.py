@@ -28,6 +28,18 @@ def test_lhotse_applies_the_transform_from_a_manifest(tmp_path):
         ExtractTalker("pretrained")(WAVEFORM.numpy(), 8000)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_lhotse_transform_dereverberates(channels):
+    pytest.importorskip("lhotse")
+    from torchdiva.adapters.lhotse import ExtractTalker
+
+    transform = ExtractTalker.from_dict(ExtractTalker(dereverberate=True).to_dict())
+    audio = torch.from_numpy(transform(WAVEFORM[:channels].numpy(), 16000))
+    assert (
+        relative_error(audio[:1], FrontEnd(16000, dereverberate=True)(WAVEFORM[:channels])) < 1e-3
+    )
+
+
 @pytest.mark.parametrize("builtin", [True, False])
 def test_espnet_trains_through_the_separator(builtin):
     pytest.importorskip("espnet2")

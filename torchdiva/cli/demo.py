@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-from torchdiva.demo.comparison import run_demo
-
 SUMMARY = "Extract a simulated walking talker from noise. Needs no data."
 
 
@@ -20,8 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
+    from torchdiva.corpus.running.console import Console
+    from torchdiva.demo.comparison import run_demo
+
     print("A talker walks past six microphones in a noisy room.", flush=True)
-    result = run_demo(arguments.output)
+    with Console().announcing_compilation():
+        result = run_demo(arguments.output)
     print(f"Extracted on the {result.backend} kernels. SDR gain over microphone 0:")
     for trial in result.trials:
         print(f"  {trial.label:10} {trial.gain:+5.1f} dB   {trial.path}")

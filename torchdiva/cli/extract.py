@@ -2,15 +2,12 @@
 
 import argparse
 import re
+import warnings
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from torchdiva.corpus import Settings, extract
-from torchdiva.corpus.aiming import Points, read_geometry
-from torchdiva.corpus.cluster import DEVICES
-from torchdiva.corpus.job import DEFAULT_MEMORY_MB
-from torchdiva.corpus.settings import CHOICES
+from torchdiva import options
 
 SUMMARY = "Extract the talker from one multichannel recording or from a whole corpus."
 
@@ -38,44 +35,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    values = {f.name: getattr(arguments, f.name) for f in fields(Settings)}
-    values["geometry"] = arguments.geometry and read_geometry(arguments.geometry)
-    values["directions"] = arguments.directions and tuple(arguments.directions)
-    settings = Settings(**values)
-    reports = extract(
-        arguments.inputs,
-        arguments.output,
-        settings=settings,
-        device=arguments.device,
-        devices=arguments.devices,
-        num_nodes=arguments.num_nodes,
-        memory=arguments.memory,
-        overwrite=arguments.overwrite,
-        plot=arguments.plot,
-        quiet=arguments.quiet,
-    )
-    return all(report.status != "failed" for report in reports)
+    from torchdiva.corpus import Settings, extract
+    from torchdiva.corpus.running.console import Console
+    from torchdiva.geometry import read_geometry
+
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    del given["run"]
+    if arguments.geometry:
+        with warnings.catch_warnings(record=True, action="always") as doubts:
+            given["geometry"] = read_geometry(arguments.geometry)
+        for doubt in doubts or ():
+            Console().warn(str(doubt.message))
+    if arguments.directions:
+        given["directions"] = tuple(arguments.directions)
+    settings = Settings(**{f.name: given.pop(f.name) for f in fields(Settings) if f.name in given})
+    return all(report.status != "failed" for report in extract(**given, settings=settings))
 
 
 def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
-    _add_setting(group, "num_sources", "talkers to extract, each to its own file", int, "N")
-    _add_setting(group, "num_blocks", "blocks of time per window; 1 is a static model", int, "N")
-    _add_setting(group, "num_iterations", "Newton iterations", int, "N")
-    _add_setting(group, "scheme", "how several sources are kept apart")
-    _add_setting(group, "source_model", "what a source is assumed to look like")
-    _add_setting(group, "model", "a trained source model", str, "pretrained|CHECKPOINT")
-    _add_setting(group, "hessian", "the Hessian of the Newton step")
-    _add_setting(group, "scaling", "as at the reference, unit variance, or on all microphones")
-    _add_setting(group, "backend", "fused CPU kernels, or plain torch")
-    _add_setting(group, "window", "cut longer recordings into windows", float, "SECONDS")
+    _add(group, "num_sources", "talkers to extract, each to its own file", int, "N")
+    _add_switch(group, "--dereverberate", "aim at the dry speech; one channel will then do")
+    _add(group, "num_blocks", "blocks of time per window; 1 is a static model", int, "N")
+    _add(group, "num_iterations", "Newton iterations", int, "N")
+    _add(group, "scheme", "how several sources are kept apart")
+    _add(group, "source_model", "what a source is assumed to look like")
+    _add(group, "model", "a trained source model", str, "pretrained|CHECKPOINT")
+    _add(group, "hessian", "the Hessian of the Newton step")
+    _add(group, "scaling", "as at the reference, unit variance, or on all microphones")
+    _add(group, "backend", "fused CPU kernels, or plain torch")
+    _add(group, "window", "cut longer recordings into windows", float, "SECONDS")
     group.add_argument(
-        "--no-refine", dest="refine", action="store_false", help="skip the final Wiener filter"
+        "--no-refine",
+        dest="refine",
+        action="store_false",
+        default=None,
+        help="skip the final Wiener filter",
     )
-    group.add_argument("--published", action="store_true", help="the paper's algorithm, untuned")
+    _add_switch(group, "--published", "the paper's algorithm, untuned")
 
 
 def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
-    _add_setting(group, "geometry", "a line of x y [z] in metres per channel in use", Path, "FILE")
+    _add(group, "geometry", "x y [z] in metres for each microphone", Path, "FILE")
     group.add_argument(
         "--direction",
         dest="directions",
@@ -84,57 +84,64 @@ def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
         metavar="AZIMUTH[:ELEVATION][,...]",
         help="in degrees, or several along a path; repeat the flag for more talkers",
     )
-    _add_setting(group, "mixing", "a .npy file of mixing vectors, instead", str, "FILE")
-    group.add_argument(
-        "--start-only", action="store_true", help="steer only the start, and go on blindly"
-    )
+    _add(group, "mixing", "a .npy file of mixing vectors, instead", str, "FILE")
+    _add_switch(group, "--start-only", "steer only the start, and go on blindly")
 
 
 def _add_audio_flags(group: argparse._ArgumentGroup) -> None:
     numbering = "as numbered in file names or manifests, or from 0 within one file"
-    _add_setting(group, "channels", f"such as 1,3-6, {numbering}", _parse_channels, "LIST")
-    _add_setting(group, "ref_channel", "the reference microphone, if not the first", int, "N")
-    _add_setting(group, "rate", "resample to this rate first", int, "HZ")
-    _add_setting(group, "decoder", "what reads the audio; torchaudio needs FFmpeg")
-    _add_setting(group, "encoding", "the sample format of the outputs")
+    _add(group, "channels", f"such as 1,3-6, {numbering}", _parse_channels, "LIST")
+    _add(group, "ref_channel", "the reference microphone, if not the first", int, "N")
+    _add(group, "rate", "resample to this rate first", int, "HZ")
+    _add(group, "decoder", "what reads the audio; torchaudio needs FFmpeg")
+    _add(group, "encoding", "the sample format of the outputs")
 
 
 def _add_run_flags(group: argparse._ArgumentGroup) -> None:
-    group.add_argument("--device", choices=DEVICES, default="auto", help="(default: auto)")
-    group.add_argument("--devices", type=int, metavar="N", help="processes per node, one per GPU")
-    group.add_argument("--num-nodes", type=int, metavar="N", help="machines that share the run")
-    group.add_argument(
-        "--memory",
-        type=float,
-        default=DEFAULT_MEMORY_MB,
-        metavar="MB",
-        help="working memory of a batch (default: %(default)s)",
-    )
-    group.add_argument("--overwrite", action="store_true", help="redo finished recordings")
-    group.add_argument("--plot", action="store_true", help="draw spectrograms, before and after")
+    _add(group, "device", "auto takes CUDA where there is one")
+    _add(group, "devices", "processes per node, one per GPU", int, "N")
+    _add(group, "num_nodes", "machines that share the run", int, "N")
+    _add(group, "memory", "working memory of a batch or a window", float, "MB")
+    _add_switch(group, "--overwrite", "redo finished recordings")
+    _add_switch(group, "--plot", "draw spectrograms, before and after")
     group.add_argument("-q", "--quiet", action="store_true", help="print only problems")
 
 
-def _add_setting(
+def _add(
     group: argparse._ArgumentGroup,
     name: str,
     meaning: str,
     parse: Any = str,
     metavar: str | None = None,
 ) -> None:
-    """A flag for the field `name` of `Settings`, with that field's default and choices."""
-    default = getattr(Settings, name)
+    """A flag that is None unless given, so that a model's own setting can take its place."""
+    choices = options.CHOICES.get(name)
+    default = choices[0] if choices else options.DEFAULTS.get(name)
+
+    def convert(text: str) -> Any:
+        value = parse(text)
+        if name in options.LIMITS:
+            try:
+                options.check_limit(name, value)
+            except ValueError as error:
+                raise argparse.ArgumentTypeError(str(error)) from None
+        return value
+
+    convert.__name__ = parse.__name__  # argparse says "invalid int value" by this name.
     group.add_argument(
         f"--{name.replace('_', '-')}",
-        type=parse,
-        default=default,
-        choices=CHOICES.get(name),
+        type=convert,
+        choices=choices,
         metavar=metavar,
         help=meaning if default is None else f"{meaning} (default: {default})",
     )
 
 
-def _parse_path(text: str) -> Points:
+def _add_switch(group: argparse._ArgumentGroup, flag: str, meaning: str) -> None:
+    group.add_argument(flag, action="store_true", default=None, help=meaning)
+
+
+def _parse_path(text: str) -> tuple[tuple[float, float], ...]:
     try:
         pairs = (part.partition(":") for part in text.split(","))
         return tuple((float(azimuth), float(elevation or 0)) for azimuth, _, elevation in pairs)

@@ -1,13 +1,15 @@
 """Choosing the command, and turning its errors into one line and an exit status."""
 
 import argparse
-from collections.abc import Sequence
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import metadata
 from typing import NoReturn
 
 from torchdiva.cli import demo, extract
-from torchdiva.corpus.console import Console
-from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
 
 _FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
 
@@ -21,16 +23,48 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default that of the process, and return the exit status."""
     arguments = _make_parser().parse_args(argv)
+    with _interrupting_once():
+        try:
+            return _run(arguments)
+        except KeyboardInterrupt:
+            print("error: interrupted; finished outputs are kept", file=sys.stderr)
+            return _INTERRUPTED
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    # These load torch, which --help and a wrong flag should not wait for.
+    from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
+    from torchdiva.corpus.running.console import Console
+
     try:
         return 0 if arguments.run(arguments) else _FAILED
     except (ValueError, TypeError) as error:
-        return _fail(first_line(error), _WRONG_USAGE)
+        message, status = first_line(error), _WRONG_USAGE
     except CorpusError as error:
-        return _fail(str(error), _FAILED)
+        message, status = str(error), _FAILED
     except OSError as error:
-        return _fail(describe_os_error(error), _FAILED)
-    except KeyboardInterrupt:
-        return _fail("interrupted; finished outputs are kept", _INTERRUPTED)
+        message, status = describe_os_error(error), _FAILED
+    Console().error(message)
+    return status
+
+
+@contextmanager
+def _interrupting_once() -> Iterator[None]:
+    """A second Ctrl-C must not break into the clearing up after the first."""
+
+    def interrupt(*_: object) -> None:
+        if not isinstance(sys.exception(), KeyboardInterrupt):
+            raise KeyboardInterrupt
+
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not is_ours or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _make_parser() -> argparse.ArgumentParser:
@@ -52,8 +86,3 @@ def _version() -> str:
         return metadata.version("torchdiva")
     except metadata.PackageNotFoundError:
         return "(not installed)"
-
-
-def _fail(message: str, status: int) -> int:
-    Console().error(message)
-    return status

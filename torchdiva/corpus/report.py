@@ -29,9 +29,13 @@ class Report:
         sample_rate: The rate of the outputs, in Hz.
         channels: The channels that were used.
         dead_channels: Those of them that carry no signal.
+        faulty_channels: Those that failed for a while.
+        reference_channels: The microphone at which the talker is heard, or several in turn.
+        is_one_signal: Whether all channels are copies of one, which leaves nothing to separate.
         clipped_samples: How many samples an integer encoding had to clip.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
+        file_digests: The same for the files of the `model` and `mixing` settings.
     """
 
     name: str
@@ -43,9 +47,16 @@ class Report:
     sample_rate: int | None = None
     channels: list[int] = field(default_factory=list)
     dead_channels: list[int] = field(default_factory=list)
+    faulty_channels: list[int] = field(default_factory=list)
+    reference_channels: list[int] = field(default_factory=list)
+    is_one_signal: bool = False
     clipped_samples: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
+    file_digests: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Report(**state)))  # An older pickle lacks the newer fields.
 
 
 def read_reports(folder: str | os.PathLike[str]) -> list[Report]:
@@ -93,7 +104,7 @@ def _read(path: Path) -> Iterator[Report]:
     for number, line in enumerate(lines, start=1):
         try:
             entry = json.loads(line)
-        except ValueError:
+        except (ValueError, RecursionError):
             # A kill or a full disk can tear the last line, and its recording is then redone.
             is_torn = number == len(lines) and _LINE_START.startswith(line[: len(_LINE_START)])
             if is_torn or not line.strip():

@@ -1,32 +1,31 @@
 """Everything that decides what an output sounds like, and the front end that follows from it."""
 
+import functools
+import hashlib
 import json
 import math
 import os
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
-from torchdiva import FastDIVA, FrontEnd, source_models
-from torchdiva.corpus import aiming
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiva import options, source_models
+from torchdiva.front_end import FrontEnd
+from torchdiva.geometry import MAX_SPAN_METRES, Points, span
+from torchdiva.layer import FastDIVA
 from torchdiva.trained import storage
 
-SOURCE_MODELS = {
-    "speech": source_models.Speech,
-    "rational": source_models.Rational,
-    "laplace": source_models.Laplace,
-}
-CHOICES = {
-    "scheme": ("symmetric", "block_deflation", "deflation"),
-    "source_model": tuple(SOURCE_MODELS),
-    "hessian": ("measured", "paper"),
-    "scaling": ("reference", "unit", "images"),
-    "backend": ("auto", "fused", "plain"),
-    "decoder": ("auto", "soundfile", "torchaudio"),
-    "encoding": ("float32", "pcm16", "pcm24"),
-}
-_RATES = range(8_000, 96_001)
-_MIN_WINDOW_SECONDS = 1.0
+_LAYER_OPTIONS = (
+    "num_sources", "num_blocks", "num_iterations", "scheme", "hessian", "refine", "scaling",
+    "backend",
+)  # fmt: skip
 _WITHOUT_EFFECT_ON_OUTPUT = ("backend", "decoder")
+# The default of a field that is then filled in from the front end, and so is never None.
+_INHERITED: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +36,11 @@ class Settings:
         num_sources, num_blocks, num_iterations, scheme, hessian, refine, scaling, backend:
             As for `FastDIVA`. Blocks are counted per window.
         source_model: "speech", "rational" or "laplace".
+        dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
         published: Use `FastDIVA.published`, which has the paper's defaults and never refines.
         model: "pretrained", or the path of a checkpoint, as the source model. It sets `rate`,
-            and whatever is left at its default.
-        geometry: The position in metres of each channel in use, as (x, y) or (x, y, z).
+            and whatever is not given.
+        geometry: The position in metres, as (x, y) or (x, y, z), of each channel in use or of all.
         directions: For each talker, one (azimuth, elevation) in degrees, or several along a path.
             Their number sets `num_sources`.
         mixing: In place of those two, the path of a NumPy file of mixing vectors.
@@ -54,60 +54,81 @@ class Settings:
         encoding: "float32", "pcm16" or "pcm24".
     """
 
-    num_sources: int = 1
+    num_sources: int = _INHERITED
     num_blocks: int | None = None
     num_iterations: int | None = None
-    scheme: str = "symmetric"
+    scheme: str = _INHERITED
     source_model: str | None = None
     hessian: str | None = None
-    refine: bool = True
-    scaling: str = "reference"
+    refine: bool = _INHERITED
+    scaling: str = _INHERITED
+    dereverberate: bool = False
     published: bool = False
     backend: str = "auto"
     model: str | None = None
-    geometry: aiming.Points | None = None
-    directions: tuple[aiming.Points, ...] | None = None
+    geometry: Points | None = None
+    directions: tuple[Points, ...] | None = None
     mixing: str | None = None
     start_only: bool = False
     channels: tuple[int, ...] | None = None
     ref_channel: int | None = None
     rate: int | None = None
-    window: float = 40.0
+    window: float = options.DEFAULTS["window"]
     decoder: str = "auto"
     encoding: str = "float32"
 
     def __post_init__(self) -> None:
-        _check_choices(self)
+        _check_values(self)
+        for name in ("model", "mixing"):
+            if (path := getattr(self, name)) is not None:
+                vars(self)[name] = os.fspath(path)
+        if sources := _count_aims(self):
+            self._imply("num_sources", sources, unless=1)
+        if self.model is not None:
+            if self.published or self.source_model:
+                raise ValueError("Expected model without published or source_model, found both")
+            stored = FrontEnd.load(_model_file(self))
+            self._imply("rate", stored.sample_rate)
+            vars(self).update(dereverberate=self.dereverberate or stored.dereverberate)
         _check_channels(self)
-        _check_timing(self)
-        for name, value in (_implied_by_model(self) | _implied_by_aim(self)).items():
-            if getattr(self, name) not in (value, getattr(Settings, name)):
-                raise ValueError(f"Expected {name} to be {value} here, found {getattr(self, name)}")
-            object.__setattr__(self, name, value)
-        build_layer(self)
+        layer = build_front_end(self, self.rate or 16000).layer
+        vars(self).update(num_sources=layer.num_sources, scheme=layer.scheme, scaling=layer.scaling)
+        if self.refine is None:
+            vars(self).update(refine=layer.refine or self.published)
+        options.check_limit("num_sources", self.num_sources)
+
+    def _imply(self, name: str, value: int, unless: int | None = None) -> None:
+        if getattr(self, name) not in (None, value, unless):
+            raise ValueError(f"Expected {name} to be {value} here, found {getattr(self, name)}")
+        vars(self)[name] = value
 
 
-def build_layer(settings: Settings, ref_index: int = 0) -> FastDIVA:
-    options: dict[str, Any] = {
-        "num_sources": settings.num_sources,
-        "num_blocks": settings.num_blocks,
-        "num_iterations": settings.num_iterations,
-        "scheme": settings.scheme,
-        "source_model": settings.source_model and SOURCE_MODELS[settings.source_model](),
-        "hessian": settings.hessian,
-        "refine": None if settings.published else settings.refine,
-        "scaling": settings.scaling,
-        "backend": settings.backend,
-        "ref_channel": ref_index,
-    }
-    options = {name: value for name, value in options.items() if value is not None}
+def build_front_end(settings: Settings, sample_rate: int, ref_index: int = 0) -> FrontEnd:
+    given = {name: getattr(settings, name) for name in _LAYER_OPTIONS}
+    given = {name: value for name, value in given.items() if value is not None}
+    given["ref_channel"] = ref_index
+    if settings.source_model:
+        given["source_model"] = getattr(source_models, settings.source_model.title())()
     if settings.published:
-        return FastDIVA.published(**options)
-    return storage.build_layer(settings.model, options)
+        given.pop("refine", None)
+        layer = FastDIVA.published(**given)
+    else:
+        layer = storage.build_layer(settings.model, given, dereverberate=settings.dereverberate)
+    return FrontEnd(sample_rate, layer, dereverberate=settings.dereverberate)
 
 
-def build_front_end(settings: Settings, sample_rate: int, ref_index: int) -> FrontEnd:
-    return FrontEnd(sample_rate, build_layer(settings, ref_index))
+def read_mixing(path: str) -> Tensor:
+    """(source, freq, block, channel), from a NumPy file that may leave the block axis out."""
+    try:
+        vectors = torch.from_numpy(np.load(path).astype(np.complex128))
+    except (ValueError, EOFError, AttributeError, MemoryError) as error:
+        raise ValueError(f"Expected a .npy file of numbers in {path}, found another") from error
+    if vectors.ndim not in (3, 4) or not vectors.numel() or not vectors.isfinite().all():
+        raise ValueError(
+            f"Expected finite vectors of shape (source, freq, channel) or (source, freq, block, "
+            f"channel) in {path}, found {tuple(vectors.shape)}"
+        )
+    return vectors if vectors.ndim == 4 else vectors[:, :, None]
 
 
 def as_stored(settings: Settings) -> dict[str, Any]:
@@ -115,57 +136,42 @@ def as_stored(settings: Settings) -> dict[str, Any]:
     return json.loads(json.dumps(asdict(settings)))
 
 
+def file_digests(settings: Settings) -> dict[str, str]:
+    """What tells the files that the settings name from others that later take their place."""
+    paths = {"model": settings.model and _model_file(settings), "mixing": settings.mixing}
+    contents = {name: Path(path).read_bytes() for name, path in paths.items() if path}
+    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
+
+
 def differences(stored: dict[str, Any], settings: Settings) -> list[str]:
     """How `stored` settings differ from these. One that a report lacks was at its default."""
-    changes = []
-    for name, value in as_stored(settings).items():
-        before = stored.get(name, getattr(Settings, name))
-        if before != value and name not in _WITHOUT_EFFECT_ON_OUTPUT:
-            changes.append(f"{name} was {_spell(before)}, now {_spell(value)}")
-    return changes
+    before = _defaults() | stored
+    return [
+        f"{name} was {_spell(before[name])}, now {_spell(value)}"
+        for name, value in as_stored(settings).items()
+        if before[name] != value and name not in _WITHOUT_EFFECT_ON_OUTPUT
+    ]
 
 
-def _implied_by_model(settings: Settings) -> dict[str, Any]:
-    if settings.model is None:
-        return {}
-    if settings.published or settings.source_model:
-        raise ValueError("Expected model without published or source_model, found both")
-    object.__setattr__(settings, "model", os.fspath(settings.model))
-    stored = FrontEnd.load(storage.locate(settings.model))
-    is_aimed = settings.directions is not None or settings.mixing is not None
-    names = ["scheme", "refine", "scaling", *["num_sources"] * (not is_aimed)]
-    unset = [name for name in names if getattr(settings, name) == getattr(Settings, name)]
-    return {"rate": stored.sample_rate} | {name: getattr(stored.layer, name) for name in unset}
+@functools.cache
+def _defaults() -> dict[str, Any]:
+    return as_stored(Settings())
 
 
-def _implied_by_aim(settings: Settings) -> dict[str, int]:
-    has_direction = settings.geometry is not None or settings.directions is not None
-    if settings.mixing is None and not has_direction:
-        if settings.start_only:
-            raise ValueError(
-                "Expected a direction or mixing vectors with start_only, found neither"
-            )
-        return {}
-    if settings.model is not None and not settings.start_only:
-        raise ValueError("Expected start_only when steering a model, or the model has no effect")
-    if settings.mixing is None:
-        aiming.check_aim(settings.geometry, settings.directions)
-        return {"num_sources": len(settings.directions or ())}
-    if has_direction:
-        raise ValueError("Expected mixing vectors or a geometry with a direction, found both")
-    object.__setattr__(settings, "mixing", os.fspath(settings.mixing))
-    return {"num_sources": len(aiming.read_mixing(settings.mixing))}
+def _model_file(settings: Settings) -> Path:
+    return storage.locate(str(settings.model), dereverberate=settings.dereverberate)
 
 
 def _spell(value: object) -> str:
     return "the default" if value is None else str(value)
 
 
-def _check_choices(settings: Settings) -> None:
-    for name, choices in CHOICES.items():
-        value = getattr(settings, name)
-        if value not in (*choices, getattr(Settings, name)):
-            raise ValueError(f"Expected {name} to be one of {', '.join(choices)}, found {value!r}")
+def _check_values(settings: Settings) -> None:
+    for name, value in vars(settings).items():
+        if name in options.CHOICES:
+            options.check_choice(name, value)
+        if name in options.LIMITS:
+            options.check_limit(name, value)
 
 
 def _check_channels(settings: Settings) -> None:
@@ -174,15 +180,36 @@ def _check_channels(settings: Settings) -> None:
         return
     if not all(isinstance(number, int) for number in channels):
         raise TypeError(f"Expected channels to be whole numbers, found {channels!r}")
-    if len(channels) < 2 or len(set(channels)) < len(channels):
+    if len(channels) < (1 if settings.dereverberate else 2) or len(set(channels)) < len(channels):
         raise ValueError(f"Expected two or more different channels, found {list(channels)}")
     if reference is not None and reference not in channels:
         raise ValueError(f"Expected ref_channel among channels {list(channels)}, found {reference}")
 
 
-def _check_timing(settings: Settings) -> None:
-    rate, window = settings.rate, settings.window
-    if rate is not None and not (isinstance(rate, int) and rate in _RATES):
-        raise ValueError(f"Expected a rate of {_RATES[0]} to {_RATES[-1]} Hz, found {rate!r}")
-    if not _MIN_WINDOW_SECONDS <= window < math.inf:
-        raise ValueError(f"Expected a window of {_MIN_WINDOW_SECONDS:g} s or more, found {window}")
+def _count_aims(settings: Settings) -> int:
+    """The talkers that are steered at. Raises if the steering is incomplete or contradictory."""
+    geometry, directions = settings.geometry, settings.directions
+    has_direction = geometry is not None or directions is not None
+    if settings.mixing is None and not has_direction:
+        if settings.start_only:
+            raise ValueError("Expected a direction or mixing with start_only, found neither")
+        return 0
+    if settings.model is not None and not settings.start_only:
+        raise ValueError("Expected start_only when steering a model, or the model has no effect")
+    if settings.mixing is not None:
+        if has_direction:
+            raise ValueError("Expected mixing vectors or a geometry with a direction, found both")
+        return len(read_mixing(settings.mixing))
+    if not geometry or not directions:
+        raise ValueError("Expected a geometry and a direction together, found only one of them")
+    if {len(point) for point in geometry} not in ({2}, {3}):
+        raise ValueError("Expected a geometry with x y, or with x y z, for every microphone")
+    if not 0 < span(geometry) <= MAX_SPAN_METRES:
+        raise ValueError(f"Expected a geometry in metres, found one that spans {span(geometry):g}")
+    for path in directions:
+        if not path or any(len(d) != 2 or not math.isfinite(sum(d)) for d in path):
+            raise ValueError(f"Expected directions as (azimuth, elevation), found {path}")
+        options.check_limit("num_blocks", len(path), called="a path of directions")
+    if len({len(path) for path in directions} - {1}) > 1:
+        raise ValueError("Expected as many directions in each talker's path as in the others'")
+    return len(directions)

@@ -6,10 +6,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdiva import FastDIVA, FrontEnd
 from torchdiva.audio.writing import write_audio
 from torchdiva.demo.room import SAMPLE_RATE
 from torchdiva.demo.scene import make_scene
+from torchdiva.front_end import FrontEnd
+from torchdiva.layer import FastDIVA
 from torchdiva.plotting import Spectrogram, save_spectrograms
 
 _BLOCKS_BY_FILE = {"one_block.wav": 1, "several_blocks.wav": 8}

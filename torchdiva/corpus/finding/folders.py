@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torchdiva.audio.reading import AUDIO_SUFFIXES
 from torchdiva.corpus.errors import CorpusError
-from torchdiva.corpus.listings.grouping import group_channels
-from torchdiva.corpus.recording import Recording
+from torchdiva.corpus.finding.channel_files import group_channels
+from torchdiva.corpus.finding.recording import Recording
 
 
 def scan_folder(root: Path, output: Path) -> list[Recording]:

@@ -4,12 +4,12 @@ import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 _FINGERPRINT_BYTES = 4096
 
 
-@dataclass(frozen=True)
-class Track:
+class Track(NamedTuple):
     """One file of a recording. Its channels count from 0 unless they have `numbers`."""
 
     path: Path

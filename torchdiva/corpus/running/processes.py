@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-DEVICES = ("auto", "cpu", "cuda")
 # A process that has finished its share waits for the slowest one.
 _PATIENCE = timedelta(days=7)
 
@@ -43,15 +42,10 @@ class Process:
         return [self._share(outcome, source) for source in range(self.world_size)]
 
     def _share(self, outcome: Any, source: int) -> Any:
-        if self.fabric:
-            outcome = self.fabric.broadcast(outcome, source)
-        if isinstance(outcome, CorpusError):
-            raise outcome
-        return outcome
+        return _raising(self.fabric.broadcast(outcome, source) if self.fabric else outcome)
 
 
-@dataclass(frozen=True)
-class _Launcher:
+class _Launcher(NamedTuple):
     """Who starts the processes, and how many."""
 
     name: str
@@ -63,32 +57,24 @@ def launch(
     job: Callable[[Process], T], device: str, devices: int | None, num_nodes: int | None
 ) -> T:
     """Run `job` in each process, and return its result, which must be the same in all."""
-    accelerator = choose_accelerator(device)
+    if device == "cuda" and not torch.cuda.is_available():
+        raise CorpusError("no CUDA device is available; use --device cpu")
+    device = "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
     launcher = _choose_launcher(devices, num_nodes)
     if launcher.devices * launcher.num_nodes == 1:
-        return job(Process(torch.device(accelerator)))
-    if accelerator == "cuda" and launcher.devices > torch.cuda.device_count():
+        return job(Process(torch.device(device)))
+    # With --gpus-per-task, each process sees only its own GPU, and Fabric just passes messages.
+    is_bound = device == "cuda" and launcher.devices > torch.cuda.device_count()
+    if is_bound and launcher.name != "srun":
         raise CorpusError(f"asked for {launcher.devices} GPUs, found {torch.cuda.device_count()}")
     # Fabric returns a result through a pipe that it reads too late for one of this size.
     with tempfile.TemporaryDirectory(prefix="torchdiva-") as scratch:
         try:
-            _make_fabric(accelerator, launcher).launch(partial(_run_and_store, job, Path(scratch)))
+            fabric = _make_fabric("cpu" if is_bound else device, launcher)
+            fabric.launch(partial(_run_and_store, job, Path(scratch), is_bound))
         except torch.multiprocessing.ProcessExitedException as error:
             raise CorpusError(f"{first_line(error)}; run again to resume") from error
-        outcome = pickle.loads(next(Path(scratch).iterdir()).read_bytes())
-    if isinstance(outcome, CorpusError):
-        raise outcome
-    return outcome
-
-
-def choose_accelerator(device: str) -> str:
-    if device not in DEVICES:
-        raise ValueError(f"Expected device to be one of {', '.join(DEVICES)}, found {device!r}")
-    if device == "cpu":
-        return "cpu"
-    if device == "cuda" and not torch.cuda.is_available():
-        raise CorpusError("no CUDA device is available; use --device cpu")
-    return "cuda" if torch.cuda.is_available() else "cpu"
+        return _raising(pickle.loads(next(Path(scratch).iterdir()).read_bytes()))
 
 
 def _choose_launcher(devices: int | None, num_nodes: int | None) -> _Launcher:
@@ -108,6 +94,8 @@ def _outside_launcher() -> _Launcher | None:
     if "TORCHELASTIC_RUN_ID" in os.environ:
         name, total = "torchrun", int(os.environ["WORLD_SIZE"])
         num_nodes = total // int(os.environ["LOCAL_WORLD_SIZE"])
+    elif _is_interactive():
+        return None
     else:
         # SLURM_NTASKS is also set in a batch script, where nobody has started those tasks.
         name, total = "srun", int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
@@ -115,6 +103,13 @@ def _outside_launcher() -> _Launcher | None:
     if total % num_nodes:
         raise CorpusError(f"{name} must start the same number of processes on every node")
     return _Launcher(name, total // num_nodes, num_nodes) if total > 1 else None
+
+
+def _is_interactive() -> bool:
+    """Whether the task that srun started is a shell, in which this was typed once."""
+    is_shell = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    is_the_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    return (is_shell or "SLURM_PTY_PORT" in os.environ) and not is_the_task
 
 
 def _make_fabric(accelerator: str, launcher: _Launcher) -> "Fabric":
@@ -144,11 +139,22 @@ def _make_fabric(accelerator: str, launcher: _Launcher) -> "Fabric":
     )
 
 
-def _run_and_store(job: Callable[[Process], Any], scratch: Path, fabric: "Fabric") -> None:
-    process = Process(fabric.device, fabric.global_rank, fabric.world_size, fabric)
+def _run_and_store(
+    job: Callable[[Process], Any], scratch: Path, is_bound: bool, fabric: "Fabric"
+) -> None:
+    device = fabric.device
+    if is_bound:
+        device = torch.device("cuda", fabric.local_rank % torch.cuda.device_count())
+    process = Process(device, fabric.global_rank, fabric.world_size, fabric)
     outcome = _attempt(lambda: job(process))
     (scratch / f"{process.rank}.pickle").write_bytes(pickle.dumps(outcome))
     torch.distributed.destroy_process_group()
+
+
+def _raising(outcome: T | CorpusError) -> T:
+    if isinstance(outcome, CorpusError):
+        raise outcome
+    return outcome
 
 
 def _attempt(step: Callable[[], T]) -> T | CorpusError:

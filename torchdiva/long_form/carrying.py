@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdiva import Beamformer
+from torchdiva.beamformer import Beamformer
 
 # A talker is there if their filter passes this share of the power that it passed before.
 _PRESENT = 0.3
@@ -22,6 +22,9 @@ class FilterCarrier:
     def __init__(self) -> None:
         self.filters: Tensor | None = None
         self._levels = self._spectrum = self._threshold = torch.empty(0)
+
+    def aim(self, spec: Tensor, frames: Tensor | None) -> tuple[None, Tensor | None]:
+        return None, self.filters
 
     def update(self, beamformer: Beamformer, spec: Tensor, extracted: Tensor) -> None:
         """Take note of a window: its (channel, freq, frame) `spec`, and what was `extracted`."""

@@ -1,0 +1,86 @@
+"""The front end on a device, fed with batches of recordings or with the windows of one."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from operator import itemgetter
+
+import torch
+from torch import Tensor, nn
+
+from torchdiva import steering
+from torchdiva.audio.base import AudioError
+from torchdiva.corpus.errors import first_line
+from torchdiva.corpus.planning.tasks import Task
+from torchdiva.corpus.reading import Layout
+from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
+from torchdiva.front_end import Aim, FrontEnd
+from torchdiva.long_form.extraction import Piece, follow
+
+
+class Extractor:
+    """Takes and gives tensors on the CPU. Raises `AudioError` for what cannot be extracted."""
+
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self._settings, self._device = settings, device
+        # Files are read once, so that a change to them cannot reach half of a run.
+        self._mixing = None if settings.mixing is None else read_mixing(settings.mixing)
+        self._build = cache(partial(build_front_end, settings))
+
+    @torch.no_grad()
+    def extract_batch(self, mixtures: list[Tensor], layout: Layout) -> list[Piece]:
+        lengths = [mixture.shape[-1] for mixture in mixtures]
+        with _explaining():
+            padded = torch.stack(
+                [nn.functional.pad(x, (0, max(lengths) - x.shape[-1])) for x in mixtures]
+            )
+            found = self._front_end(layout).extract(
+                padded.to(self._device), torch.tensor(lengths), aim=self._aim(layout)
+            )
+            voices, health = found.voices.cpu(), found.beamformer.health
+        return [
+            Piece(mixture, voices[n, ..., : lengths[n]], health.map(itemgetter(n)))
+            for n, mixture in enumerate(mixtures)
+        ]
+
+    def extract_windows(self, mixtures: Iterable[Tensor], task: Task) -> Iterator[Piece]:
+        front_end, aim = self._front_end(task.layout), self._aim(task.layout, allows_path=False)
+        overlap = task.windows[0].stop - task.windows[1].start
+        with _explaining():
+            for piece in follow(front_end, (x.to(self._device) for x in mixtures), overlap, aim):
+                yield Piece(piece.mixture.cpu(), piece.voices.cpu(), piece.health)
+
+    def _front_end(self, layout: Layout) -> FrontEnd:
+        return self._build(layout.sample_rate, layout.ref_index).to(self._device).eval()
+
+    def _aim(self, layout: Layout, *, allows_path: bool = True) -> Aim | None:
+        def aim(spec: Tensor, frames: Tensor | None) -> tuple[Tensor | None, Tensor]:
+            mixing = self._towards(layout, spec.shape[-2]) if self._mixing is None else self._mixing
+            if mixing.shape[-2] > 1 and not allows_path:
+                raise AudioError(
+                    "a path needs the whole recording at once; choose a longer --window, with the "
+                    "--memory for it"
+                )
+            given = spec, mixing.to(spec), frames
+            mask = None if self._settings.start_only else steering.path_mask(*given)
+            return mask, steering.lcmp(*given)
+
+        return aim if layout.geometry or self._mixing is not None else None
+
+    def _towards(self, layout: Layout, num_bins: int) -> Tensor:
+        """(source, freq, block, channel). A talker with one direction has it in every block."""
+        paths = map(torch.tensor, self._settings.directions or ())
+        angles = torch.stack(torch.broadcast_tensors(*paths)).unbind(-1)
+        grid = {"sample_rate": layout.sample_rate, "num_bins": num_bins}
+        return steering.far_field(layout.geometry, *angles, **grid).transpose(1, 2)
+
+
+@contextmanager
+def _explaining() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, OSError, RuntimeError, ValueError) as error:
+        is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if is_memory or "can't allocate memory" in str(error):
+            raise AudioError("out of memory; choose a shorter --window") from error
+        raise AudioError(first_line(error)) from error

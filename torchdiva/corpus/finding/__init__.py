@@ -1,0 +1,1 @@
+"""Finding the recordings in the files, folders and lists that a run is given."""

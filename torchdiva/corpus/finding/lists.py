@@ -1,0 +1,48 @@
+"""What Kaldi's and lhotse's lists have in common."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Protocol
+
+from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.report import Report
+
+Warn = Callable[[str], None]
+
+LHOTSE_SUFFIXES = (".jsonl", ".json", ".yaml", ".yml")
+PIPELINE_ADVICE = (
+    "is a shell pipeline, which is never run; list the audio file itself (WAV, FLAC and SPHERE "
+    "are read directly, and --channels and --rate replace sox)"
+)
+
+
+class Listing(Protocol):
+    """A list of recordings that can describe their outputs in its own format."""
+
+    path: Path
+    recordings: list[Recording]
+
+    def claims(self, folder: Path) -> list[str]:
+        """The files that `answer` may write into `folder`."""
+
+    def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
+        """Write the list of the `finished` recordings, by name, whose outputs are in `folder`."""
+
+
+def require_lhotse(path: Path) -> None:
+    try:
+        import lhotse  # noqa: F401
+    except ImportError as error:
+        advice = f"reading {path} needs lhotse: pip install 'torchdiva[lhotse]' ({error})"
+        raise CorpusError(advice) from error
+
+
+def format_suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def output_ids(report: Report | None, folder: Path) -> dict[str, Path]:
+    """The id and absolute path of each output of a recording, if it is finished."""
+    names = report.outputs if report else []
+    return {name.removesuffix(".wav"): folder.absolute() / name for name in names}

@@ -1,0 +1,1 @@
+"""Deciding, before any work, what is to be done and where it goes."""

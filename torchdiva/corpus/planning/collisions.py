@@ -1,0 +1,63 @@
+"""Checks that no output leaves its folder, is written twice, or takes the place of an input."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.inputs import Inputs
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.report import REPORT_NAME
+
+
+def check_outputs(inputs: Inputs, request: Request) -> None:
+    if request.is_file and len(inputs.recordings) > 1:
+        raise CorpusError(
+            f"{len(inputs.recordings)} recordings cannot all go to {request.output}; name a "
+            "folder, or give only mono files, as the channels of one"
+        )
+    owners: dict[str, str] = {}
+    existing = {}
+    for name, owner in _claims(inputs, request):
+        # Names that differ only in case or in how accents are composed are one file on macOS.
+        key = unicodedata.normalize("NFC", PurePosixPath(name).as_posix()).casefold()
+        path = request.folder / name
+        if key in owners:
+            raise CorpusError(f"{owners[key]} and {owner} would share the output {path}")
+        owners[key] = owner
+        if found := identity(path):
+            existing[found] = path
+    audio = (path for recording in inputs.recordings for path in recording.paths)
+    for path in {*request.inputs, *audio} if existing else ():
+        if (found := identity(path)) and found in existing:
+            raise CorpusError(f"the output {existing[found]} would overwrite the input {path}")
+
+
+def stays_inside(recording: Recording, request: Request) -> bool:
+    """Whether its name is a plain path below a folder, as POSIX and Windows would each read it."""
+    parts = set(re.split(r"[/\\]", recording.name))
+    is_odd = re.search(r"^[A-Za-z]:|\0", recording.name) or {"", ".", ".."} & parts
+    return request.is_file or not is_odd
+
+
+def identity(path: Path) -> tuple[int, int] | None:
+    """The same for all names and links of a file, and None if there is none or can be none."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _claims(inputs: Inputs, request: Request) -> Iterator[tuple[str, str]]:
+    """Each file that the run may write, and on whose behalf."""
+    for recording in inputs.recordings:
+        if stays_inside(recording, request):
+            pictures = [request.picture_name(recording)] if request.plot else []
+            yield from ((n, recording.origin) for n in request.audio_names(recording) + pictures)
+    if not request.is_file:
+        yield REPORT_NAME, "the report"
+        for listing in inputs.lists:
+            yield from ((name, str(listing.path)) for name in listing.claims(request.folder))

@@ -1,0 +1,72 @@
+"""What a run was asked to do, and what its outputs are called."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torchdiva.audio.reading import AUDIO_SUFFIXES
+from torchdiva.audio.writing import WRITABLE_SUFFIXES
+from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.report import Report
+from torchdiva.corpus.settings import Settings, as_stored, differences
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `extract`, and the `file_digests` of its settings as they were then."""
+
+    inputs: list[Path]
+    output: Path
+    settings: Settings
+    file_digests: dict[str, str]
+    memory: float | None
+    overwrite: bool
+    plot: bool
+    quiet: bool
+
+    def __post_init__(self) -> None:
+        if self.is_file and self.output.suffix.lower() not in WRITABLE_SUFFIXES:
+            raise CorpusError(f"cannot write {self.output}: name a .wav or .flac file, or a folder")
+        if not self.is_file and self.output.exists() and not self.output.is_dir():
+            raise CorpusError(f"cannot write into {self.output}: it is not a folder")
+
+    @cached_property
+    def is_file(self) -> bool:
+        """Whether the output is one file, rather than a folder with a report."""
+        return self.output.suffix.lower() in AUDIO_SUFFIXES and not self.output.is_dir()
+
+    @property
+    def folder(self) -> Path:
+        return self.output.parent if self.is_file else self.output
+
+    def audio_names(self, recording: Recording) -> list[str]:
+        """The output of each source, relative to the folder."""
+        count, suffix = self.settings.num_sources, self.output.suffix if self.is_file else ".wav"
+        tags = [f".source{n + 1}" for n in range(count)] if count > 1 else [""]
+        return [self._stem(recording) + tag + suffix for tag in tags]
+
+    def picture_name(self, recording: Recording) -> str:
+        return f"{self._stem(recording)}.png"
+
+    def report(self, recording: Recording, status: str, **outcome: Any) -> Report:
+        return Report(
+            name=recording.name,
+            status=status,
+            inputs=[str(path.absolute()) for path in recording.paths],
+            settings=as_stored(self.settings),
+            fingerprint=recording.fingerprint(),
+            file_digests=self.file_digests,
+            **outcome,
+        )
+
+    def changes_since(self, earlier: Report) -> list[str]:
+        return differences(earlier.settings, self.settings) or [
+            f"the {name} file was another"
+            for name, digest in self.file_digests.items()
+            if earlier.file_digests.get(name, digest) != digest
+        ]
+
+    def _stem(self, recording: Recording) -> str:
+        return self.output.stem if self.is_file else recording.name

@@ -1,0 +1,1 @@
+"""A run: its steps, its threads and processes, and what it prints."""

@@ -1,0 +1,137 @@
+"""What a run tells the user: notes on standard output, problems and progress on standard error."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from tqdm import tqdm
+
+from torchdiva import geometry
+from torchdiva.corpus.planning.plan import Plan
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.tasks import Task
+from torchdiva.corpus.reading import spell
+from torchdiva.corpus.report import Report
+
+
+class Console:
+    """`quiet` silences notes and progress, but never a problem."""
+
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._quiet = quiet
+
+    def note(self, message: str) -> None:
+        if not self._quiet:
+            _write_line(message, sys.stdout)
+
+    def warn(self, message: str) -> None:
+        _write_line(f"warning: {message}", sys.stderr)
+
+    def error(self, message: str) -> None:
+        _write_line(f"error: {message}", sys.stderr)
+
+    def announce_plan(self, plan: Plan, request: Request) -> None:
+        for task in plan.tasks:
+            files = {n: t.path.name for t in task.recording.tracks for n in t.numbers or ()}
+            if len(task.recording.tracks) > 1:
+                names = dict.fromkeys(files[number] for number in task.layout.channels)
+                self.note(f"{task.recording.name}: grouped {spell(names)}")
+        for change, number in _tally("; ".join(request.changes_since(r)) for r in plan.skipped):
+            self.warn(
+                f"skipping {number} finished with different settings ({change}); "
+                "--overwrite redoes them"
+            )
+        for remark, number in _tally(r for task in plan.tasks for r in _remarks(task, request)):
+            self.note(f"{remark} ({number})")
+
+    def announce_outcome(self, report: Report, reference: int | None) -> None:
+        name, asked = report.name, report.channels[:1] if reference is None else [reference]
+        if report.error:
+            self.error(f"{name}: {report.error}")
+            return
+        if report.dead_channels:
+            self.warn(f"{name}: no signal on channel {spell(report.dead_channels)}")
+        if others := [number for number in report.reference_channels if number not in asked]:
+            self.warn(f"{name}: channel {spell(others)} stood in for the reference, {asked[0]}")
+        if report.is_one_signal:
+            self.warn(f"{name}: all channels are copies of one, so there is nothing to separate")
+        if clipped := report.clipped_samples:
+            self.warn(f"{name}: {count(clipped, 'sample')} clipped; float32 WAV keeps every level")
+
+    def announce_summary(self, reports: list[Report], seconds: float, request: Request) -> None:
+        statuses = Counter(report.status for report in reports)
+        audio = sum(report.duration or 0 for report in reports if report.status == "done")
+        speed = f"{audio:.1f} s of audio in {seconds:.1f} s"
+        if not request.is_file:
+            tally = spell(f"{statuses[name]} {name}" for name in ("done", "skipped", "failed"))
+            self.note(f"{tally}: {speed}, written to {request.folder}")
+        elif statuses["done"]:
+            self.note(f"Wrote {spell(request.folder / n for n in reports[0].outputs)}: {speed}")
+
+    @contextmanager
+    def announcing_compilation(self) -> Iterator[None]:
+        """Explain the wait, if numba has to compile within this block."""
+        from numba.core import event
+
+        notes = iter(["Compiling the kernels, which only the first run has to do"])
+
+        class Listener(event.Listener):
+            def on_start(_, __: event.Event) -> None:
+                for note in notes:
+                    self.note(note)
+
+            def on_end(_, __: event.Event) -> None: ...
+
+        with event.install_listener("numba:compile", Listener()):
+            yield
+
+    @contextmanager
+    def progress(self, total_seconds: float) -> Iterator[Callable[[float], None]]:
+        """Yield a function that advances a bar by some seconds of audio."""
+        started = time.monotonic()
+        with tqdm(
+            total=total_seconds,
+            disable=self._quiet or not sys.stderr.isatty(),
+            leave=False,
+            mininterval=0,
+            miniters=0,
+            bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
+        ) as bar:
+
+            def advance(seconds: float) -> None:
+                factor = (time.monotonic() - started) / (bar.n + seconds)
+                bar.set_postfix_str(f"real-time factor {factor:.4f}", refresh=False)
+                bar.update(min(seconds, total_seconds - bar.n))
+
+            yield advance
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def _remarks(task: Task, request: Request) -> Iterator[str]:
+    """What the user may not expect of a task."""
+    layout = task.layout
+    if points := layout.geometry:
+        yield f"Steering {len(points)} microphones that span {geometry.span(points):.3g} m"
+    if request.settings.model and layout.file_rate != layout.sample_rate:
+        yield f"Resampling {layout.file_rate} Hz to the model's {layout.sample_rate} Hz"
+    if seconds := task.shortened_to:
+        yield f"Shortening the window to {seconds:.3g} s, to fit --memory"
+
+
+def _tally(remarks: Iterable[str]) -> list[tuple[str, str]]:
+    return [(text, count(n, "recording")) for text, n in Counter(remarks).items() if text]
+
+
+def _write_line(message: str, stream: TextIO) -> None:
+    # Names can hold control characters, and others that the terminal cannot encode.
+    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
+    encoding = stream.encoding or "utf-8"
+    line = printable.encode(encoding, "backslashreplace").decode(encoding)
+    tqdm.write(line + "\n", file=stream, end="")
+    stream.flush()

@@ -1,0 +1,157 @@
+"""A run from start to end: plan, extract, account."""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import filelock
+
+from torchdiva import options
+from torchdiva.corpus.errors import CorpusError, first_line
+from torchdiva.corpus.extracting import Extractor
+from torchdiva.corpus.finding.inputs import Inputs, find_inputs
+from torchdiva.corpus.planning.collisions import check_outputs
+from torchdiva.corpus.planning.plan import Plan, make_plan
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.tasks import Budget, Task, share_of
+from torchdiva.corpus.report import Report, append_report, merge_reports
+from torchdiva.corpus.running.console import Console, count
+from torchdiva.corpus.running.pipeline import Pipeline
+from torchdiva.corpus.running.processes import Process, launch
+from torchdiva.corpus.settings import Settings, file_digests
+from torchdiva.layer import FastDIVA
+
+PathLike = str | os.PathLike[str]
+
+
+def extract(
+    inputs: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    settings: Settings | None = None,
+    device: str = "auto",
+    devices: int | None = None,
+    num_nodes: int | None = None,
+    memory: float | None = None,
+    overwrite: bool = False,
+    plot: bool = False,
+    quiet: bool = False,
+) -> list[Report]:
+    """Extract the talker from each recording of `inputs`, as `torchdiva extract` does.
+
+    Args:
+        inputs: Audio files, folders, Kaldi `wav.scp` lists or lhotse manifests.
+        output: A folder, or a .wav or .flac file if there is one recording.
+        settings: What to extract and how. The default is `Settings()`.
+        device: "cpu", "cuda", or "auto" for CUDA where there is one.
+        devices: Processes on each node, one per GPU. Under torchrun or srun the default is
+            theirs. Otherwise new processes are spawned, so a script that asks for several needs
+            an `if __name__ == "__main__":` guard.
+        num_nodes: Machines that run this same call on a shared file system.
+        memory: The working memory of a batch or a window, in megabytes. The default is 256 for a
+            batch and 1024 for a window on the CPU, and half of what is free on a GPU.
+        overwrite: Redo what an earlier run finished in the output folder.
+        plot: Draw spectrograms of before and after beside each output.
+        quiet: Print only warnings and errors.
+
+    Returns:
+        A report per recording, by name. One that fails does not stop the others.
+
+    Raises:
+        CorpusError: The run was refused before any work, or the disk is full.
+    """
+    paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    if not paths:
+        raise ValueError("Expected at least one input, found none")
+    options.check_choice("device", device)
+    for name, value in {"devices": devices, "num_nodes": num_nodes, "memory": memory}.items():
+        options.check_limit(name, value)
+    settings = settings or Settings()
+    request = Request(
+        inputs=[Path(path) for path in paths],
+        output=Path(output),
+        settings=settings,
+        file_digests=file_digests(settings),
+        memory=memory,
+        overwrite=overwrite,
+        plot=plot,
+        quiet=quiet,
+    )
+    return launch(partial(_run, request), device, devices, num_nodes)
+
+
+def _run(request: Request, process: Process) -> list[Report]:
+    with _Job(request, process) as job:
+        tasks = process.on_first(job.prepare)
+        shares = process.on_each(lambda: job.work(tasks))
+        return process.on_first(lambda: job.finish([r for share in shares for r in share]))
+
+
+class _Job(ExitStack):
+    """One process's part in a run. Only the first process prepares and finishes."""
+
+    def __init__(self, request: Request, process: Process) -> None:
+        super().__init__()
+        self._request, self._process, self._started = request, process, time.monotonic()
+        self._console = Console(quiet=request.quiet or process.rank > 0)
+        self._budget = Budget(request, process.device)
+        self._inputs, self._plan, self._reports = Inputs(), Plan(), list[Report]()
+
+    def prepare(self) -> list[Task]:
+        request, device, world_size = self._request, self._process.device, self._process.world_size
+        try:
+            backend = FastDIVA(backend=request.settings.backend).backend_for(device)
+            self._inputs = find_inputs(request.inputs, request.output, to_one_file=request.is_file)
+        except ValueError as error:
+            raise CorpusError(first_line(error)) from error
+        check_outputs(self._inputs, request)
+        if not request.is_file:
+            self._lock()
+            merge_reports(request.folder)
+        self._plan = plan = make_plan(self._inputs, request, self._budget)
+        self._console.announce_plan(plan, request)
+        for report in plan.refused:
+            self._record(report)
+        if plan.tasks:
+            where = device.type + (f" in {world_size} processes" if world_size > 1 else "")
+            amount = count(len(plan.tasks), "recording")
+            self._console.note(f"Extracting {amount} on {where} with the {backend} kernels")
+        if plan.tasks and backend == "fused":
+            self.enter_context(self._console.announcing_compilation())
+        return plan.tasks
+
+    def work(self, tasks: list[Task]) -> list[Report]:
+        share = share_of(tasks, self._process.rank, self._process.world_size)
+        extractor = Extractor(self._request.settings, self._process.device)
+        with self._console.progress(sum(task.layout.duration for task in share)) as advance:
+            Pipeline(self._request, extractor, self._record, advance).run(share, self._budget)
+        return self._reports
+
+    def finish(self, recorded: list[Report]) -> list[Report]:
+        request = self._request
+        reports = sorted(recorded + self._plan.skipped, key=lambda report: report.name)
+        if not request.is_file:
+            merge_reports(request.folder)
+            finished = {report.name: report for report in reports if report.status != "failed"}
+            for listing in self._inputs.lists:
+                listing.answer(finished, request.folder, self._console.warn)
+        self._console.announce_summary(reports, time.monotonic() - self._started, request)
+        return reports
+
+    def _lock(self) -> None:
+        """Keep a second run out of the folder. The system frees the lock of a killed run."""
+        folder = self._request.folder
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self.enter_context(filelock.FileLock(folder / ".torchdiva.lock").acquire(timeout=0))
+        except filelock.Timeout as error:
+            raise CorpusError(f"another run is writing to {folder}") from error
+
+    def _record(self, report: Report) -> None:
+        self._console.announce_outcome(report, self._request.settings.ref_channel)
+        if not self._request.is_file:
+            append_report(self._request.folder, self._process.rank, report)
+        self._reports.append(report)

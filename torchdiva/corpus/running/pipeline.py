@@ -1,0 +1,120 @@
+"""Reading, extracting and writing at the same time.
+
+Extraction stays on the calling thread, which is the only one that Ctrl-C reaches.
+"""
+
+import errno
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from torch import Tensor
+
+from torchdiva.audio.base import AudioError
+from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.extracting import Extractor
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.tasks import Budget, Task
+from torchdiva.corpus.reading import open_recording
+from torchdiva.corpus.report import Report
+from torchdiva.corpus.writing import Outputs
+from torchdiva.long_form.extraction import Piece
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """Gives `record` each report once its outputs are in place, and `advance` the seconds done."""
+
+    request: Request
+    extractor: Extractor
+    record: Callable[[Report], None]
+    advance: Callable[[float], None]
+
+    def run(self, tasks: list[Task], budget: Budget) -> None:
+        batches = budget.batches(task for task in tasks if len(task.windows) == 1)
+        with one_ahead(map(self._load, batches)) as loaded, _thread() as writer:
+            written = writer.submit(self._save_batch, [])
+            for batch in loaded:
+                extracted = self._extract(batch)
+                written.result()
+                written = writer.submit(self._save_batch, extracted)
+            written.result()
+        for task in tasks:
+            if len(task.windows) > 1:
+                with closing(self._read(task)) as windows, one_ahead(windows) as mixtures:
+                    self._save(task, self.extractor.extract_windows(mixtures, task))
+
+    def _read(self, task: Task) -> Generator[Tensor, None, None]:
+        with open_recording(task.recording, self.request.settings) as reader:
+            if reader.layout != task.layout:
+                raise AudioError("its files changed during the run")
+            yield from (reader.read(window.start, window.stop) for window in task.windows)
+
+    def _load(self, tasks: list[Task]) -> list[tuple[Task, Tensor]]:
+        loaded = []
+        for task in tasks:
+            with self._failing(task.recording):
+                loaded += [(task, mixture) for mixture in self._read(task)]
+        return loaded
+
+    def _extract(self, batch: list[tuple[Task, Tensor]]) -> list[tuple[Task, Piece]]:
+        """A batch that fails, as for lack of memory, is halved."""
+        if not batch:
+            return []
+        tasks, mixtures = zip(*batch, strict=True)
+        with suppress(AudioError) if tasks[1:] else self._failing(tasks[0].recording):
+            pieces = self.extractor.extract_batch(list(mixtures), tasks[0].layout)
+            return list(zip(tasks, pieces, strict=True))
+        half = len(batch) // 2
+        return self._extract(batch[:half]) + self._extract(batch[half:]) if half else []
+
+    def _save_batch(self, batch: list[tuple[Task, Piece]]) -> None:
+        for task, piece in batch:
+            self._save(task, [piece])
+
+    def _save(self, task: Task, pieces: Iterable[Piece]) -> None:
+        recording, layout = task.recording, task.layout
+        with self._failing(recording), Outputs(recording, layout, self.request) as outputs:
+            for piece in pieces:
+                outputs.write(piece)
+                self.advance(piece.voices.shape[-1] / layout.sample_rate)
+            self.record(outputs.finish())
+
+    @contextmanager
+    def _failing(self, recording: Recording) -> Iterator[None]:
+        """An error fails this recording alone, unless the disk is full."""
+        try:
+            yield
+        except AudioError as error:
+            self.record(self.request.report(recording, "failed", error=str(error)))
+        except OSError as error:
+            path = self.request.folder / self.request.audio_names(recording)[0]
+            cause = f"cannot write {path}: {error.strerror}"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise CorpusError(f"{cause}; free some space and run again to resume") from error
+            self.record(self.request.report(recording, "failed", error=cause))
+
+
+@contextmanager
+def one_ahead(items: Iterable[T]) -> Iterator[Iterator[T]]:
+    """Iterate `items`, while a thread already makes the next one. Its errors are raised here."""
+    iterator = iter(items)
+
+    def hand_over(thread: ThreadPoolExecutor) -> Iterator[T]:
+        upcoming = thread.submit(next, iterator)
+        while not isinstance(upcoming.exception(), StopIteration):
+            item = upcoming.result()
+            upcoming = thread.submit(next, iterator)
+            yield item
+
+    with _thread() as thread:
+        yield hand_over(thread)
+
+
+def _thread() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, thread_name_prefix="torchdiva")
