@@ -32,6 +32,7 @@ class OutputStage:
     input_shape: tuple[int, ...]
     source_shape: tuple[int, ...]
     repair: Repair | None = None
+    gains: Tensor | None = None
 
     def apply(self, spec: Tensor) -> Tensor:
         return self.filter(self.repaired(spec), spec)
@@ -44,6 +45,7 @@ class OutputStage:
         """The output for `spec`, given it `repaired` as x."""
         run = self.kernels.crossfade if self.fades else self.kernels.project
         y = run(self.filters.to(x.dtype), x)
+        y = y if self.gains is None else y * self.gains
         y = y.reshape(*spec.shape[:-3], *self.source_shape, *spec.shape[-2:])
         return y.real.contiguous() if self.is_real and not spec.is_complex() else y
 
@@ -75,7 +77,8 @@ class Beamformer:
     def apply(self, spec: Tensor) -> Tensor:
         """Filter the spectrogram that this was estimated on, or any other of the same shape.
 
-        With one block, the number of frames is free as well.
+        With one block, the number of frames is free as well, and what was found for single frames
+        is then left out.
         """
         checks.signal("spec", spec, ("channel", "freq", "frame"))
         output = self._output
@@ -105,4 +108,4 @@ def _stretched(output: OutputStage, num_frames: int) -> OutputStage:
     kernels = replace(output.kernels, blocks=Blocks.by_count(lengths, num_frames, 1))
     shape = (*output.input_shape[:-1], num_frames)
     repair = output.repair and replace(output.repair, predictors=None)
-    return replace(output, kernels=kernels, input_shape=shape, repair=repair)
+    return replace(output, kernels=kernels, input_shape=shape, repair=repair, gains=None)

@@ -19,8 +19,8 @@ __all__ = ["FrontEnd"]
 
 # Windows of four hops, 128 ms, hold most of a room's response.
 HOP_SECONDS = 0.032
-# WPE predicts best from short hops, and leaves a response that half of that window holds.
-WPE_HOP_SECONDS, DRY_HOP_SECONDS = 0.012, 0.016
+# WPE predicts best from short hops, and leaves a response that their windows hold.
+DRY_HOP_SECONDS = 0.012
 
 # From the spectrogram that the layer will see, and its valid frames, to a `mask` and an `init`.
 Aim = Callable[[Tensor, Tensor | None], tuple[Tensor | None, Tensor | None]]
@@ -43,7 +43,7 @@ class FrontEnd(nn.Module):
         sample_rate: In hertz. The window lasts about 128 ms at any rate.
         layer: None is `FastDIVA()`.
         dereverberate: Aim at the talker's dry speech rather than at what a microphone hears. `WPE`
-            then runs first, in an STFT of its own, and the layer's window lasts about 64 ms.
+            then runs before the layer, and the window lasts about 48 ms.
 
     Example:
         >>> FrontEnd(16000)(torch.randn(4, 8000)).shape
@@ -63,7 +63,6 @@ class FrontEnd(nn.Module):
         self.stft = STFT.near((DRY_HOP_SECONDS if dereverberate else HOP_SECONDS) * sample_rate)
         self.layer = FastDIVA() if layer is None else layer
         if dereverberate:
-            self.wpe_stft = STFT.near(WPE_HOP_SECONDS * self.sample_rate)
             self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 
     @classmethod
@@ -154,16 +153,11 @@ class FrontEnd(nn.Module):
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The layer's input, and each item's valid frames and samples."""
         checks.signal("waveform", waveform, ("channel", "time"))
-        samples = waveform.shape[-1]
+        frames = None
         if lengths is not None:
-            batch = waveform.shape[:-2]
+            batch, samples = waveform.shape[:-2], waveform.shape[-1]
             lengths = checks.lengths(lengths, batch, samples, "samples", waveform.device)
-
-        def transform(stft: STFT, signal: Tensor) -> tuple[Tensor, Tensor | None]:
-            return stft(signal, lengths), None if lengths is None else stft.num_frames(lengths)
-
+            frames = self.stft.num_frames(lengths)
         with precision.without_autocast(waveform.device):
-            if self.dereverberate:
-                drier = self.wpe(*transform(self.wpe_stft, waveform))
-                waveform = self.wpe_stft.inverse(drier, samples, lengths)
-            return *transform(self.stft, waveform), lengths
+            spec = self.stft(waveform, lengths)
+            return self.wpe(spec, frames) if self.dereverberate else spec, frames, lengths

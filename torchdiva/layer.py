@@ -139,7 +139,7 @@ class FastDIVA(nn.Module):
                 takes the place of the source model.
             init: (..., source, freq, channel), separating vectors to start from. The default is the
                 reference microphone and those after it.
-            dry: Whether `spec` comes from `WPE`, at a hop of about 16 ms. Blocks then have more
+            dry: Whether `spec` comes from `WPE`, at a hop of about 12 ms. Blocks then have more
                 frames, and the output stage puts no reverberation back.
 
         Returns:
@@ -285,6 +285,7 @@ class FastDIVA(nn.Module):
             input_shape=tuple(spec.shape),
             source_shape=self._output_axes(spec.shape[-3]),
             repair=solution.repair,
+            gains=solution.gains(),
         )
 
 

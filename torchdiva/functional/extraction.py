@@ -26,9 +26,6 @@ class Solution:
         repair: What x must go through before the filters, if anything.
         repaired: x after it.
         last_iterate: The vectors at which the iterations ended.
-        source_filters: Vectors that give the sources, at any scale.
-        output_filters: Filters that give the sources as each listener hears them. None asks for
-            unit variance instead.
     """
 
     health: Health
@@ -37,13 +34,13 @@ class Solution:
     mixture: Mixture
     basis: Basis
     last_iterate: Tensor
-    source_filters: Tensor
-    output_filters: list[Tensor] | None
+    output: listening.Output
+    scaling: str
     iterations: Tensor
 
     def separating(self) -> Tensor:
         """w, such that wᴴx has unit variance."""
-        w = self.basis.restore_filters(self.mixture.normalize(self.source_filters))
+        w = self.basis.restore_filters(self.mixture.normalize(self.output.sources))
         return divide(w, self.basis.peak).expand(-1, -1, -1, self.mixture.covariances.shape[3], -1)
 
     def next_init(self) -> Tensor:
@@ -54,15 +51,24 @@ class Solution:
 
     def mixing(self) -> Tensor:
         """aᵗ (`eq:orthogonalconstraint`, `eq:OGCinoriginaldomain`)."""
-        w = self.mixture.normalize(self.source_filters)
+        w = self.mixture.normalize(self.output.sources)
         mixing = self.mixture.mixing(w, self.mixture.covariances)
         return self.basis.restore_mixing(mixing) * self.basis.peak
 
     def filters(self) -> Tensor:
         """The filters of the output, with the listeners of each source side by side."""
-        if self.output_filters is None:
+        if self.scaling == "unit":
             return self.separating()
-        return self.basis.restore_filters(torch.stack(self.output_filters, 2).flatten(1, 2))
+        filters = self.basis.restore_filters(torch.stack(self.output.filters, 2).flatten(1, 2))
+        if self.scaling == "images":
+            return filters
+        return filters * self.health.gain[:, None, None, None, None]
+
+    def gains(self) -> Tensor | None:
+        """For each of the `filters`, bin and frame, if their output is to be weighted."""
+        if self.scaling == "unit" or self.output.gains is None:
+            return None
+        return self.output.gains.repeat_interleave(len(self.output.filters), 1)
 
 
 def solve(
@@ -96,10 +102,9 @@ def solve(
 
     last, iterations = SCHEMES[solver.scheme](mixture, reference, mask, starts, solver)
 
-    listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else []
-    w, heard = listening.listen(mixture, last, reference, listeners, mask, health, solver)
-    outputs = None if solver.scaling == "unit" else heard
-    return Solution(health, repair, x, mixture, basis, last, w, outputs, iterations)
+    listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else [reference]
+    output = listening.listen(mixture, last, reference, listeners, mask, health, solver)
+    return Solution(health, repair, x, mixture, basis, last, output, solver.scaling, iterations)
 
 
 def observe(

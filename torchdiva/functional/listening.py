@@ -1,5 +1,6 @@
-"""From separating vectors to the filters that give each source as a microphone hears it."""
+"""From separating vectors to what gives each source as a microphone hears it."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -9,12 +10,30 @@ from torchdiva.functional import wiener
 from torchdiva.functional.algebra import inner
 from torchdiva.functional.context import describe
 from torchdiva.functional.health import MIN_BINS, Health
+from torchdiva.functional.images import Images
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Solver
 
-# From so few frames a blind filter is not trusted at all, and from so many fully.
-TRUSTED_FRAMES = (8, 48)
+# A blind filter is not trusted at all on so few frames for each unknown, and fully on so many.
+TRUSTED_FRAMES = (2, 9)
+# The least gain that a model can give dry speech. Recognisers suffer from deeper holes.
+GAIN_FLOOR = 0.5
+
+
+@dataclass(frozen=True)
+class Output:
+    """The last stage, in the solver's basis.
+
+    Attributes:
+        sources: Vectors that give the sources, at any scale.
+        filters: Those that give them as each listener hears them.
+        gains: For each source, bin and frame of the filters' output, if there are any.
+    """
+
+    sources: Tensor
+    filters: list[Tensor]
+    gains: Tensor | None = None
 
 
 def listen(
@@ -25,38 +44,35 @@ def listen(
     mask: Tensor | None,
     health: Health,
     solver: Solver,
-) -> tuple[Tensor, list[Tensor]]:
-    """Vectors that give the sources, and the filters for each listener or else the reference."""
-    if solver.refine:
-        w, *heard = _refine(mixture, w, reference, listeners, mask, solver)
-        trust = _trust(mixture, health, mask)
-        w, *heard = (
-            torch.lerp(microphone, _without_towers(mixture, filters), trust.to(w.dtype))
-            for filters, microphone in zip([w, *heard], [reference, *listeners], strict=True)
-        )
-        heard = heard or [w]
-    else:
+) -> Output:
+    """`listeners` are filters for microphones, as is the `reference`, at which all is judged."""
+    if not solver.refine:
         mixing = mixture.mixing(w, mixture.covariances)
-        heard = [w * inner(mixing, microphone) for microphone in listeners or [reference]]
-    return w, heard if listeners else [heard[0] * health.gain[:, None, None, None, None]]
+        return Output(w, [w * inner(mixing, microphone) for microphone in listeners])
 
+    judge = getattr(solver.source_model, "presence", None) if mask is None else None
+    judge = judge and partial(judge, context=describe(mixture, w, reference))
+    trust, gains = _trust(mixture, health, mask, solver), None
 
-def _refine(
-    mixture: Mixture,
-    w: Tensor,
-    reference: Tensor,
-    listeners: list[Tensor],
-    mask: Tensor | None,
-    solver: Solver,
-) -> list[Tensor]:
+    def restrained(filters: Tensor, microphone: Tensor) -> Tensor:
+        return torch.lerp(microphone, _without_towers(mixture, filters), trust.to(w.dtype))
+
+    if solver.tuning.is_dry:
+        images = Images.of(mixture, w)
+        heard = [restrained(images.at(microphone), microphone) for microphone in listeners]
+        if judge:
+            presence, _ = wiener.ask(judge, *images.split(reference))
+            gains = 1 - (1 - presence) * ((1 - GAIN_FLOOR) * trust[..., 0])
+        return Output(w, heard, gains)
+
     refine, goal = wiener.refine, partial(wiener.blind_goal, mask=mask)
-    judge = getattr(solver.source_model, "presence", None)
-    if judge is not None and mask is None:
-        judge = partial(judge, context=describe(mixture, w, reference))
+    if judge:
         goal = partial(wiener.judged_goal, judge=judge)
     elif w.requires_grad:  # Quick to repeat, and it would keep nearly as much as the input.
         refine = recomputed(refine)
-    return refine(mixture, w, reference, [reference, *listeners], goal)
+    microphones = [reference, *(one for one in listeners if one is not reference)]
+    w, *heard = map(restrained, refine(mixture, w, reference, microphones, goal), microphones)
+    return Output(w, heard or [w])
 
 
 def _without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
@@ -68,10 +84,12 @@ def _without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
     return filters * mixture.towers.gains(power)
 
 
-def _trust(mixture: Mixture, health: Health, mask: Tensor | None) -> Tensor:
+def _trust(mixture: Mixture, health: Health, mask: Tensor | None, solver: Solver) -> Tensor:
     """The filter's share beside the microphone's, as scalars. One microphone is passed through."""
-    trust = (health.live.sum(1) > 1).to(health.gain.dtype)
+    unknowns = health.live.sum(1) - 1
+    trust = (unknowns > 0).to(health.gain.dtype)
     if mask is None and mixture.x.shape[2] >= MIN_BINS:
         fewest, enough = TRUSTED_FRAMES
-        trust = trust * ((mixture.blocks.lengths - fewest) / (enough - fewest)).clamp(0, 1)
+        frames = mixture.blocks.lengths.to(trust.dtype) / unknowns.clamp_min(1)
+        trust = trust * ((frames - fewest) / (enough - fewest)).clamp(0, 1)
     return trust[:, None, None, None, None]

@@ -31,7 +31,7 @@ class Tuning:
     per_block_score: bool
     releases_constraint: bool
     is_robust: bool = False
-    # 1.5 s at the front end's hop: a walking talker stays within a beam, and a covariance is steady.
+    # 1.5 s at the front end's hop: a walker stays within a beam, and a covariance is steady.
     block_frames: int = 48
     is_dry: bool = False
 
@@ -44,7 +44,7 @@ SPEECH = Tuning(
     releases_constraint=True,
     is_robust=True,
 )
-DRY_SPEECH = replace(SPEECH, block_frames=112, is_dry=True)
+DRY_SPEECH = replace(SPEECH, block_frames=96, is_dry=True)
 
 
 @dataclass(frozen=True)

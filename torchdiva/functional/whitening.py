@@ -7,7 +7,6 @@ to autograd, and it need not be accurate.
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, identity_like, rows_as_filters, trace

@@ -21,6 +21,8 @@ MASK_DOUBT = 0.1
 
 # From the filters that give y and y + e, to each block's correlation of x with the goal.
 Goal = Callable[[Tensor, Tensor], Tensor]
+# A source model's `presence`, with its context given.
+Judge = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def refine(
@@ -58,25 +60,25 @@ def blind_goal(mixture: Mixture, source: Tensor, rest: Tensor, *, mask: Tensor |
     )
 
 
-def judged_goal(
-    mixture: Mixture,
-    source: Tensor,
-    rest: Tensor,
-    *,
-    judge: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-) -> Goal:
+def judged_goal(mixture: Mixture, source: Tensor, rest: Tensor, *, judge: Judge) -> Goal:
     """y and e, each with the gains that a source model gives it."""
-    gains, kernels = judge(source, rest), mixture.kernels
+    kernels = mixture.kernels
+    in_source, in_rest = (kernels.covariance(mixture.x, gain) for gain in ask(judge, source, rest))
+    return lambda image, whole: (
+        kernels.multiply(in_source, image) + kernels.multiply(in_rest, whole - image)
+    )
+
+
+def ask(judge: Judge, source: Tensor, rest: Tensor) -> list[Tensor]:
+    """The gains that a source model gives y and e."""
+    gains = judge(source, rest)
     shapes = [tuple(gain.shape) for gain in gains]
     if not isinstance(gains, tuple | list) or shapes != [tuple(source.shape)] * 2:
         raise ValueError(
             f"Expected the source model's presence to return two tensors of shape "
             f"{tuple(source.shape)}, found {shapes}."
         )
-    in_source, in_rest = (kernels.covariance(mixture.x, gain.to(source.dtype)) for gain in gains)
-    return lambda image, whole: (
-        kernels.multiply(in_source, image) + kernels.multiply(in_rest, whole - image)
-    )
+    return [gain.to(source.dtype) for gain in gains]
 
 
 def power_ratio(source: Tensor, rest: Tensor, mask: Tensor | None) -> Tensor:

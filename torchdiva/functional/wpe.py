@@ -14,6 +14,7 @@ from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.repair import Repair
+from torchdiva.functional.settings import DRY_SPEECH
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8
@@ -21,8 +22,6 @@ MAX_PREDICTORS = 8
 TAP_BUDGET, MAX_TAPS = 56, 20
 # With fewer frames than this for each unknown, the prediction would fit the speech itself.
 FRAMES_PER_UNKNOWN = 4
-# 1.5 s at the front end's hop, from which follows how long a transient may last.
-BLOCK_FRAMES = 128
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,8 @@ def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
 def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
     """x with its faults repaired and its transients damped, divided by its peak."""
     peak = kernels.peak(x)
-    health = judge(x, kernels, peak, ref_channel=0, block_frames=BLOCK_FRAMES, by_frame=True)
+    block_frames = DRY_SPEECH.block_frames
+    health = judge(x, kernels, peak, ref_channel=0, block_frames=block_frames, by_frame=True)
     gains = health.damping / peak[:, None]
     return Repair.of(x, health, kernels, peak).apply(x) * gains[:, None, None], peak, health
 

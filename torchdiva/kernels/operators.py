@@ -1,7 +1,7 @@
 """The kernels as `torch.library` operators. See `plain` for what they compute.
 
 Derivatives are written with the same few operators, or for the delayed ones in plain torch.
-Backward therefore can itself be differentiated, and keeps the data once rather than once per iteration.
+Backward can therefore be differentiated, and keeps the data once rather than once per iteration.
 The last argument of each operator, `fused`, asks for the compiled loops if the data is on the CPU.
 """
 

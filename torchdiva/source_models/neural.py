@@ -28,13 +28,19 @@ class Neural(nn.Module):
         bands: The networks work on so many mel-like bands.
         width: Their features for each band and frame.
         depth: The stages of the network in the iterations. The other, run once, has twice as many.
+        stride: The networks take so many frames as one. 3 suits a dereverberating front end.
     """
 
-    def __init__(self, *, bands: int = 40, width: int = 24, depth: int = 2) -> None:
+    stride = 1  # For modules that were pickled without it.
+
+    def __init__(
+        self, *, bands: int = 40, width: int = 24, depth: int = 2, stride: int = 1
+    ) -> None:
         super().__init__()
         self.bands = checks.integer("bands", bands, 2)
         self.width = checks.integer("width", width, 1)
         self.depth = checks.integer("depth", depth, 1)
+        self.stride = checks.integer("stride", stride, 1)
         self.prior = Speech()
         self.weigher = BandNetwork(_FEATURES, 3, bands, width, depth)
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)
@@ -71,7 +77,9 @@ class Neural(nn.Module):
         valid = context.valid.expand(-1, source.shape[1], -1, -1).flatten(0, 1)[:, None]
         # In the layer's precision, whatever `.half()` or `.double()` did to the parameters.
         parameters = {name: value.to(source.dtype) for name, value in network.named_parameters()}
-        found = functional_call(network, parameters, (features.flatten(0, 1), valid))
+        found = functional_call(network, parameters, self._pooled(features.flatten(0, 1), valid))
+        if self.stride > 1:
+            found = found.repeat_interleave(self.stride, -1)[..., : source.shape[-1]]
         terms = found.unflatten(0, source.shape[:2]).unbind(2)
 
         def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
@@ -79,6 +87,17 @@ class Neural(nn.Module):
             return offset + bands.spread(of_source) * fine[0] + bands.spread(of_rest) * fine[1]
 
         return [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
+
+    def _pooled(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """The means of the valid frames in each stride."""
+        if self.stride == 1:
+            return features, valid
+        spare = 0, -features.shape[-1] % self.stride
+        sums, counts = (
+            nn.functional.pad(x, spare).unflatten(-1, (-1, self.stride)).sum(-1)
+            for x in (features * valid, valid)
+        )
+        return sums / counts.clamp_min(1), counts > 0
 
 
 def _soft_logit(gain: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
-# Version 2 is version 1 for a front end that dereverberates, which older releases must not misread.
+# Version 2 adds `dereverberate` and the model's `stride`. What needs neither is written as 1.
 FORMAT_VERSION = 2
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
@@ -20,7 +20,7 @@ _LAYER_SETTINGS = (
     "num_sources", "num_blocks", "num_iterations", "scheme", "ref_channel", "hessian", "refine",
     "scaling",
 )  # fmt: skip
-_MODEL_SETTINGS = ("bands", "width", "depth")
+_MODEL_SETTINGS = {1: ("bands", "width", "depth"), 2: ("bands", "width", "depth", "stride")}
 
 
 class Stored(NamedTuple):
@@ -41,12 +41,13 @@ def is_storable(layer: object) -> bool:
 def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
     layer, model = stored.layer, stored.layer.source_model
+    version = 2 if stored.dereverberate or model.stride > 1 else 1
     return {
-        "format_version": 2 if stored.dereverberate else 1,
+        "format_version": version,
         "sample_rate": stored.sample_rate,
         "dereverberate": stored.dereverberate,
         "layer": {name: getattr(layer, name) for name in _LAYER_SETTINGS},
-        "model": {name: getattr(model, name) for name in _MODEL_SETTINGS},
+        "model": {name: getattr(model, name) for name in _MODEL_SETTINGS[version]},
         "weights": {name: value.cpu() for name, value in model.state_dict().items()},
     }
 

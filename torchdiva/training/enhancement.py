@@ -1,5 +1,6 @@
 """Training a front end on how its output sounds."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,23 +14,44 @@ from torchmetrics.functional.audio import (
     scale_invariant_signal_distortion_ratio,
 )
 
+from torchdiva import checks, precision
+from torchdiva.front_end import FrontEnd
+from torchdiva.trained import storage
 from torchdiva.training.batches import Batch
+from torchdiva.training.losses import MEASURES
 from torchdiva.training.optimizing import adamw_with_cosine
 from torchdiva.training.stored import store_front_end
 
 
 class Enhancement(LightningModule):
-    """Maximises the SI-SDR of the outputs, in their best order if there are several.
+    """Brings the outputs close to their targets, in their best order if there are several.
 
     It logs `loss`, and as `validation_gain` and `test_gain` the dB of SI-SDR over channel 0.
 
     Args:
         front_end: A module from (mixture, lengths) to (batch, source, time), such as `FrontEnd`.
         learning_rate: The peak of the schedule.
+        measures: What to maximise, each with its weight: "si_sdr", "spectrum" or "envelopes".
+            None is SI-SDR alone, which hardly hears the high frequencies.
+        weights_from: "pretrained", or a stored front end, whose source model's weights are the start.
     """
 
-    def __init__(self, front_end: nn.Module, *, learning_rate: float = 3e-3) -> None:
+    measures: dict[str, float] | None = None  # For modules that were pickled without it.
+
+    def __init__(
+        self,
+        front_end: nn.Module,
+        *,
+        learning_rate: float = 3e-3,
+        measures: dict[str, float] | None = None,
+        weights_from: str | Path | None = None,
+    ) -> None:
         super().__init__()
+        self.measures = measures
+        for name in measures or ():
+            checks.choice("each measure", name, MEASURES)
+        if weights_from is not None:
+            _take_weights(front_end, weights_from)
         self.front_end = front_end
         self.learning_rate = learning_rate
         self.validation_gain, self.test_gain = MeanMetric(), MeanMetric()
@@ -38,7 +60,7 @@ class Enhancement(LightningModule):
         return self.front_end(mixture, lengths)
 
     def training_step(self, batch: Batch) -> Tensor:
-        loss = -_si_sdr(self(batch.mixture, batch.lengths), batch).mean()
+        loss = -_score(self(batch.mixture, batch.lengths), batch, self.measures).mean()
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
         return loss
 
@@ -63,10 +85,18 @@ class Enhancement(LightningModule):
 
     def _gain(self, batch: Batch) -> Tensor:
         outputs = self(batch.mixture, batch.lengths)
-        return _si_sdr(outputs, batch) - _si_sdr(batch.mixture[:, :1].expand_as(outputs), batch)
+        return _score(outputs, batch) - _score(batch.mixture[:, :1].expand_as(outputs), batch)
 
 
-def _si_sdr(outputs: Tensor, batch: Batch) -> Tensor:
+def _take_weights(front_end: nn.Module, origin: str | Path) -> None:
+    if not isinstance(front_end, FrontEnd) or not storage.is_storable(front_end.layer):
+        raise ValueError("Expected a FrontEnd with a Neural source model for weights_from.")
+    path = storage.locate(str(origin), dereverberate=front_end.dereverberate)
+    weights = FrontEnd.load(path).layer.source_model.state_dict()
+    front_end.layer.source_model.load_state_dict(weights)
+
+
+def _score(outputs: Tensor, batch: Batch, measures: dict[str, float] | None = None) -> Tensor:
     """For each item, the mean over the talkers that it has. Both are zero in the padding."""
     sources = outputs.shape[1]
     if not (has_target := batch.targets[:, :sources].flatten(1).any(1)).all():
@@ -83,8 +113,13 @@ def _si_sdr(outputs: Tensor, batch: Batch) -> Tensor:
     # It caches its permutations, which autograd refuses if they were made in inference mode.
     with torch.no_grad():
         _, order = permutation_invariant_training(outputs, targets, if_present)
-    scores = if_present(pit_permutate(outputs, order), targets)
-    return scores.sum(1) / targets.any(-1).sum(1)
+    outputs, is_present = pit_permutate(outputs, order), targets.any(-1)
+    with precision.without_autocast(outputs.device):
+        weighted = (measures or {"si_sdr": 1.0}).items()
+        scores = torch.stack(
+            [weight * MEASURES[name](outputs, targets) for name, weight in weighted]
+        )
+    return (scores.sum(0) * is_present).sum(1) / is_present.sum(1)
 
 
 def _at_unit_level(signals: Tensor) -> Tensor:
