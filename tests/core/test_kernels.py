@@ -41,13 +41,15 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "combine": (matrices[:, :1], uniform(batch, 2, bins, blocks, dtype=real)),
         "power_steps": (matrices, filters, 3),
         "solve": (matrices[:, :1], factors[..., :2]),
+        "distances": (matrices, x, *span),
+        "log_determinant": (matrices,),
         "whitener": (matrices[:, 0, :, 0],),
     }[name]
 
 
 DIFFERENTIABLE = [
     *("project", "project/one block", "power", "glide", "correlate"),
-    *("delayed_covariance", "delayed_project"),
+    *("delayed_covariance", "delayed_project", "distances", "log_determinant"),
     *(
         "covariance",
         "covariance/one bin",
@@ -105,7 +107,7 @@ def test_opcheck(name, backend):
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_first_and_second_derivatives(name, backend):
     def run(first, *rest):
-        if name in ("quadratic", "solve"):
+        if name in ("quadratic", "solve", "distances", "log_determinant"):
             first = first + first.mH
         return operator(name)(first, *rest, backend == "fused")
 

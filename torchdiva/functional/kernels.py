@@ -78,6 +78,14 @@ class Kernels:
         """A⁻¹B, for positive semidefinite matrices A and any matrices B."""
         return operators.solve(matrices, right, self.fused)
 
+    def distances(self, matrices: Tensor, x: Tensor) -> Tensor:
+        """The signal xᴴA⁻¹x, for positive definite matrices A."""
+        return operators.distances(matrices, x, *self._span(matrices, x), self.fused)
+
+    def log_determinant(self, matrices: Tensor) -> Tensor:
+        """The scalars log det A, for positive definite matrices A."""
+        return operators.log_determinant(matrices, self.fused)[..., None]
+
     def whitener(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         """L and L⁻¹ with LLᴴ = A, for one source and block. They have no gradient."""
         factors = operators.whitener(matrices.detach()[:, 0, :, 0], self.fused)[:, None]

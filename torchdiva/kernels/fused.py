@@ -7,7 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import delay_loops, frame_loops, matrix_loops, memory, plain, threads
+from torchdiva.kernels import (
+    delay_loops,
+    density_loops,
+    frame_loops,
+    matrix_loops,
+    memory,
+    plain,
+    threads,
+)
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -95,6 +103,16 @@ def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     operands = matrices, right, _margin(right.dtype)
     return _run(matrix_loops.solve, right.shape, right.dtype, right.shape[2], *operands)
+
+
+def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    shape, operands = (*matrices.shape[:2], *x.shape[2:]), (matrices, x, edges, _margin(x.dtype))
+    return _run(density_loops.distances, shape, x.dtype.to_real(), x.shape[2], *operands)
+
+
+def log_determinant(matrices: Tensor) -> Tensor:
+    shape, margin = matrices.shape[:4], _margin(matrices.dtype)
+    return _run(density_loops.log_determinant, shape, margin.dtype, shape[2], matrices, margin)
 
 
 def whitener(matrices: Tensor) -> Tensor:

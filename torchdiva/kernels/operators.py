@@ -186,6 +186,26 @@ def _solve_backward(
     return (-for_right @ solve(matrices, right, fused).mH).sum_to_size(matrices.shape), for_right
 
 
+def _inverse(matrices: Tensor, fused: bool) -> Tensor:
+    return solve(matrices, plain.identity(matrices).expand_as(matrices), fused)
+
+
+def _distances_backward(
+    needs: Any, g: Tensor, matrices: Tensor, x: Tensor, edges: Tensor, capacity: int, fused: bool
+) -> Gradients:
+    """Σ g xᴴA⁻¹x is the product of A⁻¹ with a weighted covariance, summed rather than averaged."""
+    inverse, rest = _inverse(matrices, fused), (edges, capacity, fused)
+    scaled = inverse * edges.diff()[:, None, None, :, None, None]
+    return (
+        -inverse @ covariance(x, g, *rest) @ scaled if needs[0] else None,
+        _covariance_backward((True, False), scaled, x, g, *rest)[0] if needs[1] else None,
+    )
+
+
+def _log_determinant_backward(needs: Any, g: Tensor, matrices: Tensor, fused: bool) -> Gradients:
+    return (g[..., None, None] * _inverse(matrices, fused),)
+
+
 peak = _operator(
     "peak", "Tensor x, Tensor edges", lambda x, *_: x.new_empty(x.shape[0], dtype=x.real.dtype)
 )
@@ -277,6 +297,18 @@ solve = _operator(
     "Tensor matrices, Tensor right",
     lambda matrices, right, _: right.new_empty(right.shape),
     _solve_backward,
+)
+distances = _operator(
+    "distances",
+    f"Tensor matrices, Tensor x, {_BLOCKS}",
+    lambda matrices, x, *_: x.new_empty(*matrices.shape[:2], *x.shape[2:], dtype=x.real.dtype),
+    _distances_backward,
+)
+log_determinant = _operator(
+    "log_determinant",
+    "Tensor matrices",
+    lambda matrices, _: matrices.new_empty(matrices.shape[:4], dtype=matrices.real.dtype),
+    _log_determinant_backward,
 )
 whitener = _operator(
     "whitener",

@@ -144,13 +144,25 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(_with_margin(matrices), right)[0]
 
 
+def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    """xᴴA⁻¹x for every frame, with the positive definite matrix of the frame's block."""
+    rows = _inverse_factor(_factor(matrices)).conj_physical().movedim(4, 2).flatten(1, 2)
+    return power(rows, x, edges, capacity).unflatten(1, (matrices.shape[1], x.shape[1])).sum(2)
+
+
+def log_determinant(matrices: Tensor) -> Tensor:
+    """log det A for positive definite A, (batch, source, freq, block)."""
+    return 2 * _factor(matrices).diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
 def whitener(matrices: Tensor) -> Tensor:
     """The Cholesky factor of (batch, freq, n, n) and its inverse, as (batch, freq, 2, n, n)."""
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    lower, failed = torch.linalg.cholesky_ex(_with_margin(matrices))
-    # Reduced-precision matrix products can defeat the margin; any invertible factor is correct.
-    lower = torch.where(failed[..., None, None] > 0, identity, lower)
-    return torch.stack([lower, torch.linalg.solve_triangular(lower, identity, upper=False)], 2)
+    lower = _factor(matrices)
+    return torch.stack([lower, _inverse_factor(lower)], 2)
+
+
+def identity(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
 def margin(dtype: torch.dtype) -> tuple[float, float]:
@@ -209,6 +221,16 @@ def _sources_of_taps(x: Tensor, taps: Tensor, lengths: Tensor) -> tuple[Tensor, 
     inside = (channel < channels) & (earlier >= 0) & (frames < lengths[:, None, None])
     index = torch.where(inside, channel * num_frames + earlier, 0).flatten(1)
     return index[:, None].expand(-1, bins, -1), inside[:, None].expand(-1, bins, -1, -1)
+
+
+def _factor(matrices: Tensor) -> Tensor:
+    lower, failed = torch.linalg.cholesky_ex(_with_margin(matrices))
+    # Reduced-precision matrix products can defeat the margin; any invertible factor will then do.
+    return torch.where(failed[..., None, None] > 0, identity(matrices), lower)
+
+
+def _inverse_factor(lower: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
 
 
 def _with_margin(matrices: Tensor) -> Tensor:

@@ -48,7 +48,9 @@ class Room:
         return Room(walk, others, self.microphones[chosen], self.waypoints)
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
+    """A room's size and RT60, and the positions in it. All lengths are in metres."""
+
     size: np.ndarray
     reverberation: float
     microphones: np.ndarray
@@ -98,7 +100,7 @@ class RoomBank:
                     write_atomically(path, content.getvalue())
         return path
 
-    def _plan(self, index: int) -> _Plan:
+    def _plan(self, index: int) -> Plan:
         seed = [SPLITS.index(self.split), index, *[1] * self.distant]
         plan = (_plan_distant if self.distant else _plan_near)(np.random.default_rng(seed))
         return plan._replace(places=plan.places.clip(_WALL_CLEARANCE, plan.size - _WALL_CLEARANCE))
@@ -107,16 +109,20 @@ class RoomBank:
         plan = self._plan(index)
         if not self.distant:
             return _image_sources(plan, _NEAR_ORDER, _NEAR_TAPS)
-        early = _image_sources(plan, _DISTANT_ORDER, _DISTANT_TAPS)
-        random = np.random.default_rng([SPLITS.index(self.split), index, 2])
-        return with_tails(early, plan.places, plan.microphones, plan.reverberation, RATE, random)
+        return distant_responses(plan, np.random.default_rng([SPLITS.index(self.split), index, 2]))
+
+
+def distant_responses(plan: Plan, random: np.random.Generator) -> np.ndarray:
+    """(place, microphone, tap): image sources that lead up to a diffuse tail."""
+    early = _image_sources(plan, _DISTANT_ORDER, _DISTANT_TAPS)
+    return with_tails(early, plan.places, plan.microphones, plan.reverberation, RATE, random)
 
 
 def default_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchdiva"
 
 
-def _plan_near(random: np.random.Generator) -> _Plan:
+def _plan_near(random: np.random.Generator) -> Plan:
     size, reverberation = random.uniform([4, 4, 2.4], [9, 7, 3.4]), random.uniform(0.18, 0.5)
     centre = np.array([*size[:2] * random.uniform(0.42, 0.58, 2), random.uniform(0.8, 1.4)])
     microphones = centre + _array(random)
@@ -128,10 +134,10 @@ def _plan_near(random: np.random.Generator) -> _Plan:
         distance + random.uniform(0.3, 1.3, OTHER_PLACES),
         random.uniform(-0.5, 0.8, OTHER_PLACES),
     )
-    return _Plan(size, reverberation, microphones, centre + np.concatenate([walk, others]))
+    return Plan(size, reverberation, microphones, centre + np.concatenate([walk, others]))
 
 
-def _plan_distant(random: np.random.Generator) -> _Plan:
+def _plan_distant(random: np.random.Generator) -> Plan:
     distance, reverberation = random.triangular(0.5, 1.5, 4), random.uniform(0.2, 0.9)
     facing, arc = random.uniform(0, 2 * np.pi), np.radians(random.uniform(20, 70))
     walk = _walk(facing, arc, distance, random)
@@ -143,12 +149,12 @@ def _plan_distant(random: np.random.Generator) -> _Plan:
     # The walls stand around the array and the walk, and other places are pushed inside them.
     low = np.minimum(walk.min(0), 0) - random.uniform([1, 1, 0.8], [3.5, 3, 1.4])
     high = np.maximum(walk.max(0), 0) + random.uniform([1, 1, 1.2], [3.5, 3, 2])
-    return _Plan(
+    return Plan(
         high - low, reverberation, _array(random) - low, np.concatenate([walk, others]) - low
     )
 
 
-def _image_sources(plan: _Plan, max_order: int, taps: int) -> np.ndarray:
+def _image_sources(plan: Plan, max_order: int, taps: int) -> np.ndarray:
     import pyroomacoustics
 
     absorption, order = pyroomacoustics.inverse_sabine(plan.reverberation, plan.size)
@@ -158,7 +164,7 @@ def _image_sources(plan: _Plan, max_order: int, taps: int) -> np.ndarray:
     for place in plan.places:
         room.add_source(place)
     room.compute_rir()
-    responses = np.zeros((WAYPOINTS + OTHER_PLACES, MICROPHONES, taps), np.float32)
+    responses = np.zeros((len(plan.places), len(plan.microphones), taps), np.float32)
     for microphone, heard in enumerate(room.rir):
         for place, response in enumerate(heard):
             responses[place, microphone, : len(response)] = response[:taps]

@@ -92,7 +92,7 @@ class Mixer:
             rival = noise = np.zeros_like(talker)
         else:
             route = self._with_target(route if moves else route[:1])
-            talker = _at_unit_level(_hear_walking(dry, route) if moves else _hear(dry, route[0]))
+            talker = _at_unit_level(hear_walking(dry, route) if moves else _hear(dry, route[0]))
             rival, noise = self._interference(clip, len(dry), others, has_rival, random)
         heard = (talker + rival)[:-1] + noise[: walk.shape[1]]
         if odds.gain_spread:
@@ -121,12 +121,12 @@ class Mixer:
         def voice() -> np.ndarray:
             while (other := _any(self.speech, random)).speaker == clip.speaker:
                 pass
-            return _looped(other, samples, random)
+            return looped(other, samples, random)
 
         def source() -> np.ndarray:
             if random.random() < _BABBLE_SHARE or not self.noise:
                 return np.mean([voice() for _ in range(random.integers(4, 9))], 0)
-            sound = _looped(_any(self.noise, random), samples, random)
+            sound = looped(_any(self.noise, random), samples, random)
             # A random tilt, so that a few noises stand for many.
             return sound + random.uniform(-0.95, 0.95) * np.roll(sound, 1)
 
@@ -167,7 +167,7 @@ def _with_pause(signal: np.ndarray, random: Generator) -> np.ndarray:
     return np.pad(spoken, (silent, 0) if random.random() < 0.5 else (0, silent))
 
 
-def _looped(clip: Clip, samples: int, random: Generator) -> np.ndarray:
+def looped(clip: Clip, samples: int, random: Generator) -> np.ndarray:
     signal = clip.read().numpy()
     start = random.integers(len(signal))
     part = np.resize(np.concatenate([signal[start : start + samples], signal[:start]]), samples)
@@ -184,7 +184,7 @@ def _hear(signal: np.ndarray, responses: np.ndarray) -> np.ndarray:
     return oaconvolve(signal[None], responses, axes=1)[:, : len(signal)]
 
 
-def _hear_walking(signal: np.ndarray, route: np.ndarray) -> np.ndarray:
+def hear_walking(signal: np.ndarray, route: np.ndarray) -> np.ndarray:
     """The signal fades from each waypoint to the next."""
     position = np.linspace(0, len(route) - 1, len(signal), dtype=np.float32)
     heard = np.zeros((route.shape[1], len(signal) + route.shape[2]), np.float32)
