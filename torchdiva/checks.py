@@ -70,6 +70,28 @@ def companion(name: str, value: Any, spec: Tensor, layout: str, *shapes: Sequenc
         raise ValueError(f"Expected {name} on {spec.device} like spec, found {value.device}.")
 
 
+def activity(
+    value: Any, batch: Sequence[int], sources: int, length: int, axis: str, device: torch.device
+) -> None:
+    """Who may be speaking when: a row for each of the `sources`, and any for other talkers."""
+    tensor("activity", value)
+    if value.dtype != torch.bool:
+        raise TypeError(f"Expected activity to be boolean, found {value.dtype}.")
+    if value.ndim < 2 or (*value.shape[:-2], value.shape[-1]) != (*batch, length):
+        expected = ", ".join(map(str, (*batch, "talker", length)))
+        raise ValueError(
+            f"Expected activity of shape (..., talker, {axis}) = ({expected}), found "
+            f"{tuple(value.shape)}."
+        )
+    if value.shape[-2] < sources:
+        raise ValueError(
+            f"Expected activity with a talker for each of the {sources} sources, found "
+            f"{value.shape[-2]}. Add rows that are all false."
+        )
+    if value.device != device:
+        raise ValueError(f"Expected activity on {device} like the signal, found {value.device}.")
+
+
 def continues(name: str, value: Tensor, earlier: Tensor) -> None:
     """The next stretch of a stream, which differs from the earlier ones in length alone."""
     found, expected = ((tuple(x.shape[:-1]), x.dtype, x.device) for x in (value, earlier))

@@ -98,6 +98,7 @@ class FrontEnd(nn.Module):
         *,
         mask: Tensor | None = None,
         init: Tensor | None = None,
+        activity: Tensor | None = None,
     ) -> Tensor:
         """Extract the sources.
 
@@ -106,13 +107,16 @@ class FrontEnd(nn.Module):
             lengths: (...,), the valid samples of each item. The padding may hold anything.
             mask: As for `FastDIVA`, on the bins and frames of `self.stft`.
             init: As for `FastDIVA`, on the bins of `self.stft`.
+            activity: (..., talker, time), boolean: who may be speaking. The first
+                `layer.num_sources` talkers are extracted, and are silent away from their turns.
 
         Returns:
             (..., source, time), zero past each item's length, in at least single precision.
         """
         spec, frames, lengths = self._analyze(waveform, lengths)
+        options = self._dryness | self._guidance(activity, waveform, lengths)
         with precision.without_autocast(waveform.device):
-            extracted = self.layer(spec, frames, mask, init, **self._dryness)
+            extracted = self.layer(spec, frames, mask, init, **options)
             return self.stft.inverse(extracted, waveform.shape[-1], lengths)
 
     def extract(
@@ -122,20 +126,24 @@ class FrontEnd(nn.Module):
         *,
         aim: Aim | None = None,
         after: Extraction | None = None,
+        activity: Tensor | None = None,
+        num_sources: int | None = None,
     ) -> Extraction:
         """As `forward`, with all that was found on the way.
 
         Args:
             aim: Gives `mask` and `init`, from the layer's input and its valid frames.
             after: The extraction of the stretch before, whose stand-in microphone keeps its level.
+            num_sources: Replaces the layer's own, for stretches that differ in their talkers.
         """
         spec, frames, lengths = self._analyze(waveform, lengths)
+        options: dict[str, Any] = self._dryness | self._guidance(activity, waveform, lengths)
+        if num_sources is not None:
+            options["num_sources"] = num_sources
         with precision.without_autocast(waveform.device):
             mask, init = (None, None) if aim is None else aim(spec, frames)
             earlier = None if after is None else after.beamformer
-            beamformer = self.layer.estimate(
-                spec, frames, mask, init, after=earlier, **self._dryness
-            )
+            beamformer = self.layer.estimate(spec, frames, mask, init, after=earlier, **options)
             extracted = beamformer.apply(spec)
             voices = self.stft.inverse(extracted, waveform.shape[-1], lengths)
         return Extraction(voices=voices, spec=spec, extracted=extracted, beamformer=beamformer)
@@ -147,6 +155,17 @@ class FrontEnd(nn.Module):
     def _dryness(self) -> dict[str, bool]:
         """Nothing without dereverberation, since a user's own layer need not know of it."""
         return {"dry": True} if self.dereverberate else {}
+
+    def _guidance(
+        self, activity: Tensor | None, waveform: Tensor, lengths: Tensor | None
+    ) -> dict[str, Tensor]:
+        """The activity by the frame, if there is any."""
+        if activity is None:
+            return {}
+        checks.activity(
+            activity, waveform.shape[:-2], 0, waveform.shape[-1], "time", waveform.device
+        )
+        return {"activity": self.stft.flag_frames(activity, lengths)}
 
     def _analyze(
         self, waveform: Tensor, lengths: Tensor | None

@@ -1,6 +1,7 @@
 """The FastDIVA layer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdiva import checks, opaque, precision
 from torchdiva.beamformer import Beamformer, OutputStage, flatten_batch
-from torchdiva.functional import settings
+from torchdiva.functional import guidance, settings
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.extraction import SCALINGS, Solution, solve
 from torchdiva.functional.health import Health
@@ -129,6 +130,7 @@ class FastDIVA(nn.Module):
         init: Tensor | None = None,
         *,
         dry: bool = False,
+        activity: Tensor | None = None,
     ) -> Tensor:
         """Extract the sources.
 
@@ -141,17 +143,22 @@ class FastDIVA(nn.Module):
                 reference microphone and those after it.
             dry: Whether `spec` comes from `WPE`, at a hop of about 12 ms. Blocks then have more
                 frames, and the output stage puts no reverberation back.
+            activity: (..., talker, frame), boolean: who may be speaking. It takes the place of the
+                source model and the iterations, and the first `num_sources` talkers are extracted.
 
         Returns:
             (..., source, freq, frame), zero past each item's length.
         """
-        self._check(spec, mask, init)
+        self._check(spec, mask, init, activity, self.num_sources)
+        if torch.compiler.is_compiling() and activity is not None:
+            inputs = spec, _frames_of_items(spec, lengths), activity
+            return _guided_operator(*inputs, *_settings(self), bool(dry))
         if torch.compiler.is_compiling() and type(self.source_model) in _MODELS:
-            inputs = spec, _frames_of_items(spec, lengths), mask, init
-            return _operator(*inputs, *_describe(self), bool(dry))
+            hinted = spec, _frames_of_items(spec, lengths), mask, init
+            return _operator(*hinted, *_describe(self), bool(dry))
         with precision.without_autocast(spec.device):
             solver = self._solver(spec, None, dry)
-            solution = self._solve(spec, lengths, mask, init, solver, None)
+            solution = self._solve(spec, lengths, mask, init, solver, None, activity)
             return self._output_stage(solution, spec).filter(solution.repaired, spec)
 
     def estimate(
@@ -164,18 +171,25 @@ class FastDIVA(nn.Module):
         tolerance: float | None = None,
         dry: bool = False,
         after: Beamformer | None = None,
+        activity: Tensor | None = None,
+        num_sources: int | None = None,
     ) -> Beamformer:
         """Find the filters without applying them. The arguments are those of `forward`.
 
         With a `tolerance`, an item stops before `num_iterations` once 1 − |w_newᴴ R w| is below it
         in every bin. That check waits for the device in each iteration. `after` is the beamformer
         of the stretch before, whose stand-in for a failed reference then keeps its level.
+        `num_sources` replaces the layer's own, for stretches that differ in their talkers.
         """
-        self._check(spec, mask, init)
+        sources = checks.integer(
+            "num_sources", self.num_sources if num_sources is None else num_sources, 1
+        )
+        self._check(spec, mask, init, activity, sources)
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
 
-        batch, solver = spec.shape[:-3], self._solver(spec, tolerance, dry)
+        batch = spec.shape[:-3]
+        solver = replace(self._solver(spec, tolerance, dry), num_sources=sources)
         if after is not None and after.health.live.shape != spec.shape[:-2]:
             raise ValueError(
                 f"Expected after to be for the batch and channels {tuple(spec.shape[:-2])}, found "
@@ -188,7 +202,7 @@ class FastDIVA(nn.Module):
             return tensor.reshape((*batch, *tensor.shape[1:]))
 
         with precision.without_autocast(spec.device):
-            solution = self._solve(spec, lengths, mask, init, solver, earlier)
+            solution = self._solve(spec, lengths, mask, init, solver, earlier, activity)
             return Beamformer(
                 separating=unflatten(solution.separating()),
                 mixing=unflatten(solution.mixing()),
@@ -209,10 +223,23 @@ class FastDIVA(nn.Module):
         shown = [f"{name}={getattr(self, name)!r}" for name in [*names.split(), "backend"]]
         return ", ".join(["published"] * self._is_published + shown)
 
-    def _check(self, spec: Tensor, mask: Tensor | None, init: Tensor | None) -> None:
+    def _check(
+        self,
+        spec: Tensor,
+        mask: Tensor | None,
+        init: Tensor | None,
+        activity: Tensor | None,
+        sources: int,
+    ) -> None:
         checks.spectrogram(spec)
-        sources, (channels, bins, frames) = self.num_sources, spec.shape[-3:]
-        if sources > channels:
+        channels, bins, frames = spec.shape[-3:]
+        if activity is not None:
+            checks.activity(activity, spec.shape[:-3], sources, frames, "frame", spec.device)
+            if mask is not None or init is not None:
+                raise ValueError("Expected either activity, or a mask and an init, found both.")
+            if self.scaling == "unit":
+                raise ValueError("Expected another scaling with activity, found 'unit'.")
+        elif sources > channels:
             raise ValueError(
                 f"Expected at least as many channels as sources ({sources}), found {channels}."
             )
@@ -239,15 +266,18 @@ class FastDIVA(nn.Module):
         init: Tensor | None,
         solver: settings.Solver,
         earlier: Health | None,
+        activity: Tensor | None,
     ) -> Solution:
-        x = flatten_batch(spec)
+        x, size = flatten_batch(spec), solver.tuning.block_frames
+        if activity is not None:
+            activity = activity.reshape(x.shape[0], activity.shape[-2], 1, x.shape[-1])
+            size = guidance.block_frames(solver)
         if mask is not None:
             mask = mask.reshape(x.shape[0], *mask.shape[-3:]).to(precision.real_dtype(x))
         if init is not None:
             init = flatten_batch(init).to(x.dtype)[:, :, :, None]
-        blocks = self._blocks(spec, lengths, solver.tuning.block_frames)
-        kernels = Kernels(blocks, self.backend_for(x.device) == "fused")
-        return solve(x, kernels, mask, init, solver, earlier)
+        kernels = Kernels(self._blocks(spec, lengths, size), self.backend_for(x.device) == "fused")
+        return solve(x, kernels, mask, init, solver, earlier, activity)
 
     def _solver(self, spec: Tensor, tolerance: float | None, dry: bool) -> settings.Solver:
         tuned = settings.DRY_SPEECH if dry else settings.SPEECH
@@ -272,9 +302,9 @@ class FastDIVA(nn.Module):
             return Blocks.by_size(lengths, frames, size)
         return Blocks.by_count(lengths, frames, self.num_blocks)
 
-    def _output_axes(self, channels: int) -> tuple[int, ...]:
+    def _output_axes(self, sources: int, channels: int) -> tuple[int, ...]:
         """What takes the place of the channel axis."""
-        return (self.num_sources, channels) if self.scaling == "images" else (self.num_sources,)
+        return (sources, channels) if self.scaling == "images" else (sources,)
 
     def _output_stage(self, solution: Solution, spec: Tensor) -> OutputStage:
         return OutputStage(
@@ -283,7 +313,7 @@ class FastDIVA(nn.Module):
             fades=self.refine and self.scaling != "unit",
             is_real=not spec.is_complex(),
             input_shape=tuple(spec.shape),
-            source_shape=self._output_axes(spec.shape[-3]),
+            source_shape=self._output_axes(solution.iterations.shape[1], spec.shape[-3]),
             repair=solution.repair,
             gains=solution.gains(),
         )
@@ -317,7 +347,11 @@ _SETTINGS = {
 def _describe(layer: FastDIVA) -> list[Any]:
     model = layer.source_model
     constants = [float(getattr(model, name)) for name in _MODELS[type(model)]]
-    return [type(model).__name__, constants, *(getattr(layer, name) for name in _SETTINGS)]
+    return [type(model).__name__, constants, *_settings(layer)]
+
+
+def _settings(layer: FastDIVA) -> list[Any]:
+    return [getattr(layer, name) for name in _SETTINGS]
 
 
 def _rebuild(model: str, constants: list[float], *values: Any) -> Callable[..., Tensor]:
@@ -335,14 +369,23 @@ def _empty_output(spec: Tensor, _: str, __: list[float], *values: Any) -> Tensor
     return spec.new_empty(shape, dtype=precision.output_dtype(spec))
 
 
+def _rebuild_guided(*values: Any) -> Callable[..., Tensor]:
+    forward = _rebuild("Rational", [], *values)
+    return lambda spec, lengths, activity: forward(spec, lengths, activity=activity.bool())
+
+
+_SCHEMA = [*(f"{kind} {name}" for name, kind in _SETTINGS.items()), "bool dry=False"]
 _operator = opaque.declare(
     "extract",
     ["mask", "init"],
-    [
-        *("str model", "float[] constants"),
-        *(f"{kind} {name}" for name, kind in _SETTINGS.items()),
-        "bool dry=False",
-    ],
+    ["str model", "float[] constants", *_SCHEMA],
     _rebuild,
     _empty_output,
+)
+_guided_operator = opaque.declare(
+    "extract_guided",
+    ["activity"],
+    _SCHEMA,
+    _rebuild_guided,
+    lambda spec, *values: _empty_output(spec, "", [], *values),
 )

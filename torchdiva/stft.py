@@ -77,6 +77,14 @@ class STFT(nn.Module):
         coverage = torch.where(valid, self._overlap_add(windows * window, num_samples), math.inf)
         return self._overlap_add(frames * windows, num_samples) / coverage
 
+    def flag_frames(self, flags: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Booleans from (..., row, time) to (..., row, frame): whether any in a hop is true."""
+        if lengths is not None:
+            flags = flags & _is_valid(flags, lengths)
+        samples, frames = flags.shape[-1], self.num_frames(flags.shape[-1])
+        padded = nn.functional.pad(flags, (0, frames * self.hop_length - samples))
+        return padded.unflatten(-1, (frames, self.hop_length)).any(-1)
+
     def num_frames(self, num_samples: Count) -> Count:
         """The frames of a signal, for an integer or for a tensor of lengths."""
         return num_samples // self.hop_length + 1

@@ -1,11 +1,12 @@
 """From a mixture to the filters that extract its sources."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchdiva.functional import listening, outliers
+from torchdiva.functional import guidance, listening, outliers
 from torchdiva.functional.algebra import divide, select
 from torchdiva.functional.health import MIN_BINS, Health, judge
 from torchdiva.functional.kernels import Kernels
@@ -78,8 +79,12 @@ def solve(
     init: Tensor | None,
     solver: Solver,
     earlier: Health | None = None,
+    activity: Tensor | None = None,
 ) -> Solution:
-    """Judge, repair, whiten, iterate, and resolve the scale that separation leaves open."""
+    """Judge, repair, whiten, iterate, and resolve the scale that separation leaves open.
+
+    With `activity`, guidance takes the place of the iterations.
+    """
     tuning, peak = solver.tuning, kernels.peak(x)
     health = judge(
         x,
@@ -95,16 +100,20 @@ def solve(
     mixture, basis = observe(x, kernels, peak, health, solver)
     starts = select(basis.microphones, health.order[:, : solver.num_sources], 1)
     reference = starts[:, :1]
+    listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else [reference]
+    solution = partial(Solution, health, repair, x, mixture, basis)
+    if activity is not None:
+        output = guidance.listen(mixture, activity, reference, listeners, health, solver)
+        none = health.order.new_zeros(output.sources.shape[:2])
+        return solution(output.sources, output, solver.scaling, none)
     if init is not None:
         starts = starts_from(init, basis, fallback=starts)
     if mask is not None:
         mask = torch.where(kernels.blocks.is_valid(x.shape[-1]), mask, 0).clamp(0, 1)
 
     last, iterations = SCHEMES[solver.scheme](mixture, reference, mask, starts, solver)
-
-    listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else [reference]
     output = listening.listen(mixture, last, reference, listeners, mask, health, solver)
-    return Solution(health, repair, x, mixture, basis, last, output, solver.scaling, iterations)
+    return solution(last, output, solver.scaling, iterations)
 
 
 def observe(

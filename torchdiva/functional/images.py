@@ -43,13 +43,14 @@ class Images:
         return power(heard, self.mixture.x), power(unit - heard, self.mixture.x)
 
 
-def with_neighbours(statistics: Tensor) -> Tensor:
-    """Each block's statistics with those of the two beside it added in.
+def with_neighbours(statistics: Tensor, weights: tuple[float, ...] = (NEIGHBOUR_WEIGHT,)) -> Tensor:
+    """Each block's statistics with those beside it added in, with a weight for each distance.
 
     This steadies the estimate, and bounds the output while a filter fades into the next block.
     """
     parts = torch.view_as_real(statistics)
     sums = torch.mul(parts, 1, out=out_for(parts))
-    sums[:, :, :, 1:].add_(parts[:, :, :, :-1], alpha=NEIGHBOUR_WEIGHT)
-    sums[:, :, :, :-1].add_(parts[:, :, :, 1:], alpha=NEIGHBOUR_WEIGHT)
+    for distance, weight in enumerate(weights, 1):
+        sums[:, :, :, distance:].add_(parts[:, :, :, :-distance], alpha=weight)
+        sums[:, :, :, :-distance].add_(parts[:, :, :, distance:], alpha=weight)
     return torch.view_as_complex(sums)

@@ -52,17 +52,15 @@ def listen(
 
     judge = getattr(solver.source_model, "presence", None) if mask is None else None
     judge = judge and partial(judge, context=describe(mixture, w, reference))
-    trust, gains = _trust(mixture, health, mask, solver), None
-
-    def restrained(filters: Tensor, microphone: Tensor) -> Tensor:
-        return torch.lerp(microphone, _without_towers(mixture, filters), trust.to(w.dtype))
+    trust, gains = trust_in_filters(mixture, health, mask, solver), None
+    restrain = partial(restrained, mixture, trust)
 
     if solver.tuning.is_dry:
         images = Images.of(mixture, w)
-        heard = [restrained(images.at(microphone), microphone) for microphone in listeners]
+        heard = [restrain(images.at(microphone), microphone) for microphone in listeners]
         if judge:
             presence, _ = wiener.ask(judge, *images.split(reference))
-            gains = 1 - (1 - presence) * ((1 - GAIN_FLOOR) * trust[..., 0])
+            gains = gains_for(presence, trust)
         return Output(w, heard, gains)
 
     refine, goal = wiener.refine, partial(wiener.blind_goal, mask=mask)
@@ -71,8 +69,17 @@ def listen(
     elif w.requires_grad:  # Quick to repeat, and it would keep nearly as much as the input.
         refine = recomputed(refine)
     microphones = [reference, *(one for one in listeners if one is not reference)]
-    w, *heard = map(restrained, refine(mixture, w, reference, microphones, goal), microphones)
+    w, *heard = map(restrain, refine(mixture, w, reference, microphones, goal), microphones)
     return Output(w, heard or [w])
+
+
+def restrained(mixture: Mixture, trust: Tensor, filters: Tensor, microphone: Tensor) -> Tensor:
+    """The filters without rumble, and no further from the microphone than they are trusted."""
+    return torch.lerp(microphone, _without_towers(mixture, filters), trust.to(filters.dtype))
+
+
+def gains_for(presence: Tensor, trust: Tensor) -> Tensor:
+    return 1 - (1 - presence) * ((1 - GAIN_FLOOR) * trust[..., 0])
 
 
 def _without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
@@ -84,7 +91,9 @@ def _without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
     return filters * mixture.towers.gains(power)
 
 
-def _trust(mixture: Mixture, health: Health, mask: Tensor | None, solver: Solver) -> Tensor:
+def trust_in_filters(
+    mixture: Mixture, health: Health, mask: Tensor | None, solver: Solver
+) -> Tensor:
     """The filter's share beside the microphone's, as scalars. One microphone is passed through."""
     unknowns = health.live.sum(1) - 1
     trust = (unknowns > 0).to(health.gain.dtype)

@@ -6,8 +6,8 @@ from torch.func import functional_call
 
 from torchdiva import checks
 from torchdiva.functional import wiener
+from torchdiva.functional.bands import Bands
 from torchdiva.functional.context import Context
-from torchdiva.source_models.bands import Bands
 from torchdiva.source_models.fixed import Speech
 from torchdiva.source_models.network import BandNetwork
 
