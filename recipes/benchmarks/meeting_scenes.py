@@ -101,34 +101,50 @@ class Venue:
         return Venue(responses[:TALKERS], responses[TALKERS:])
 
 
-def hold_meeting(
-    venue: Venue, speech: Sequence[Clip], noise: Sequence[Clip], num_turns: int, random: Generator
-) -> Meeting:
-    """Each of the `speech` is one turn. Without `noise`, the noise is babble."""
+def plan_turns(
+    speech: Sequence[Clip], count: int, random: Generator, asides: float | None = None
+) -> list[Turn]:
+    """Each is one of the `speech`, and is cut into by the next.
+
+    With `asides`, the last talker says only so many seconds in the middle of each other turn.
+    """
     speakers = random.choice(sorted({clip.speaker for clip in speech}), TALKERS, replace=False)
-    gains = 10 ** (random.uniform(-LEVEL_SPREAD, 0, TALKERS) / 20)
-    turns: list[Turn] = []
-    start, talker = RATE, 0
-    for number in range(num_turns):
-        talker = number if number < TALKERS else (talker + random.integers(1, TALKERS)) % TALKERS
+
+    def say(talker: int) -> tuple[np.ndarray, str]:
         own = [clip for clip in speech if clip.speaker == speakers[talker]]
         clip = own[random.integers(len(own))]
-        dry = clip.read().numpy()
-        start = max([start] + [turn.stop for turn in turns if turn.talker == talker])
-        turns.append(Turn(int(talker), start, start + len(dry), dry, clip.text))
-        start += int(random.uniform(*CUT_IN) * len(dry))
+        return clip.read().numpy(), clip.text
 
+    turns: list[Turn] = []
+    start, talker, leading = RATE, 0, TALKERS - bool(asides)
+    for number in range(count):
+        talker = number if number < leading else int(talker + random.integers(1, leading)) % leading
+        dry, text = say(talker)
+        start = max([start] + [turn.stop for turn in turns if turn.talker == talker])
+        turns.append(Turn(talker, start, start + len(dry), dry, text))
+        start += int(random.uniform(*CUT_IN) * len(dry))
+    free = 0
+    for turn in turns[:] if asides else []:
+        dry = _loudest(say(leading)[0], round((asides or 0) * RATE))
+        if (start := (turn.start + turn.stop - len(dry)) // 2) >= max(free, turn.start):
+            turns.append(Turn(leading, start, free := start + len(dry), dry, ""))
+    return turns
+
+
+def record(venue: Venue, turns: list[Turn], noise: Sequence[Clip], random: Generator) -> Meeting:
+    """Each source of noise plays two of the `noise` at once."""
+    gains = 10 ** (random.uniform(-LEVEL_SPREAD, 0, TALKERS) / 20)
     samples = max(turn.stop for turn in turns) + RATE
     voices, paths = np.zeros((venue.talkers.shape[2], samples)), list(venue.talkers)
     for turn in turns:
         paths[turn.talker] = paths[turn.talker][::-1]
-        image = _at_level(hear_walking(np.pad(turn.dry, (0, RATE // 2)), paths[turn.talker]), 0)
+        image = hear_walking(np.pad(turn.dry, (0, RATE // 2)), paths[turn.talker])
+        image = image / image[0, : len(turn.dry)].std()
         voices[:, turn.start : turn.start + image.shape[1]] += gains[turn.talker] * image
 
     def sound() -> np.ndarray:
-        clips = noise or [clip for clip in speech if clip.speaker not in speakers] or speech
-        picks = random.integers(len(clips), size=1 if noise else 6)
-        return np.sum([looped(clips[pick], samples, random) for pick in picks], 0)
+        picks = random.integers(len(noise), size=2)
+        return np.sum([looped(noise[pick], samples, random) for pick in picks], 0)
 
     din = np.sum([hear_walking(sound(), place) for place in venue.noises], 0)
     hiss = random.standard_normal(voices.shape)
@@ -138,3 +154,9 @@ def hold_meeting(
 
 def _at_level(channels: np.ndarray, decibels_down: float) -> np.ndarray:
     return channels * (10 ** (-decibels_down / 20) / channels[0].std())
+
+
+def _loudest(speech: np.ndarray, samples: int) -> np.ndarray:
+    energy, samples = np.cumsum(speech.astype(float) ** 2), min(samples, len(speech) - 1)
+    start = int((energy[samples:] - energy[:-samples]).argmax())
+    return speech[start : start + samples]
