@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,15 +55,29 @@ class Spectrogram:
         return 10 * (self._power / self._counts.clamp(min=1)).clamp(min=1e-30).log10()
 
 
-def save_spectrograms(path: Path, panels: Mapping[str, Spectrogram], *, title: str) -> None:
-    """Draw `panels` one above the other, on one colour scale, as a PNG file."""
+def save_spectrograms(
+    path: Path,
+    panels: Mapping[str, Spectrogram],
+    *,
+    title: str,
+    turns: Mapping[str, list[tuple[float, float]]] | None = None,
+) -> None:
+    """Draw `panels` one above the other, on one colour scale, as a PNG file.
+
+    Above them go each talker's `turns`, given as start and duration in seconds.
+    """
     from matplotlib.figure import Figure
 
     levels = [panel.decibels() for panel in panels.values()]
     # The maximum would let one thump darken the whole picture.
     top = max(float(level.quantile(_TOP_QUANTILE)) for level in levels)
-    figure = Figure(figsize=(11, 0.7 + 2.1 * len(panels)), layout="constrained")
-    rows = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    heights = [min(0.4 + 0.25 * len(turns), 6)] if turns else []
+    heights += [2.1] * len(panels)
+    figure = Figure(figsize=(11, 0.7 + sum(heights)), layout="constrained")
+    rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    if turns:
+        _draw_turns(rows[0], turns)
+        rows = rows[1:]
     for axes, (heading, panel), level in zip(rows, panels.items(), levels, strict=True):
         image = axes.imshow(
             level.numpy(),
@@ -73,7 +88,7 @@ def save_spectrograms(path: Path, panels: Mapping[str, Spectrogram], *, title: s
             vmin=top - _RANGE_DB,
             vmax=top,
         )
-        axes.set_title(heading, loc="left", fontsize="medium")
+        axes.set_title(heading, loc="left", fontsize="medium", parse_math=False)
         axes.set_ylabel("Frequency (kHz)")
     rows[-1].set_xlabel("Time (s)")
     figure.colorbar(image, ax=list(rows), label="Level (dBFS)", aspect=15 * len(panels), pad=0.01)
@@ -81,3 +96,11 @@ def save_spectrograms(path: Path, panels: Mapping[str, Spectrogram], *, title: s
     with atomic_path(path) as partial, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(partial, format="png", dpi=120)
+
+
+def _draw_turns(axes: Any, turns: Mapping[str, list[tuple[float, float]]]) -> None:
+    for lane, spans in enumerate(turns.values()):
+        axes.broken_barh(spans, (lane - 0.4, 0.8), color=f"C{lane % 10}", linewidth=0)
+    axes.set_yticks(range(len(turns)), list(turns), parse_math=False)
+    axes.invert_yaxis()
+    axes.set_title("Who speaks when", loc="left", fontsize="medium")

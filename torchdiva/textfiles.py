@@ -25,8 +25,11 @@ class TextError(ValueError):
     """A file that is no text. The message is one line that names the cause."""
 
 
-def read_text(path: Path) -> str:
-    """The text of a list in any Unicode encoding, gzipped or not, with plain line ends."""
+def read_text(path: Path, *, fallback: str | None = None) -> str:
+    """The text of a list in any Unicode encoding, gzipped or not, with plain line ends.
+
+    What is not valid Unicode is read in the `fallback` encoding, if there is one.
+    """
     try:
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
@@ -36,7 +39,7 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise TextError(f"cannot read {path}: {error.strerror}") from error
     # Joining lists with `cat` leaves byte-order marks in the middle too.
-    text = _decode(content, path).replace("\ufeff", "")
+    text = _decode(content, path, fallback).replace("\ufeff", "")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -82,11 +85,13 @@ def _unpack(packed: bytes, path: Path) -> bytes:
     return gzip.decompress(packed)
 
 
-def _decode(content: bytes, path: Path) -> str:
+def _decode(content: bytes, path: Path, fallback: str | None) -> str:
     encoding = _detect_encoding(content)
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
+        if fallback and encoding == "utf-8":
+            return content.decode(fallback, errors="replace")
         line = content[: error.start].count(b"\n") + 1
         raise TextError(
             f"{path}, line {line}: not valid {encoding.upper()}; save the list as UTF-8"

@@ -9,6 +9,8 @@ import torch
 
 import torchdiva
 from torchdiva import FrontEnd
+from torchdiva.corpus import Settings
+from torchdiva.corpus.planning.memory import cost
 
 RATE = 16_000
 
@@ -74,6 +76,12 @@ def assert_extracted_from(path, samples, rate=RATE, layer=None, **options):
     assert soundfile.info(path).samplerate == rate
     assert load(path).shape == expected.T.shape
     assert snr(expected.T, load(path)) > 60
+
+
+def megabytes_for(seconds):
+    """What the default settings take for so much of `mixture`."""
+    fixed, per_sample = cost(Settings(), RATE, 3)
+    return (fixed + seconds * RATE * per_sample) / 2**20
 
 
 def statuses(reports):

@@ -3,9 +3,15 @@ import threading
 import pytest
 import torch
 
-from tests.corpus.corpus_helpers import assert_extracted_from, load, mixture, save, save_corpus
+from tests.corpus.corpus_helpers import (
+    assert_extracted_from,
+    load,
+    megabytes_for,
+    mixture,
+    save,
+    save_corpus,
+)
 from torchdiva.corpus import extract
-from torchdiva.corpus.planning.tasks import BYTES_PER_SAMPLE
 from torchdiva.corpus.running.pipeline import one_ahead
 from torchdiva.stft import STFT
 
@@ -45,7 +51,7 @@ def test_similar_lengths_share_a_batch_and_equal_one_at_a_time(corpus, out, batc
 
 
 def test_batches_keep_to_the_memory_budget(corpus, out, batch_sizes):
-    extract(save_corpus(corpus, 5), out, memory=2.5 * mixture().size * BYTES_PER_SAMPLE / 2**20)
+    extract(save_corpus(corpus, 5), out, memory=2.5 * megabytes_for(0.5))
     assert batch_sizes == [2, 2, 1]
 
 

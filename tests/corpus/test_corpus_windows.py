@@ -1,5 +1,5 @@
 import itertools
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,10 +7,18 @@ import soundfile
 import torch
 from hypothesis import given, settings, strategies
 
-from tests.corpus.corpus_helpers import RATE, at_microphones, load, mixture, save, snr, speech
+from tests.corpus.corpus_helpers import (
+    RATE,
+    at_microphones,
+    load,
+    megabytes_for,
+    mixture,
+    save,
+    snr,
+    speech,
+)
 from torchdiva import FrontEnd, extract_long
 from torchdiva.corpus import Settings, extract
-from torchdiva.corpus.planning.tasks import BYTES_PER_SAMPLE
 from torchdiva.corpus.reading import RecordingReader
 
 LINE = ((0, 0), (0.06, 0), (0.12, 0))
@@ -25,8 +33,7 @@ class Scripted:
 
     def extract(self, mixture, **_):
         self.lengths.append(mixture.shape[-1])
-        found = {name: getattr(self.blank, name) for name in ("beamformer", "spec", "extracted")}
-        return SimpleNamespace(voices=self.change(mixture, len(self.lengths)), **found)
+        return replace(self.blank, voices=self.change(mixture, len(self.lengths)))
 
 
 @settings(derandomize=True, deadline=None, max_examples=50)
@@ -72,7 +79,7 @@ def test_the_window_is_shortened_to_fit_the_memory(corpus, out, monkeypatch, cap
         return read(self, start, stop)
 
     monkeypatch.setattr(RecordingReader, "read", noted_read)
-    extract(save(corpus / "a.wav", mixture(4)), out, memory=3 * 3 * RATE * BYTES_PER_SAMPLE / 2**20)
+    extract(save(corpus / "a.wav", mixture(4)), out, memory=megabytes_for(3))
     assert 2 * RATE < max(lengths) <= 3 * RATE
     assert "Shortening the window to 3 s" in capsys.readouterr().out
 

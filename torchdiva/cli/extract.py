@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="audio file, folder, Kaldi wav.scp, or lhotse recording or cut manifest",
+        help="audio file, folder, Kaldi wav.scp or data folder, or lhotse recordings or cuts",
     )
     parser.add_argument(
         "-o",
@@ -75,6 +75,10 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
 
 
 def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
+    _add(
+        group, "turns", "who speaks when: RTTM, Kaldi segments or lhotse supervisions", Path, "FILE"
+    )
+    _add_switch(group, "--tracks", "with --turns, also a full-length track for each talker")
     _add(group, "geometry", "x y [z] in metres for each microphone", Path, "FILE")
     group.add_argument(
         "--direction",

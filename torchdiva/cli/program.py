@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torchdiva.cli import demo, extract
 
@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default that of the process, and return the exit status."""
     arguments = _make_parser().parse_args(argv)
-    with _interrupting_once():
+    with _interrupting_once(ends_process=argv is None):
         try:
             return _run(arguments)
         except KeyboardInterrupt:
@@ -49,10 +49,15 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 @contextmanager
-def _interrupting_once() -> Iterator[None]:
-    """A second Ctrl-C must not break into the clearing up after the first."""
+def _interrupting_once(*, ends_process: bool) -> Iterator[None]:
+    """A second Ctrl-C must not break into the clearing up after the first, or into the exit."""
+
+    afterwards: Any = signal.default_int_handler
 
     def interrupt(*_: object) -> None:
+        nonlocal afterwards
+        if ends_process:
+            afterwards = signal.SIG_IGN
         if not isinstance(sys.exception(), KeyboardInterrupt):
             raise KeyboardInterrupt
 
@@ -64,7 +69,7 @@ def _interrupting_once() -> Iterator[None]:
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, afterwards)
 
 
 def _make_parser() -> argparse.ArgumentParser:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchdiva import steering
 from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import first_line
-from torchdiva.corpus.planning.tasks import Task
+from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
 from torchdiva.front_end import Aim, FrontEnd
@@ -45,10 +45,29 @@ class Extractor:
 
     def extract_windows(self, mixtures: Iterable[Tensor], task: Task) -> Iterator[Piece]:
         front_end, aim = self._front_end(task.layout), self._aim(task.layout, allows_path=False)
-        overlap = task.windows[0].stop - task.windows[1].start
+        windows = (mixture.to(self._device) for mixture in mixtures)
         with _explaining():
-            for piece in follow(front_end, (x.to(self._device) for x in mixtures), overlap, aim):
+            for piece in follow(front_end, windows, task.overlap, aim):
                 yield Piece(piece.mixture.cpu(), piece.voices.cpu(), piece.health)
+
+    @torch.no_grad()
+    def extract_talkers(self, mixture: Tensor, window: range, task: Task) -> dict[str, Piece]:
+        """All who speak in the core of a meeting's window, in one call."""
+        near = [turn for turn in task.activity if overlaps(turn.span, window)]
+        wanted = {turn.talker: None for turn, span in near if overlaps(span, task.core(window))}
+        rows = {name: n for n, name in enumerate(wanted | {turn.talker: None for turn, _ in near})}
+        activity = torch.zeros(len(rows), len(window), dtype=torch.bool)
+        for turn, span in near:
+            start, stop = max(span.start - window.start, 0), span.stop - window.start
+            activity[rows[turn.talker], start:stop] = True
+        with _explaining():
+            found = self._front_end(task.layout).extract(
+                mixture.to(self._device),
+                activity=activity.to(self._device),
+                num_sources=len(wanted),
+            )
+            voices, health = found.voices.cpu(), found.beamformer.health
+        return {name: Piece(mixture, voices[rows[name], None], health) for name in wanted}
 
     def _front_end(self, layout: Layout) -> FrontEnd:
         return self._build(layout.sample_rate, layout.ref_index).to(self._device).eval()

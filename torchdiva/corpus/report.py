@@ -25,6 +25,7 @@ class Report:
         error: Why it failed.
         inputs: The files that it was read from.
         outputs: One file per source, relative to the output folder.
+        talker, start: For a turn, who speaks, and from which second of the recording.
         duration: Its length in seconds.
         sample_rate: The rate of the outputs, in Hz.
         channels: The channels that were used.
@@ -35,7 +36,7 @@ class Report:
         clipped_samples: How many samples an integer encoding had to clip.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
-        file_digests: The same for the files of the `model` and `mixing` settings.
+        file_digests: The same for the files of the `model` and `mixing` settings, and the `turns`.
     """
 
     name: str
@@ -43,6 +44,8 @@ class Report:
     error: str | None = None
     inputs: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)
+    talker: str | None = None
+    start: float | None = None
     duration: float | None = None
     sample_rate: int | None = None
     channels: list[int] = field(default_factory=list)

@@ -168,6 +168,8 @@ def _spell(value: object) -> str:
 
 def _check_values(settings: Settings) -> None:
     for name, value in vars(settings).items():
+        if value is None and (default := getattr(Settings, name)):
+            raise ValueError(f"Expected a value for {name}, such as {default!r}, found None")
         if name in options.CHOICES:
             options.check_choice(name, value)
         if name in options.LIMITS:

@@ -1,6 +1,7 @@
 """Following the same talkers through the windows of a long recording."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from torchdiva.front_end import Aim, FrontEnd
 from torchdiva.functional.health import Health
 from torchdiva.long_form.carrying import FilterCarrier
 from torchdiva.long_form.windows import join, overlap_of, plan_windows, regroup
+
+_NOTHING = torch.empty(0)
 
 
 class Piece(NamedTuple):
@@ -70,6 +73,8 @@ def follow(
         voices = last.voices if tail is None else join(tail.voices, last.voices)
         health = last.beamformer.health
         tail = Piece(mixture[:, -overlap:], voices[..., -overlap:], health)
+        # Only its filters are needed again, and the rest would double the memory.
+        last = replace(last, voices=_NOTHING, spec=_NOTHING, extracted=_NOTHING)
         if mixture.shape[-1] > overlap:
             yield Piece(mixture[:, :-overlap], voices[..., :-overlap], health)
     if tail is not None:

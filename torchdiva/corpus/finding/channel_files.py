@@ -58,6 +58,12 @@ def as_one_recording(paths: Sequence[Path]) -> Recording | None:
     return Recording(paths[0].stem, tuple(tracks), channels=numbers)
 
 
+def without_channel(name: str) -> str:
+    """The recording that a channel of this name belongs to."""
+    match = _match(_CHANNEL_NAMES, name)
+    return match[1] + match[3] if match and match[1] else name
+
+
 def _match(patterns: Iterable[str], name: str) -> re.Match[str] | None:
     return next(filter(None, (re.fullmatch(p, name, re.IGNORECASE) for p in patterns)), None)
 

@@ -28,6 +28,10 @@ def scan_folder(root: Path, output: Path) -> list[Recording]:
     return recordings
 
 
+def holds_audio(root: Path, output: Path) -> bool:
+    return any(_audio_files(root, output, lambda _: None))
+
+
 def _audio_files(root: Path, output: Path, on_error: Callable[[OSError], None]) -> Iterator[Path]:
     visited = {output.resolve()}
     for parent, folders, files in os.walk(root, onerror=on_error, followlinks=True):

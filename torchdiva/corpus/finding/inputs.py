@@ -1,41 +1,87 @@
 """Telling the kinds of input apart, and collecting their recordings."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.channel_files import as_one_recording, group_channels
-from torchdiva.corpus.finding.folders import scan_folder
+from torchdiva.corpus.finding.folders import holds_audio, scan_folder
 from torchdiva.corpus.finding.kaldi import KaldiList
-from torchdiva.corpus.finding.lists import LHOTSE_SUFFIXES, Listing, format_suffix, require_lhotse
+from torchdiva.corpus.finding.lists import (
+    LHOTSE_SUFFIXES,
+    Listing,
+    Warn,
+    format_suffix,
+    require_lhotse,
+)
+from torchdiva.corpus.finding.meetings import Meeting, TurnList
 from torchdiva.corpus.finding.recording import Recording
+from torchdiva.textfiles import is_file
 
 
 @dataclass
 class Inputs:
+    """What is to be extracted, the lists to answer, and all `files` that must not be replaced.
+
+    With turns, those are the `recordings`, and `meetings` tells which belong together.
+    """
+
     recordings: list[Recording] = field(default_factory=list)
     lists: list[Listing] = field(default_factory=list)
+    meetings: list[Meeting] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
 
 def find_inputs(paths: Sequence[Path], output: Path, *, to_one_file: bool) -> Inputs:
     if to_one_file and (recording := as_one_recording(paths)):
-        return Inputs([recording])
+        return Inputs([recording], files=recording.paths)
+    paths = [
+        path / "wav.scp" if is_file(path / "wav.scp") and not holds_audio(path, output) else path
+        for path in paths
+    ]
+    inputs = _collect(paths, output, lambda listing: listing.recordings)
+    for path in paths:
+        listed = path / "wav.scp" if path.is_dir() else path
+        segments = listed.parent / "segments"
+        if format_suffix(listed) == ".scp" and is_file(listed) and is_file(segments):
+            inputs.remarks.append(f"{segments} is not used; --turns extracts each of its turns")
+    return inputs
+
+
+def find_meetings(paths: Sequence[Path], output: Path, turns: Path, warn: Warn) -> Inputs:
+    paths = [path / "wav.scp" if is_file(path / "wav.scp") else path for path in paths]
+    wholes = _collect(paths, output, lambda listing: listing.whole_recordings())
+    listing = TurnList(turns, wholes.recordings, warn)
+    files = [*wholes.files, turns, turns.with_name("utt2spk"), turns.with_name("text")]
+    inputs = Inputs(listing.recordings, [listing], listing.meetings, files)
+    if idle := listing.without_turns:
+        others = f" and {len(idle) - 1} more" * (len(idle) > 1)
+        inputs.remarks.append(f"{turns} has no turns for {idle[0]}{others}")
+    return inputs
+
+
+def _collect(
+    paths: Sequence[Path], output: Path, recordings_of: Callable[[Any], list[Recording]]
+) -> Inputs:
     inputs, files_by_folder = Inputs(), defaultdict(list)
     for path in paths:
         path.stat()  # Raises for a missing one, in the system's words.
         if path.is_dir():
             inputs.recordings += scan_folder(path, output)
         elif listing := _read_list(path):
-            inputs.lists.append(listing)
             if not listing.recordings:
                 raise CorpusError(f"{path} lists no recordings")
-            inputs.recordings += listing.recordings
+            inputs.lists.append(listing)
+            inputs.recordings += recordings_of(listing)
         else:
             files_by_folder[path.parent].append((path.stem, path))
     for files in files_by_folder.values():
         inputs.recordings += group_channels(files)
+    inputs.files = [*paths, *(path for recording in inputs.recordings for path in recording.paths)]
     return inputs
 
 

@@ -25,15 +25,16 @@ class KaldiList:
         )
         self.recordings += [entry for entry in entries if len(entry.tracks) != 1]
 
+    def whole_recordings(self) -> list[Recording]:
+        return self.recordings
+
     def claims(self, folder: Path) -> list[str]:
-        if {"\n", "\r"} & set(str(folder.absolute())):
-            raise CorpusError(f"a wav.scp cannot list {folder.absolute()}: it has a line break")
+        check_listable(folder)
         return [self.path.name]
 
     def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
         outputs = (output_ids(finished.get(each.name), folder) for each in self.recordings)
-        lines = (f"{key} {path}\n" for key, path in sorted(x for o in outputs for x in o.items()))
-        write_atomically(folder / self.path.name, "".join(lines).encode(errors="surrogateescape"))
+        write_table(folder / self.path.name, dict(pair for o in outputs for pair in o.items()))
 
     def _parse(self, line: str, where: str) -> Recording:
         key = line.split()[0]
@@ -46,6 +47,16 @@ class KaldiList:
         if is_file(whole) or len(parts) <= 1 or not is_file(parts[0]):
             return Recording(key, (Track(whole),))
         return Recording(key, tuple(Track(path, (number,)) for number, path in enumerate(parts)))
+
+
+def check_listable(folder: Path) -> None:
+    if {"\n", "\r"} & set(str(folder.absolute())):
+        raise CorpusError(f"a wav.scp cannot list {folder.absolute()}: it has a line break")
+
+
+def write_table(path: Path, table: Mapping[str, object]) -> None:
+    lines = (f"{key} {table[key]}\n" for key in sorted(table))
+    write_atomically(path, "".join(lines).encode(errors="surrogateescape"))
 
 
 def _is_comment(entry: Recording) -> bool:

@@ -23,7 +23,7 @@ from torchdiva.corpus.finding.recording import Recording, Track
 from torchdiva.corpus.report import Report
 from torchdiva.textfiles import locate, numbered_lines, read_text
 
-_MALFORMED = (AssertionError, AttributeError, KeyError, RecursionError, TypeError, ValueError)
+MALFORMED = (AssertionError, AttributeError, KeyError, RecursionError, TypeError, ValueError)
 
 
 class LhotseList:
@@ -31,6 +31,16 @@ class LhotseList:
         self.path = path
         self._items = [_deserialize(entry, where) for where, entry in read_entries(path)]
         self.recordings = [self._describe(item) for item in self._items]
+
+    def whole_recordings(self) -> list[Recording]:
+        """Those that the cuts are cut from, each once, since turns count from their start."""
+        wholes: dict[str, Recording] = {}
+        for item, found in zip(self._items, self.recordings, strict=True):
+            if isinstance(item, Cut) and not found.problem:
+                channels = found.channels if len(found.channels or ()) > 1 else None
+                found = Recording(str(item.recording_id), found.tracks, channels)
+            wholes.setdefault(found.name, found)
+        return list(wholes.values())
 
     def claims(self, folder: Path) -> list[str]:
         return [self.path.name, *(n for item in self._items for n in _to_crop(item).values())]
@@ -42,7 +52,7 @@ class LhotseList:
                 for field, name in _to_crop(item).items():
                     self._crop(item, field, folder.absolute() / name, warn)
                 outputs = output_ids(report, folder).items()
-                answers += [stand_in(item, key, path, report) for key, path in outputs]
+                answers += [_stand_in(item, key, path, report) for key, path in outputs]
         write_entries(folder / self.path.name, answers)
 
     def _describe(self, item: Any) -> Recording:
@@ -58,7 +68,7 @@ class LhotseList:
                 return Recording(name, tracks)
             channels = tuple(map(int, lhotse.utils.to_list(item.channel)))
             return Recording(name, tracks, channels, float(item.start), float(item.duration))
-        except _MALFORMED as error:
+        except MALFORMED as error:
             return Recording(name, problem=f"its entry is malformed ({first_line(error)})")
 
     def _crop(self, cut: Any, field: str, path: Path, warn: Warn) -> None:
@@ -108,7 +118,14 @@ def write_entries(path: Path, items: Iterable[Any]) -> None:
     write_atomically(path, gzip.compress(text.encode(), mtime=0) if is_packed else text.encode())
 
 
-def stand_in(item: Any, key: str, path: Path, report: Report) -> Any:
+def cut_for(segment: Any, path: Path, report: Report) -> Any:
+    """The cut for the output of a turn, with its supervision."""
+    whole = replace(segment, start=0.0, duration=report.duration)
+    item = lhotse.MonoCut(report.name, segment.start, segment.duration, 0, [whole])
+    return _stand_in(item, report.name, path, report)
+
+
+def _stand_in(item: Any, key: str, path: Path, report: Report) -> Any:
     """The recording or cut for one output of `item`. The report spares opening that again."""
     assert report.duration is not None
     assert report.sample_rate is not None
@@ -157,7 +174,7 @@ def _deserialize(entry: Any, where: str) -> Any:
         if not isinstance(item, lhotse.Recording | Cut):
             raise ValueError(f"it is a {type(item).__name__}")
         item.to_dict()  # What cannot be written back should fail before the work.
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise CorpusError(f"{where}: not a lhotse recording or cut ({first_line(error)})") from None
     return item
 

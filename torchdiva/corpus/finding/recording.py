@@ -25,6 +25,8 @@ class Recording:
         channels: The channels to use unless the user picks others. The default is all.
         start, duration: The stretch to use, in seconds.
         problem: Why the recording cannot be read, if its listing already shows that.
+        talker: Whose turn this stretch is, in a meeting.
+        turns_digest: What tells who speaks when in that meeting from another account of it.
     """
 
     name: str
@@ -33,6 +35,8 @@ class Recording:
     start: float = 0.0
     duration: float | None = None
     problem: str | None = None
+    talker: str = ""
+    turns_digest: str | None = None
 
     @property
     def paths(self) -> list[Path]:

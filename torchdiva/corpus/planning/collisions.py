@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from torchdiva.audio.writing import is_own_output
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import Recording
@@ -29,10 +30,14 @@ def check_outputs(inputs: Inputs, request: Request) -> None:
         owners[key] = owner
         if found := identity(path):
             existing[found] = path
-    audio = (path for recording in inputs.recordings for path in recording.paths)
-    for path in {*request.inputs, *audio} if existing else ():
+    for path in inputs.files if existing else ():
         if (found := identity(path)) and found in existing:
             raise CorpusError(f"the output {existing[found]} would overwrite the input {path}")
+
+
+def check_is_ours(path: Path) -> None:
+    if identity(path) and not is_own_output(path):
+        raise CorpusError(f"{path} was not written by torchdiva; move it or pass --overwrite")
 
 
 def stays_inside(recording: Recording, request: Request) -> bool:
@@ -54,9 +59,20 @@ def identity(path: Path) -> tuple[int, int] | None:
 def _claims(inputs: Inputs, request: Request) -> Iterator[tuple[str, str]]:
     """Each file that the run may write, and on whose behalf."""
     for recording in inputs.recordings:
-        if stays_inside(recording, request):
-            pictures = [request.picture_name(recording)] if request.plot else []
+        if stays_inside(recording, request) and not (request.turns and recording.problem):
+            pictures = [request.picture_name(recording)] if request.draws_each else []
             yield from ((n, recording.origin) for n in request.audio_names(recording) + pictures)
+    for meeting in inputs.meetings:
+        whole, talkers = meeting.recording, dict.fromkeys(turn.talker for turn in meeting.turns)
+        if (request.plot or request.tracks) and not stays_inside(whole, request):
+            raise CorpusError(f"{whole.origin} is not a plain path inside the output folder")
+        if request.plot:
+            yield request.picture_name(whole), whole.origin
+        for talker in talkers if request.tracks else ():
+            name = request.track_name(whole, talker)
+            if not request.overwrite:
+                check_is_ours(request.folder / name)
+            yield name, f"the track of {talker}"
     if not request.is_file:
         yield REPORT_NAME, "the report"
         for listing in inputs.lists:

@@ -1,44 +1,76 @@
 """Which recordings to extract, skip or refuse."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from torchdiva.audio.base import AudioError
-from torchdiva.audio.writing import is_own_output
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import Recording
-from torchdiva.corpus.planning.collisions import identity, stays_inside
+from torchdiva.corpus.planning.collisions import check_is_ours, identity, stays_inside
+from torchdiva.corpus.planning.meetings import check_inside, narrowed, place
+from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.request import Request
-from torchdiva.corpus.planning.tasks import Budget, Task
-from torchdiva.corpus.reading import open_recording
+from torchdiva.corpus.planning.tasks import Task
+from torchdiva.corpus.reading import Layout, open_recording
 from torchdiva.corpus.report import Report, read_reports
 
 
 @dataclass
 class Plan:
+    """`changes` says for each skipped recording how it was made differently, if it was."""
+
     tasks: list[Task] = field(default_factory=list)
     skipped: list[Report] = field(default_factory=list)
     refused: list[Report] = field(default_factory=list)
+    changes: list[str] = field(default_factory=list)
 
 
 def make_plan(inputs: Inputs, request: Request, budget: Budget) -> Plan:
     resuming = not (request.overwrite or request.is_file)
     earlier = {r.name: r for r in read_reports(request.folder)} if resuming else {}
-    plan = Plan()
-    for recording in inputs.recordings:
+    plan, pending = Plan(), set[Recording]()
+
+    @contextmanager
+    def refusing(*recordings: Recording) -> Iterator[None]:
         try:
+            yield
+        except AudioError as error:
+            plan.refused += [request.report(r, "failed", error=str(error)) for r in recordings]
+
+    for recording in inputs.recordings:
+        with refusing(recording):
             if recording.problem:
                 raise AudioError(recording.problem)
             if not stays_inside(recording, request):
                 raise AudioError("this id is not a plain path inside the output folder; rename it")
             if resuming and _can_skip(recording, earlier.get(recording.name), request):
                 plan.skipped.append(replace(earlier[recording.name], status="skipped"))
-                continue
-            with open_recording(recording, request.settings) as reader:
-                plan.tasks.append(budget.task(recording, reader.layout))
-        except AudioError as error:
-            plan.refused.append(request.report(recording, "failed", error=str(error)))
+                plan.changes.append("; ".join(request.changes_since(plan.skipped[-1], recording)))
+            elif request.turns:
+                pending.add(recording)
+            else:
+                plan.tasks.append(budget.task(recording, _layout(recording, request)))
+
+    for meeting in inputs.meetings:
+        if not (wanted := [turn for turn in meeting.turns if turn in pending]):
+            continue
+        with refusing(*wanted):
+            layout, usable = _layout(meeting.recording, request), []
+            activity = [place(turn, layout) for turn in meeting.turns]
+            task = budget.task(meeting.recording, layout, activity)
+            for turn in (turn for turn in activity if turn.recording in pending):
+                with refusing(turn.recording):
+                    check_inside(turn, layout)
+                    usable.append(turn)
+            plan.tasks += [narrowed(task, usable)] if usable else []
     return plan
+
+
+def _layout(recording: Recording, request: Request) -> Layout:
+    with open_recording(recording, request.settings) as reader:
+        return reader.layout
 
 
 def _can_skip(recording: Recording, earlier: Report | None, request: Request) -> bool:
@@ -51,9 +83,9 @@ def _can_skip(recording: Recording, earlier: Report | None, request: Request) ->
                 "delete it or pass --overwrite"
             )
         # A missing picture is worth extracting again, unless that would change the audio.
-        lacks_picture = request.plot and not identity(folder / request.picture_name(recording))
-        return not lacks_picture or bool(request.changes_since(earlier))
-    for path in (folder / name for name in request.audio_names(recording)):
-        if identity(path) and not is_own_output(path):
-            raise CorpusError(f"{path} was not written by torchdiva; move it or pass --overwrite")
+        picture = folder / request.picture_name(recording)
+        lacks_picture = request.draws_each and not identity(picture)
+        return not lacks_picture or bool(request.changes_since(earlier, recording))
+    for name in request.audio_names(recording):
+        check_is_ours(folder / name)
     return False

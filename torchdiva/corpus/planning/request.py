@@ -1,5 +1,6 @@
 """What a run was asked to do, and what its outputs are called."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,8 @@ class Request:
     inputs: list[Path]
     output: Path
     settings: Settings
+    turns: Path | None
+    tracks: bool
     file_digests: dict[str, str]
     memory: float | None
     overwrite: bool
@@ -27,6 +30,15 @@ class Request:
     quiet: bool
 
     def __post_init__(self) -> None:
+        settings = self.settings
+        if self.tracks and not self.turns:
+            raise ValueError("Expected --turns with --tracks, found none")
+        if self.turns and (settings.num_sources > 1 or settings.directions or settings.mixing):
+            raise ValueError(
+                "Expected one source and no steering with --turns, which tell who it is"
+            )
+        if self.turns and self.is_file:
+            raise CorpusError(f"the turns cannot all go to {self.output}; name a folder")
         if self.is_file and self.output.suffix.lower() not in WRITABLE_SUFFIXES:
             raise CorpusError(f"cannot write {self.output}: name a .wav or .flac file, or a folder")
         if not self.is_file and self.output.exists() and not self.output.is_dir():
@@ -41,6 +53,11 @@ class Request:
     def folder(self) -> Path:
         return self.output.parent if self.is_file else self.output
 
+    @property
+    def draws_each(self) -> bool:
+        """Whether each output gets a picture. Turns share that of their meeting."""
+        return self.plot and not self.turns
+
     def audio_names(self, recording: Recording) -> list[str]:
         """The output of each source, relative to the folder."""
         count, suffix = self.settings.num_sources, self.output.suffix if self.is_file else ".wav"
@@ -50,6 +67,9 @@ class Request:
     def picture_name(self, recording: Recording) -> str:
         return f"{self._stem(recording)}.png"
 
+    def track_name(self, meeting: Recording, talker: str) -> str:
+        return f"tracks/{meeting.name}." + re.sub(r"[^\w.+-]", "_", talker) + ".wav"
+
     def report(self, recording: Recording, status: str, **outcome: Any) -> Report:
         return Report(
             name=recording.name,
@@ -57,16 +77,22 @@ class Request:
             inputs=[str(path.absolute()) for path in recording.paths],
             settings=as_stored(self.settings),
             fingerprint=recording.fingerprint(),
-            file_digests=self.file_digests,
+            file_digests=self._digests(recording),
+            talker=recording.talker or None,
+            start=recording.start if recording.talker else None,
             **outcome,
         )
 
-    def changes_since(self, earlier: Report) -> list[str]:
+    def changes_since(self, earlier: Report, recording: Recording) -> list[str]:
         return differences(earlier.settings, self.settings) or [
             f"the {name} file was another"
-            for name, digest in self.file_digests.items()
+            for name, digest in self._digests(recording).items()
             if earlier.file_digests.get(name, digest) != digest
         ]
+
+    def _digests(self, recording: Recording) -> dict[str, str]:
+        turns = recording.turns_digest
+        return self.file_digests | ({"turns": turns} if turns else {})
 
     def _stem(self, recording: Recording) -> str:
         return self.output.stem if self.is_file else recording.name

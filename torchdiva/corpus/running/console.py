@@ -21,7 +21,7 @@ class Console:
     """`quiet` silences notes and progress, but never a problem."""
 
     def __init__(self, *, quiet: bool = False) -> None:
-        self._quiet = quiet
+        self._quiet, self._said = quiet, set[tuple[str, ...]]()
 
     def note(self, message: str) -> None:
         if not self._quiet:
@@ -39,7 +39,7 @@ class Console:
             if len(task.recording.tracks) > 1:
                 names = dict.fromkeys(files[number] for number in task.layout.channels)
                 self.note(f"{task.recording.name}: grouped {spell(names)}")
-        for change, number in _tally("; ".join(request.changes_since(r)) for r in plan.skipped):
+        for change, number in _tally(plan.changes, "turn" if request.turns else "recording"):
             self.warn(
                 f"skipping {number} finished with different settings ({change}); "
                 "--overwrite redoes them"
@@ -48,18 +48,18 @@ class Console:
             self.note(f"{remark} ({number})")
 
     def announce_outcome(self, report: Report, reference: int | None) -> None:
-        name, asked = report.name, report.channels[:1] if reference is None else [reference]
         if report.error:
-            self.error(f"{name}: {report.error}")
+            self.error(f"{report.name}: {report.error}")
             return
-        if report.dead_channels:
-            self.warn(f"{name}: no signal on channel {spell(report.dead_channels)}")
-        if others := [number for number in report.reference_channels if number not in asked]:
-            self.warn(f"{name}: channel {spell(others)} stood in for the reference, {asked[0]}")
-        if report.is_one_signal:
-            self.warn(f"{name}: all channels are copies of one, so there is nothing to separate")
-        if clipped := report.clipped_samples:
-            self.warn(f"{name}: {count(clipped, 'sample')} clipped; float32 WAV keeps every level")
+        for doubt in _doubts(report, report.channels[0] if reference is None else reference):
+            if not report.talker:
+                self.warn(f"{report.name}: {doubt}")
+            elif (doubt, *report.inputs) not in self._said:  # Once for a meeting is enough.
+                self._said.add((doubt, *report.inputs))
+                self.warn(f"{report.name}: {doubt}; the report shows any other such turns")
+        if report.clipped_samples:
+            clipped = count(report.clipped_samples, "sample")
+            self.warn(f"{report.name}: {clipped} clipped; float32 WAV keeps every level")
 
     def announce_summary(self, reports: list[Report], seconds: float, request: Request) -> None:
         statuses = Counter(report.status for report in reports)
@@ -113,6 +113,15 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
+def _doubts(report: Report, reference: int) -> Iterator[str]:
+    if report.dead_channels:
+        yield f"no signal on channel {spell(report.dead_channels)}"
+    if others := [number for number in report.reference_channels if number != reference]:
+        yield f"channel {spell(others)} stood in for the reference, {reference}"
+    if report.is_one_signal:
+        yield "all channels are copies of one, so there is nothing to separate"
+
+
 def _remarks(task: Task, request: Request) -> Iterator[str]:
     """What the user may not expect of a task."""
     layout = task.layout
@@ -124,8 +133,8 @@ def _remarks(task: Task, request: Request) -> Iterator[str]:
         yield f"Shortening the window to {seconds:.3g} s, to fit --memory"
 
 
-def _tally(remarks: Iterable[str]) -> list[tuple[str, str]]:
-    return [(text, count(n, "recording")) for text, n in Counter(remarks).items() if text]
+def _tally(remarks: Iterable[str], noun: str = "recording") -> list[tuple[str, str]]:
+    return [(text, count(n, noun)) for text, n in Counter(remarks).items() if text]
 
 
 def _write_line(message: str, stream: TextIO) -> None:

@@ -10,18 +10,23 @@ from pathlib import Path
 import filelock
 
 from torchdiva import options
+from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
-from torchdiva.corpus.finding.inputs import Inputs, find_inputs
+from torchdiva.corpus.finding.inputs import Inputs, find_inputs, find_meetings
+from torchdiva.corpus.finding.meetings import Meeting
 from torchdiva.corpus.planning.collisions import check_outputs
+from torchdiva.corpus.planning.meetings import divide_meetings
+from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.plan import Plan, make_plan
 from torchdiva.corpus.planning.request import Request
-from torchdiva.corpus.planning.tasks import Budget, Task, share_of
+from torchdiva.corpus.planning.tasks import Task, share_of
 from torchdiva.corpus.report import Report, append_report, merge_reports
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.corpus.running.pipeline import Pipeline
 from torchdiva.corpus.running.processes import Process, launch
 from torchdiva.corpus.settings import Settings, file_digests
+from torchdiva.corpus.writing.tracks import Tracks
 from torchdiva.layer import FastDIVA
 
 PathLike = str | os.PathLike[str]
@@ -32,6 +37,8 @@ def extract(
     output: PathLike,
     *,
     settings: Settings | None = None,
+    turns: PathLike | None = None,
+    tracks: bool = False,
     device: str = "auto",
     devices: int | None = None,
     num_nodes: int | None = None,
@@ -46,6 +53,9 @@ def extract(
         inputs: Audio files, folders, Kaldi `wav.scp` lists or lhotse manifests.
         output: A folder, or a .wav or .flac file if there is one recording.
         settings: What to extract and how. The default is `Settings()`.
+        turns: Who speaks when, as RTTM, Kaldi `segments` or lhotse supervisions. Each turn is
+            then extracted to a file of its own, and has its own report.
+        tracks: With `turns`, also write a track for each talker, as long as the recording.
         device: "cpu", "cuda", or "auto" for CUDA where there is one.
         devices: Processes on each node, one per GPU. Under torchrun or srun the default is
             theirs. Otherwise new processes are spawned, so a script that asks for several needs
@@ -69,11 +79,15 @@ def extract(
     options.check_choice("device", device)
     for name, value in {"devices": devices, "num_nodes": num_nodes, "memory": memory}.items():
         options.check_limit(name, value)
+    if turns is not None and Path(turns).is_dir():
+        turns = Path(turns, "segments")
     settings = settings or Settings()
     request = Request(
         inputs=[Path(path) for path in paths],
         output=Path(output),
         settings=settings,
+        turns=None if turns is None else Path(turns),
+        tracks=tracks,
         file_digests=file_digests(settings),
         memory=memory,
         overwrite=overwrite,
@@ -104,7 +118,7 @@ class _Job(ExitStack):
         request, device, world_size = self._request, self._process.device, self._process.world_size
         try:
             backend = FastDIVA(backend=request.settings.backend).backend_for(device)
-            self._inputs = find_inputs(request.inputs, request.output, to_one_file=request.is_file)
+            self._inputs = self._find()
         except ValueError as error:
             raise CorpusError(first_line(error)) from error
         check_outputs(self._inputs, request)
@@ -112,21 +126,25 @@ class _Job(ExitStack):
             self._lock()
             merge_reports(request.folder)
         self._plan = plan = make_plan(self._inputs, request, self._budget)
+        for remark in self._inputs.remarks:
+            self._console.note(remark)
         self._console.announce_plan(plan, request)
         for report in plan.refused:
             self._record(report)
         if plan.tasks:
             where = device.type + (f" in {world_size} processes" if world_size > 1 else "")
             amount = count(len(plan.tasks), "recording")
+            if turns := sum(len(task.turns) for task in plan.tasks):
+                amount = f"{count(turns, 'turn')} of {amount}"
             self._console.note(f"Extracting {amount} on {where} with the {backend} kernels")
         if plan.tasks and backend == "fused":
             self.enter_context(self._console.announcing_compilation())
-        return plan.tasks
+        return divide_meetings(plan.tasks, world_size)
 
     def work(self, tasks: list[Task]) -> list[Report]:
         share = share_of(tasks, self._process.rank, self._process.world_size)
         extractor = Extractor(self._request.settings, self._process.device)
-        with self._console.progress(sum(task.layout.duration for task in share)) as advance:
+        with self._console.progress(sum(task.seconds for task in share)) as advance:
             Pipeline(self._request, extractor, self._record, advance).run(share, self._budget)
         return self._reports
 
@@ -138,8 +156,31 @@ class _Job(ExitStack):
             finished = {report.name: report for report in reports if report.status != "failed"}
             for listing in self._inputs.lists:
                 listing.answer(finished, request.folder, self._console.warn)
+            for meeting in self._inputs.meetings:
+                self._assemble(meeting, finished)
         self._console.announce_summary(reports, time.monotonic() - self._started, request)
         return reports
+
+    def _find(self) -> Inputs:
+        paths, output, turns = self._request.inputs, self._request.output, self._request.turns
+        if turns is None:
+            return find_inputs(paths, output, to_one_file=self._request.is_file)
+        return find_meetings(paths, output, turns, self._console.warn)
+
+    def _assemble(self, meeting: Meeting, finished: dict[str, Report]) -> None:
+        request = self._request
+        if not (request.tracks or request.plot) or not any(
+            t.name in finished for t in meeting.turns
+        ):
+            return
+        try:
+            tracks = Tracks(meeting, finished, request)
+            if request.tracks:
+                tracks.save_audio()
+            if request.plot:
+                tracks.save_picture()
+        except AudioError as error:
+            self._console.warn(f"{meeting.recording.name}: cannot put it together: {error}")
 
     def _lock(self) -> None:
         """Keep a second run out of the folder. The system frees the lock of a killed run."""

@@ -6,8 +6,8 @@ Extraction stays on the calling thread, which is the only one that Ctrl-C reache
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from torch import Tensor
@@ -16,11 +16,13 @@ from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.request import Request
-from torchdiva.corpus.planning.tasks import Budget, Task
+from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import open_recording
 from torchdiva.corpus.report import Report
-from torchdiva.corpus.writing import Outputs
+from torchdiva.corpus.writing.outputs import Outputs
+from torchdiva.corpus.writing.turns import TurnOutput
 from torchdiva.long_form.extraction import Piece
 
 T = TypeVar("T")
@@ -36,7 +38,9 @@ class Pipeline:
     advance: Callable[[float], None]
 
     def run(self, tasks: list[Task], budget: Budget) -> None:
-        batches = budget.batches(task for task in tasks if len(task.windows) == 1)
+        batches = budget.batches(
+            task for task in tasks if len(task.windows) == 1 and not task.turns
+        )
         with one_ahead(map(self._load, batches)) as loaded, _thread() as writer:
             written = writer.submit(self._save_batch, [])
             for batch in loaded:
@@ -45,9 +49,54 @@ class Pipeline:
                 written = writer.submit(self._save_batch, extracted)
             written.result()
         for task in tasks:
-            if len(task.windows) > 1:
+            if task.turns:
+                self._run_meeting(task)
+            elif len(task.windows) > 1:
                 with closing(self._read(task)) as windows, one_ahead(windows) as mixtures:
                     self._save(task, self.extractor.extract_windows(mixtures, task))
+
+    def _run_meeting(self, task: Task) -> None:
+        """A window that cannot be read or extracted fails only the turns that reach into it."""
+        waiting = {turn: TurnOutput(turn, task, self.request) for turn in task.turns}
+        reads = self._try_reading(task)
+        with ExitStack() as unfinished, closing(reads), one_ahead(reads) as mixtures:
+            for output in waiting.values():
+                unfinished.push(output)
+            for window, mixture in zip(task.windows, mixtures, strict=True):
+                core, pieces = task.core(window), self._try_extracting(task, window, mixture)
+                for turn in [turn for turn in waiting if overlaps(turn.span, core)]:
+                    with self._failing(turn.recording), ExitStack() as at_stake:
+                        at_stake.push(output := waiting.pop(turn))
+                        if isinstance(pieces, str):
+                            raise AudioError(pieces)
+                        if output.take(window, pieces[turn.recording.talker]):
+                            self.record(output.finish())
+                            self.advance(len(turn.span) / task.layout.sample_rate)
+                        else:
+                            waiting[turn] = output
+                        at_stake.pop_all()
+
+    def _try_reading(self, task: Task) -> Generator[Tensor | str, None, None]:
+        """Each window, or why it cannot be read. The files are opened anew after an error."""
+        done = 0
+        while done < len(task.windows):
+            try:
+                for mixture in self._read(replace(task, windows=task.windows[done:])):
+                    done += 1
+                    yield mixture
+            except AudioError as error:
+                done += 1
+                yield str(error)
+
+    def _try_extracting(
+        self, task: Task, window: range, mixture: Tensor | str
+    ) -> dict[str, Piece] | str:
+        if isinstance(mixture, str):
+            return mixture
+        try:
+            return self.extractor.extract_talkers(mixture, window, task)
+        except AudioError as error:
+            return str(error)
 
     def _read(self, task: Task) -> Generator[Tensor, None, None]:
         with open_recording(task.recording, self.request.settings) as reader:

@@ -28,7 +28,7 @@ class Outputs(ExitStack):
         titles = [f"Before: channel {layout.channels[layout.ref_index]}"]
         titles += [f"After: source {n + 1}" for n in range(len(self._names))]
         size = layout.sample_rate, layout.num_samples
-        self._panels = {title: Spectrogram(*size) for title in titles} if request.plot else {}
+        self._panels = {title: Spectrogram(*size) for title in titles} if request.draws_each else {}
 
     def write(self, piece: Piece) -> None:
         voices = piece.voices if piece.voices.ndim == 3 else piece.voices[:, None]

@@ -1,0 +1,99 @@
+"""Fitting the work into memory: windows for long recordings, and batches for short ones."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
+
+from torchdiva import options
+from torchdiva.audio.base import AudioError
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.tasks import Task, Turn
+from torchdiva.corpus.reading import Layout
+from torchdiva.corpus.settings import Settings
+from torchdiva.front_end import DRY_HOP_SECONDS, HOP_SECONDS
+from torchdiva.long_form.windows import overlap_of, plan_windows
+
+# Peak working memory, as measured. For each sample, every channel and output takes so many bytes,
+# as does every channel again in WPE, and every source twice in a trained model.
+_BYTES_PER_SIGNAL = 60
+# For each bin and pair of channels, there is a fixed part and one for each block that is asked for.
+_BYTES_PER_ENTRY, _BYTES_PER_BLOCK_ENTRY = 170, 56
+# On a CPU, larger batches are no faster, while one recording is better for a whole window.
+_BATCH_MB, _WINDOW_MB = 256, 1024
+_SHORTEST_WINDOW_SECONDS = 2.0
+# The shortest recording of a batch is at least this fraction of the longest.
+_MIN_FILL = 0.8
+# So many blocks cost little, and are allowed also where a short recording leaves some empty.
+_FEW_BLOCKS = 64
+# A meeting's windows overlap by this on each side of the seam between them.
+_CONTEXT_SECONDS = 5.0
+# However many talkers a meeting has, a window seldom has more.
+_TALKERS_AT_ONCE = 8
+
+
+class Budget:
+    def __init__(self, request: Request, device: torch.device) -> None:
+        self._settings, self._given = request.settings, request.memory and request.memory * 2**20
+        self._free = torch.cuda.mem_get_info(device)[0] / 2 if device.type == "cuda" else None
+
+    def task(self, recording: Recording, layout: Layout, activity: Sequence[Turn] = ()) -> Task:
+        rate, settings = layout.sample_rate, self._settings
+        talkers = min(len({turn.recording.talker for turn in activity}), _TALKERS_AT_ONCE)
+        fixed, per_sample = cost(settings, rate, len(layout.channels), talkers)
+        wanted = round(settings.window * rate)
+        fitting = max(self._room(fixed) / per_sample, _SHORTEST_WINDOW_SECONDS * rate)
+        longest = int(min(wanted, fitting))
+        overlap = overlap_of(longest, rate)
+        if activity:
+            overlap = min(round(2 * _CONTEXT_SECONDS * rate), longest // 3)
+        windows = plan_windows(layout.num_samples, longest, overlap)
+        frames = int(len(windows[0]) / _hop(settings, rate)) + 1
+        if (blocks := settings.num_blocks or 0) > max(frames, _FEW_BLOCKS):
+            raise AudioError(f"its {frames} frames are too few for --num-blocks {blocks}")
+        memory = fixed + len(windows[0]) * per_sample
+        shortened_to = longest / rate if longest < min(wanted, layout.num_samples) else None
+        return Task(recording, layout, windows, memory, overlap, shortened_to, activity)
+
+    def batches(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
+        """Of one kind and of similar length. A task above the budget goes alone."""
+        limit = self._given or self._free or _BATCH_MB * 2**20
+        batch: list[Task] = []
+        for task in sorted(tasks, key=lambda task: (_kind(task), task.size), reverse=True):
+            if batch and not (
+                _kind(task) == _kind(batch[0])
+                and task.size >= _MIN_FILL * batch[0].size
+                and (len(batch) + 1) * batch[0].memory <= limit
+            ):
+                yield batch
+                batch = []
+            batch.append(task)
+        if batch:
+            yield batch
+
+    def _room(self, fixed: float) -> float:
+        """The bytes for a window's samples. One that the user chose yields only to their limit."""
+        if self._given:
+            return self._given - fixed
+        if self._settings.window != options.DEFAULTS["window"]:
+            return math.inf
+        return self._free - fixed if self._free else _WINDOW_MB * 2**20
+
+
+def cost(settings: Settings, rate: int, channels: int, talkers: int = 0) -> tuple[float, int]:
+    """The bytes that extracting takes at any length, and those for each sample."""
+    sources = talkers or settings.num_sources
+    outputs = sources * (channels if settings.scaling == "images" else 1)
+    signals = channels * (1 + settings.dereverberate) + outputs + 2 * sources * bool(settings.model)
+    per_entry = _BYTES_PER_ENTRY + (settings.num_blocks or 0) * _BYTES_PER_BLOCK_ENTRY
+    return 2 * _hop(settings, rate) * channels**2 * per_entry, signals * _BYTES_PER_SIGNAL
+
+
+def _hop(settings: Settings, rate: int) -> float:
+    return (DRY_HOP_SECONDS if settings.dereverberate else HOP_SECONDS) * rate
+
+
+def _kind(task: Task) -> tuple[object, ...]:
+    layout = task.layout
+    return layout.sample_rate, len(layout.channels), layout.ref_index, layout.geometry

@@ -1,0 +1,1 @@
+"""Writing what was extracted: audio, pictures, and what the report says of them."""

@@ -1,0 +1,40 @@
+"""Cutting a turn out of the windows of its meeting."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.tasks import Task, Turn
+from torchdiva.corpus.writing.outputs import Outputs
+from torchdiva.long_form.extraction import Piece
+from torchdiva.long_form.windows import fade_in
+
+
+class TurnOutput(Outputs):
+    """The file of one turn, which is crossfaded where it crosses from one core into the next."""
+
+    def __init__(self, turn: Turn, task: Task, request: Request) -> None:
+        layout = replace(task.layout, num_samples=len(turn.span))
+        super().__init__(turn.recording, layout, request)
+        self._span, self._task, self._tail = turn.span, task, torch.empty(0)
+
+    def take(self, window: range, piece: Piece) -> bool:
+        """Write what the talker's voice in `window` settles. True if that completes the turn."""
+        core, seam = self._task.core(window), self._task.seam
+        start, stop = max(self._span.start, core.start), min(self._span.stop, core.stop)
+        mixture, voice = (_cut(x, start - window.start, stop - start) for x in piece[:2])
+        if held := self._tail.shape[-1]:
+            rising = fade_in(voice, seam)[start - core.start :][:held]
+            voice[..., :held] = torch.lerp(self._tail, voice[..., :held], rising)
+        settled = max(core.stop - seam - start, 0)
+        voice, self._tail = voice.tensor_split([settled], dim=-1)
+        self.write(Piece(mixture, voice, piece.health))
+        return not self._tail.shape[-1]
+
+
+def _cut(signal: Tensor, start: int, length: int) -> Tensor:
+    """A copy, which ends in zeros if the signal ends first."""
+    part = signal[..., start : start + length]
+    return nn.functional.pad(part, (0, length - part.shape[-1]))
