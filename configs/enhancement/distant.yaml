@@ -15,7 +15,7 @@ data:
       rival: 0.4
       gain_spread: 3
     scenes: [1000, 48, 200]
-    rooms: [200, 24, 40]
+    rooms: [80, 24, 40]
 trainer:
   default_root_dir: runs/distant
-  max_epochs: 8
+  max_epochs: 4

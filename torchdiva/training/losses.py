@@ -1,4 +1,4 @@
-"""How close outputs are to their targets, in dB. Signals are (..., time), at 16 kHz and unit peak."""
+"""How close outputs are to their targets, in dB. Both are (..., time), at 16 kHz and unit peak."""
 
 from collections.abc import Callable
 
