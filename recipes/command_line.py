@@ -1,5 +1,6 @@
 """The LightningCLI that the training recipes share."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from lightning.pytorch.cli import LightningCLI
 from torch import Tensor
 
 from torchdiva.audio.atomic import write_atomically
+from torchdiva.audio.base import AudioError
 from torchdiva.audio.writing import write_audio
 from torchdiva.training.rooms import RATE
 
@@ -42,3 +44,21 @@ def run(
         args=None if arguments is None else list(arguments),
         **options,
     )
+
+
+def main(model: type[LightningModule], arguments: Sequence[str] | None = None) -> None:
+    """As `run`, with wrong files and settings in one line. TORCHDIVA_TRACEBACK=1 shows it all."""
+    try:
+        run(model, arguments)
+    except (AudioError, OSError, ValueError) as error:
+        if os.environ.get("TORCHDIVA_TRACEBACK"):
+            raise
+        raise SystemExit(f"error: {_message(error)}") from error
+
+
+def _message(error: BaseException) -> str:
+    """Without what jsonargparse, or a worker of the DataLoader, wraps around it."""
+    while error.__cause__ and str(error).startswith("Does not validate against any of the Union"):
+        error = error.__cause__
+    text = str(error).strip()
+    return text.splitlines()[-1] if "in DataLoader worker process" in text else text

@@ -6,11 +6,11 @@ model:
     init_args: {max_tokens: 8, width: 32, depth: 1}
   front_end:
     class_path: torchdiva.FrontEnd
-    init_args: {sample_rate: 16000}
+    init_args: {sample_rate: 16000, dereverberate: true}
 data:
   class_path: torchdiva.training.SimulatedData
   init_args:
-    conditions: {channels: [2, 2], seconds: null, snr: [10, 20], rival: 0}
+    conditions: {channels: [2, 2], seconds: null, snr: [10, 20], rival: 0, distant: 1}
     scenes: [16, 4, 4]
     rooms: [1, 1, 1]
     batch_size: 2

@@ -1,20 +1,21 @@
 """Front end and recogniser in one LightningModule."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchmetrics.text import WordErrorRate
 
 from recipes.asr.recognizer import Recognizer
-from torchdiva.training import Batch, store_front_end
+from torchdiva.trained import storage
+from torchdiva.training import Batch
 from torchdiva.training.optimizing import adamw_with_cosine
+from torchdiva.training.stored import FrontEndModule
 
 
-class Recognition(LightningModule):
+class Recognition(FrontEndModule):
     """Minimises the CTC loss, which is also all that a front end with parameters learns from.
 
     Args:
@@ -42,10 +43,7 @@ class Recognition(LightningModule):
                 front_end_learning_rate
             )
         if recognizer_from is not None:
-            stored = torch.load(recognizer_from, map_location="cpu", weights_only=True)
-            nn.ModuleDict({"recognizer": recognizer}).load_state_dict(
-                {k: v for k, v in stored["state_dict"].items() if k.startswith("recognizer.")}
-            )
+            _take_weights(recognizer, recognizer_from)
         self.validation_wer, self.test_wer = WordErrorRate(), WordErrorRate()
 
     def forward(self, mixture: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,8 +77,35 @@ class Recognition(LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         return adamw_with_cosine(self, self.rates)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        store_front_end(self.front_end, checkpoint)
+    def _options(self) -> dict[str, Any]:
+        names = "learning_rate", "front_end_learning_rate"
+        return dict(zip(names, self.rates.values(), strict=False))
+
+    @classmethod
+    def _parts(cls, checkpoint: Any, origin: object) -> dict[str, Callable[[], Any]]:
+        return super()._parts(checkpoint, origin) | {
+            "recognizer": lambda: _stored_recognizer(checkpoint, origin)
+        }
+
+
+def load_recognizer(path: Path) -> Recognizer:
+    """That of a checkpoint, whatever its size."""
+    return _stored_recognizer(storage.read(path), path)
+
+
+def _take_weights(recognizer: Recognizer, path: Path) -> None:
+    if (stored := load_recognizer(path)).size != recognizer.size:
+        raise ValueError(
+            f"Expected a recogniser with {recognizer.size} in {path}, found {stored.size}."
+        )
+    recognizer.load_state_dict(stored.state_dict())
+
+
+def _stored_recognizer(checkpoint: dict[str, Any], origin: object) -> Recognizer:
+    state, prefix = checkpoint.get("state_dict", {}), "recognizer."
+    if not (own := {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}):
+        raise ValueError(f"Expected a checkpoint with a recogniser in {origin}, found none.")
+    return Recognizer.from_state_dict(own)
 
 
 def _transcripts(batch: Batch) -> list[str]:

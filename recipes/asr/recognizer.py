@@ -40,7 +40,7 @@ class Recognizer(nn.Module):
         dropout: float = 0.15,
     ) -> None:
         super().__init__()
-        self.units, self.max_tokens = units, max_tokens
+        self.units, self.max_tokens, self.width = units, max_tokens, width
         self.tokens: list[str] = []
         self.mel = transforms.MelSpectrogram(RATE, 512, 400, HOP, n_mels=MELS, pad_mode="constant")
         self.augment = transforms.SpecAugment(2, 12, 2, 7, zero_masking=True)
@@ -51,6 +51,19 @@ class Recognizer(nn.Module):
         )
         self.dropout = nn.Dropout(dropout)
         self.exit = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, max_tokens))
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Recognizer":
+        """The shapes of the weights tell the size."""
+        max_tokens, width = state["exit.1.weight"].shape
+        depth = sum(name.startswith("layers.") and name.endswith(".weight") for name in state)
+        recognizer = cls(max_tokens=max_tokens, width=width, depth=depth)
+        recognizer.load_state_dict(state)
+        return recognizer
+
+    @property
+    def size(self) -> dict[str, int]:
+        return {"max_tokens": self.max_tokens, "width": self.width, "depth": len(self.layers)}
 
     def forward(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """(batch, time) to log probabilities, (batch, frame, token), and the valid frames."""

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import torch
 
-from recipes.asr.recognition import Recognition
-from recipes.asr.recognizer import Recognizer
+from recipes.asr.recognition import Recognition, load_recognizer
 from recipes.error_rates import error_rate
 from torchdiva import FrontEnd
+from torchdiva.audio.base import AudioError
 from torchdiva.training import Batch, Conditions
 from torchdiva.training.corpora import find_noise, find_speech
 from torchdiva.training.rooms import RATE, RoomBank
 from torchdiva.training.scenes import Mixer
 from torchdiva.training.simulated import Scenes
 
-ROOMS, MICROPHONES, SNR = 40, 6, (0.0, 5.0)
+MICROPHONES, SNR = 6, (0.0, 5.0)
 
 
 def make_batches(options: argparse.Namespace, *, moving: bool, clean: bool) -> list[Batch]:
@@ -31,7 +31,8 @@ def make_batches(options: argparse.Namespace, *, moving: bool, clean: bool) -> l
     )
     mixer = Mixer(find_speech(options.speech), find_noise(options.noise), conditions)
     count = len(mixer.speech) * (1 if clean else options.repeats)
-    scenes = Scenes(mixer, RoomBank("test", ROOMS), count, batch_size=4, seed=0)
+    rooms = RoomBank("test", options.rooms, distant=not options.near)
+    scenes = Scenes(mixer, rooms, count, batch_size=4, seed=0)
     return [scenes[index] for index in range(len(scenes))]
 
 
@@ -48,15 +49,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--recognizer", type=Path, required=True, help="a checkpoint of cpu.yaml")
     parser.add_argument("--joint", type=Path, nargs="*", default=[], help="those of joint.yaml")
     parser.add_argument("--repeats", type=int, default=2, help="rooms for each utterance")
-    options = parser.parse_args(arguments)
+    parser.add_argument("--rooms", type=int, default=40, help="how many there are to draw from")
+    parser.add_argument("--near", action="store_true", help="near talkers in place of distant ones")
+    try:
+        _report(parser.parse_args(arguments))
+    except (AudioError, OSError, ValueError) as error:
+        raise SystemExit(f"error: {error}") from error
 
+
+def _report(options: argparse.Namespace) -> None:
     def behind(front_end: FrontEnd | None, checkpoint: Path = options.recognizer) -> Recognition:
-        return Recognition(Recognizer(), front_end=front_end, recognizer_from=checkpoint)
+        return Recognition(load_recognizer(checkpoint), front_end=front_end)
 
     systems = {
         "One microphone": behind(None),
         "Blind": behind(FrontEnd(RATE)),
+        "Blind, dereverberating": behind(FrontEnd(RATE, dereverberate=True)),
         "Pretrained": behind(FrontEnd.pretrained()),
+        "Pretrained, dereverberating": behind(FrontEnd.pretrained(dereverberate=True)),
     } | {str(path): behind(FrontEnd.load(path), path) for path in options.joint}
     print("Clean speech:", score(behind(None), make_batches(options, moving=False, clean=True)))
     for motion in ("still", "moving"):

@@ -54,7 +54,12 @@ def describe(stored: Stored) -> dict[str, Any]:
 
 def load(path: str | os.PathLike[str], options: dict[str, Any]) -> Stored:
     """With `options` in place of the layer's stored settings."""
-    stored = _read(Path(path))
+    return from_checkpoint(read(Path(path)), path, options)
+
+
+def from_checkpoint(content: Any, origin: object, options: dict[str, Any]) -> Stored:
+    """As `load`, from the `content` of the file `origin`."""
+    stored = _entry(content, origin)
     # Building a network draws its first weights, and loading should leave the random state alone.
     with torch.random.fork_rng(devices=[]):
         model = Neural(**stored["model"])
@@ -89,15 +94,19 @@ def build_layer(
     return layer
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Any:
+    """The content of a file, if it holds only tensors and plain values."""
     with path.open("rb") as stream:
         try:
-            content = torch.load(stream, map_location="cpu", weights_only=True)
+            return torch.load(stream, map_location="cpu", weights_only=True)
         except Exception as error:  # What unpickling raises depends on the damage.
             raise ValueError(
                 f"Expected a checkpoint of tensors and plain values in {path}, found a file that "
                 f"is damaged or holds something else."
             ) from error
+
+
+def _entry(content: Any, path: object) -> dict[str, Any]:
     stored = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(stored, dict) or "format_version" not in stored:
         raise ValueError(f"Expected a front end with a Neural source model in {path}, found none.")

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
@@ -20,10 +19,10 @@ from torchdiva.trained import storage
 from torchdiva.training.batches import Batch
 from torchdiva.training.losses import MEASURES
 from torchdiva.training.optimizing import adamw_with_cosine
-from torchdiva.training.stored import store_front_end
+from torchdiva.training.stored import FrontEndModule
 
 
-class Enhancement(LightningModule):
+class Enhancement(FrontEndModule):
     """Brings the outputs close to their targets, in their best order if there are several.
 
     It logs `loss`, and as `validation_gain` and `test_gain` the dB of SI-SDR over channel 0.
@@ -33,7 +32,7 @@ class Enhancement(LightningModule):
         learning_rate: The peak of the schedule.
         measures: What to maximise, each with its weight: "si_sdr", "spectrum" or "envelopes".
             None is SI-SDR alone, which hardly hears the high frequencies.
-        weights_from: "pretrained", or a stored front end, whose source model's weights are the start.
+        weights_from: "pretrained" or a stored front end, whose source model is the start.
     """
 
     measures: dict[str, float] | None = None  # For modules that were pickled without it.
@@ -80,8 +79,8 @@ class Enhancement(LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         return adamw_with_cosine(self, {self.front_end: self.learning_rate})
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        store_front_end(self.front_end, checkpoint)
+    def _options(self) -> dict[str, Any]:
+        return {"learning_rate": self.learning_rate, "measures": self.measures}
 
     def _gain(self, batch: Batch) -> Tensor:
         outputs = self(batch.mixture, batch.lengths)

@@ -73,6 +73,10 @@ class SimulatedData(BatchData):
         self._scenes = dict(zip(SPLITS, counts, strict=True))
         self._rooms = {s: RoomBank(s, n, self._cache) for s, n in zip(SPLITS, rooms, strict=True)}
 
+    def setup(self, stage: str) -> None:
+        """Wrong folders are reported before the model is set up, and any room simulated."""
+        _ = self._mixers
+
     def batches(self, split: str) -> Batches:
         mixer, near = self._mixers[split], self._rooms[split]
         distant = RoomBank(split, near.count, self._cache, distant=True)

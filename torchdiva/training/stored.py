@@ -1,11 +1,21 @@
-"""What a Lightning checkpoint needs so that `FrontEnd.load` can open it."""
+"""What a Lightning checkpoint needs so that `FrontEnd.load` and `load_from_checkpoint` open it."""
 
-from typing import Any
+import inspect
+import io
+from collections.abc import Callable
+from typing import Any, Self
 
+import fsspec
+import torch
+from lightning import LightningModule
+from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from torch import nn
 
 from torchdiva.front_end import FrontEnd
 from torchdiva.trained import storage
+
+# Not Lightning's `hyper_parameters`, with which its command line would overrule the user's flags.
+_OPTIONS = "torchdiva_options"
 
 
 def store_front_end(front_end: nn.Module | None, checkpoint: dict[str, Any]) -> None:
@@ -13,3 +23,68 @@ def store_front_end(front_end: nn.Module | None, checkpoint: dict[str, Any]) -> 
     if isinstance(front_end, FrontEnd) and storage.is_storable(front_end.layer):
         stored = storage.Stored(front_end.sample_rate, front_end.layer, front_end.dereverberate)
         checkpoint[storage.KEY] = storage.describe(stored)
+
+
+class FrontEndModule(LightningModule):
+    """A module whose checkpoints describe its `front_end` and its options."""
+
+    front_end: Any
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        store_front_end(self.front_end, checkpoint)
+        checkpoint[_OPTIONS] = self._options() | (
+            {"front_end": None} if self.front_end is None else {}
+        )
+
+    @_restricted_classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As Lightning's. A front end without a `Neural` source model must be given by keyword."""
+        checkpoint = _peek(checkpoint_path, weights_only)
+        # A subclass may take other arguments, or save its own.
+        wanted = inspect.signature(cls.__init__).parameters.keys() - kwargs.keys()
+        wanted -= checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}).keys()
+        found = {k: v for k, v in checkpoint.get(_OPTIONS, {}).items() if k in wanted}
+        for name, build in cls._parts(checkpoint, checkpoint_path).items():
+            if name in wanted - found.keys():
+                found[name] = build()
+        return super().load_from_checkpoint(
+            checkpoint_path, map_location, hparams_file, strict, weights_only, **found, **kwargs
+        )
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments of `__init__` that are plain values."""
+        return {}
+
+    @classmethod
+    def _parts(cls, checkpoint: Any, origin: object) -> dict[str, Callable[[], Any]]:
+        """What builds each argument that is a module."""
+        return {"front_end": lambda: _stored_front_end(checkpoint, origin)}
+
+
+def _stored_front_end(checkpoint: dict[str, Any], origin: object) -> FrontEnd:
+    if storage.KEY not in checkpoint:
+        raise ValueError(
+            f"Expected a front end with a Neural source model in {origin}, found none. Pass the "
+            f"one that it was trained with as `front_end`."
+        )
+    stored = storage.from_checkpoint(checkpoint, origin, {})
+    return FrontEnd(stored.sample_rate, stored.layer, dereverberate=stored.dereverberate)
+
+
+def _peek(source: Any, weights_only: bool | None) -> dict[str, Any]:
+    """From a path, a URL or a stream, which is left where it was."""
+    if hasattr(source, "read"):
+        position, content = source.tell(), source.read()
+        source.seek(position)
+    else:
+        with fsspec.open(str(source)) as stream:
+            content = stream.read()
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=weights_only)
