@@ -1,24 +1,89 @@
-"""The front end as a lhotse audio transform."""
+"""The front end as a lhotse transform: of cuts, or of a recording's audio."""
 
+import io
 import warnings
 from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import soundfile
 import torch
+from lhotse import AudioSource, CutSet, MonoCut, Recording
+from lhotse.array import TemporalArray
 from lhotse.augmentation import AudioTransform
+from lhotse.cut import Cut, MixedCut, PaddingCut
+from lhotse.utils import fastcopy
 
+from torchdiva.adapters.building import build_front_end
 from torchdiva.front_end import FrontEnd
-from torchdiva.layer import FastDIVA
 from torchdiva.trained import storage
 
-__all__ = ["ExtractTalker"]
+__all__ = ["EnhanceCuts", "ExtractTalker"]
+
+
+class EnhanceCuts:
+    """Turns multichannel cuts into mono cuts of their talker, with the audio in memory.
+
+    It goes first among a dataset's `cut_transforms`. Ids, supervisions and custom fields are kept,
+    and precomputed features are dropped, since they are those of the microphones.
+
+    Args:
+        front_end: For one source, on the CPU, at the cuts' sample rate.
+    """
+
+    def __init__(self, front_end: FrontEnd) -> None:
+        if not isinstance(front_end, FrontEnd):
+            raise TypeError(f"Expected front_end to be a FrontEnd, found {front_end!r}.")
+        if front_end.layer.num_sources != 1 or front_end.layer.scaling == "images":
+            raise ValueError(f"Expected a front end with one output, found {front_end.layer}.")
+        self.front_end = front_end
+
+    def __call__(self, cuts: CutSet | Cut) -> Any:
+        """A batch is enhanced at once. For a whole corpus, `cuts.map(self)` does it lazily."""
+        if isinstance(cuts, Cut):
+            return self._enhance(cuts)
+        return CutSet.from_cuts([self._enhance(cut) for cut in cuts])
+
+    @torch.no_grad()
+    def _enhance(self, cut: Any) -> Cut:
+        if isinstance(cut, PaddingCut):
+            return cut
+        self._check(cut)
+        voice = self.front_end(torch.tensor(cut.load_audio())).numpy()
+        name = cut.id if isinstance(cut, MixedCut) else cut.recording_id
+        return MonoCut(
+            id=cut.id,
+            start=0.0,
+            duration=cut.duration,
+            channel=0,
+            supervisions=[fastcopy(s, channel=0, recording_id=name) for s in cut.supervisions],
+            recording=_in_memory(name, voice, cut.sampling_rate),
+            custom=_custom_fields(cut),
+        )
+
+    def _check(self, cut: Any) -> None:
+        if not cut.has_recording:
+            raise ValueError(f"Expected a recording in the cut {cut.id}, found none.")
+        if cut.sampling_rate != (rate := self.front_end.sample_rate):
+            raise ValueError(
+                f"Expected the cut {cut.id} at the front end's {rate} Hz, found "
+                f"{cut.sampling_rate} Hz. Use `cuts.resample({rate})`."
+            )
+        if isinstance(cut, MonoCut) and cut.recording.num_channels > 1:
+            warnings.warn(
+                "EnhanceCuts was given one channel of an array. Trim with "
+                "`trim_to_supervisions(keep_all_channels=True)`, and select no channel.",
+                stacklevel=2,
+            )
 
 
 @dataclass
 class ExtractTalker(AudioTransform):
     """Replaces each channel with the talker as heard there, since lhotse keeps the channel count.
 
-    A manifest that holds it opens once this module is imported.
+    lhotse selects channels before it transforms them, so mono cuts need `EnhanceCuts` instead. A
+    manifest that holds this transform opens once this module is imported.
 
     Attributes:
         model: "pretrained" or the path of a checkpoint. None is blind, and suits any rate.
@@ -31,13 +96,15 @@ class ExtractTalker(AudioTransform):
     @torch.no_grad()
     def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
         """(channel, time) to (channel, time)."""
-        front_end = self._front_end(sampling_rate)
-        if len(samples) == 1 and not front_end.dereverberate:
+        front_end = _front_end(self.model, sampling_rate, self.dereverberate, self._file_version())
+        if len(samples) == 1:
             warnings.warn(
-                "ExtractTalker passes one channel through. Load all, and select afterwards.",
+                "ExtractTalker passes one channel through, or only dereverberates it. Load all and "
+                "select afterwards, or make mono cuts with EnhanceCuts.",
                 stacklevel=2,
             )
-            return samples
+            if not front_end.dereverberate:
+                return samples
         return front_end(torch.tensor(samples))[0].numpy()
 
     def reverse_timestamps(
@@ -45,12 +112,38 @@ class ExtractTalker(AudioTransform):
     ) -> tuple[float, float | None]:
         return offset, duration
 
-    def _front_end(self, sample_rate: int) -> FrontEnd:
+    def _file_version(self) -> object:
         if self.model is None:
-            layer = FastDIVA(scaling="images")
-            return FrontEnd(sample_rate, layer, dereverberate=self.dereverberate)
-        path = storage.locate(self.model, dereverberate=self.dereverberate)
-        front_end = FrontEnd.load(path, dereverberate=self.dereverberate or None, scaling="images")
-        if (rate := front_end.sample_rate) != sample_rate:
-            raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
-        return front_end
+            return None
+        status = storage.locate(self.model, dereverberate=self.dereverberate).stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+# lhotse makes a new transform for every cut that it reads from a manifest.
+@lru_cache(maxsize=8)
+def _front_end(model: str | None, rate: int, dereverberate: bool, file_version: object) -> FrontEnd:
+    return build_front_end(model, rate, dereverberate, {"scaling": "images"})
+
+
+def _custom_fields(cut: Any) -> dict[str, Any] | None:
+    """Those that run along the recording are cut out, since the new cut starts at zero."""
+    if isinstance(cut, MixedCut):
+        return _custom_fields(next(t.cut for t in cut.tracks if not isinstance(t.cut, PaddingCut)))
+
+    def stretch(name: str, value: Any) -> Any:
+        if isinstance(value, TemporalArray):
+            return value.move_to_memory(start=cut.start, duration=cut.duration)
+        if isinstance(value, Recording) and not cut.custom.get(f"{name}_unaligned"):
+            samples = value.load_audio(offset=cut.start, duration=cut.duration)
+            return _in_memory(value.id, samples, value.sampling_rate)
+        return value
+
+    return cut.custom and {name: stretch(name, value) for name, value in cut.custom.items()}
+
+
+def _in_memory(name: str, samples: np.ndarray, rate: int) -> Recording:
+    """As floats, where lhotse's own way would round to 16 bits and clip."""
+    content, (channels, count) = io.BytesIO(), samples.shape
+    soundfile.write(content, samples.T, rate, "FLOAT", format="WAV")
+    source = AudioSource("memory", list(range(channels)), content.getvalue())
+    return Recording(name, [source], rate, count, count / rate)

@@ -1,0 +1,20 @@
+"""A front end from the plain values that a manifest or a configuration file can hold."""
+
+from typing import Any
+
+from torchdiva.front_end import FrontEnd
+from torchdiva.layer import FastDIVA
+from torchdiva.trained import storage
+
+
+def build_front_end(
+    model: str | None, sample_rate: int | None, dereverberate: bool, options: dict[str, Any]
+) -> FrontEnd:
+    """Blind, or with a model, which may imply `dereverberate`. No rate means the model's own."""
+    if model is None:
+        return FrontEnd(sample_rate or 16000, FastDIVA(**options), dereverberate=dereverberate)
+    path = storage.locate(model, dereverberate=dereverberate)
+    front_end = FrontEnd.load(path, dereverberate=dereverberate or None, **options)
+    if sample_rate not in (None, rate := front_end.sample_rate):
+        raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
+    return front_end
