@@ -118,7 +118,8 @@ class SemiOnline(nn.Module):
         return beamformer.apply(window)[..., -count:], following
 
     def _nothing(self, spec: Tensor) -> Tensor:
-        shape = (*spec.shape[:-3], *self.layer._output_axes(spec.shape[-3]), spec.shape[-2], 0)
+        sources = self.layer._output_axes(self.layer.num_sources, spec.shape[-3])
+        shape = (*spec.shape[:-3], *sources, spec.shape[-2], 0)
         return spec.new_empty(shape, dtype=precision.output_dtype(spec))
 
 

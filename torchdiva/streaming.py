@@ -123,5 +123,5 @@ class StreamingFrontEnd(nn.Module):
         return output
 
     def _nothing(self, chunk: Tensor) -> Tensor:
-        sources = self.online.layer._output_axes(chunk.shape[-2])
+        sources = self.online.layer._output_axes(self.online.layer.num_sources, chunk.shape[-2])
         return chunk.new_empty(*chunk.shape[:-2], *sources, 0)
