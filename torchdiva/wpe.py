@@ -23,7 +23,8 @@ class WPE(nn.Module):
 
     Args:
         taps: How many past frames of each channel predict the reverberation. None shares 56 among
-            the live channels, with at most 20 each. An item too short to fit so many gets fewer.
+            the live channels, with at most 20 each, and takes the later half from every other
+            frame. An item too short to fit so many gets fewer.
         delay: The frames between the present one and the first of those, which protect the speech.
         num_iterations: How often the prediction is fitted, each time weighted by the last output.
         backend: As for `FastDIVA`.

@@ -7,15 +7,15 @@ data:
     more_speech: [data/more_speech/train]
     more_noise: [data/more_noise/train]
     conditions:
-      seconds: [1.0, 8.0]
+      seconds: [1.0, 7.0]
       snr: [-5, 40]
       usual_snr: -2
       least_lead: 1.0
       distant: 0.5
       rival: 0.4
       gain_spread: 3
-    scenes: [1000, 48, 200]
+    scenes: [1000, 16, 200]
     rooms: [80, 24, 40]
 trainer:
   default_root_dir: runs/distant
-  max_epochs: 4
+  max_epochs: 1

@@ -12,7 +12,7 @@ model:
 data:
   init_args:
     conditions:
-      seconds: [1.0, 8.0]
+      seconds: [1.0, 7.0]
       snr: [-5, 40]
       usual_snr: 0
       least_lead: 2.0
@@ -22,4 +22,4 @@ data:
       dry_targets: true
 trainer:
   default_root_dir: runs/dry
-  max_epochs: 10
+  max_epochs: 4

@@ -22,16 +22,19 @@ STEADY = 3.5
 
 
 def frame_gains(energy: Tensor, lengths: Tensor, block_frames: int) -> Tensor:
-    """Gains that bring transients down to the loudest sustained energy, (batch, 1, frame)."""
+    """Gains that leave a transient as far below the loudest sustained energy as it was above it.
+
+    At that energy it would still be the sparsest source, which is how the talker is told.
+    """
     reach = round(SUSTAIN * block_frames)
     sustained = around(energy, reach).sort(-1).values[..., reach].amax(-1, keepdim=True)
     # However brief each sound, what fills a fifth of the frames is the signal itself.
     usual = energy.sort(-1, descending=True).values.gather(-1, lengths[:, None, None] // 5)
     level = torch.maximum(sustained, usual)
     excess = energy / level.where(level > 0, torch.inf)
-    # The flanks of a transient go with it, or they would be the loudest frames left.
-    is_transient = around(excess > CREST, 2).any(-1)
-    return _steps_down(excess).sqrt().where(is_transient, 1)
+    # The frames that overlap it go with it, and those in which it dies away.
+    excess = around(excess, reach)[..., : reach + 3].amax(-1)
+    return _steps_down(excess).where(excess > CREST, 1)
 
 
 @dataclass(frozen=True)

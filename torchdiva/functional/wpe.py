@@ -86,8 +86,10 @@ def choose_taps(live: Tensor, frames: Tensor, settings: Prediction) -> Tensor:
     row = torch.arange(rows, device=live.device)
     tap, spread = row // predictors, row % predictors * count // predictors
     chosen = (~live).int().argsort(dim=1, stable=True).gather(1, spread)
-    used = tap < taps
-    return torch.stack([chosen.where(used, channels), (settings.delay + tap) * used], -1)
+    used, lag = tap < taps, settings.delay + tap
+    if settings.taps is None:  # Frames overlap, so every other one will do for the faint tail.
+        lag = lag + (tap - (wanted - 1) // 2).clamp_min(0)
+    return torch.stack([chosen.where(used, channels), lag * used], -1)
 
 
 def total_power(y: Tensor) -> Tensor:
