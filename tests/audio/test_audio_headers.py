@@ -10,9 +10,9 @@ import soundfile
 
 from torchdiva.audio import ffmpeg
 from torchdiva.audio.base import AudioError
+from torchdiva.audio.headers import mend_header
 from torchdiva.audio.mending import MendedFile
 from torchdiva.audio.reading import open_audio
-from torchdiva.audio.riff import mend_wav
 
 RATE = 16_000
 SAMPLES = np.random.default_rng(0).integers(-(2**15), 2**15, (4001, 3)) / 2**15
@@ -120,17 +120,39 @@ def test_a_file_of_over_4_gib_is_read_to_its_end(tmp_path, size, metadata):
     if ffmpeg.ffmpeg_available():  # Its packets would take minutes to count.
         from torchcodec.decoders import AudioDecoder
 
-        with MendedFile(tmp_path / "a.wav", mend_wav(tmp_path / "a.wav")) as source:
+        with MendedFile(tmp_path / "a.wav", mend_header(tmp_path / "a.wav")) as source:
             last = AudioDecoder(source).get_samples_played_in_range(frames / RATE - 1).data
         np.testing.assert_array_equal(last.T[-len(SAMPLES) :], SAMPLES)
     (tmp_path / "a.wav").unlink()
 
 
+def encoded(samples, container, rate=RATE, **options):
+    soundfile.write(stream := io.BytesIO(), samples, rate, format=container, **options)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("stated", [0, 1000])
+@pytest.mark.parametrize(("container", "endian"), [("AU", "BIG"), ("CAF", "LITTLE")])
+def test_a_stale_size_in_another_container_is_mended(read, container, endian, stated):
+    stale, whole = (encoded(x, container, endian=endian) for x in (SAMPLES[:stated], SAMPLES))
+    np.testing.assert_array_equal(read(stale, whole[len(stale) :]), SAMPLES)
+
+
+def test_a_chunk_after_the_samples_of_a_caf_is_no_audio(read):
+    notes = b"free" + (2560).to_bytes(8) + bytes(range(256)) * 10
+    np.testing.assert_array_equal(read(encoded(SAMPLES, "CAF"), notes), SAMPLES)
+
+
+@pytest.mark.parametrize(("rate", "length"), [(RATE, 8192), (11_025, 8200), (12_340, 600_999)])
+def test_a_stale_count_in_flac_is_mended(read, rate, length):
+    samples = np.resize(SAMPLES, (length, 2))
+    content = bytearray(encoded(samples, "FLAC", rate))
+    content[22:26] = (4096).to_bytes(4)
+    np.testing.assert_array_equal(read(content), samples)
+
+
 def test_an_unfinished_aiff_is_refused(read):
-    files = [io.BytesIO(), io.BytesIO()]
-    for file, samples in zip(files, (SAMPLES[:1000], SAMPLES), strict=True):
-        soundfile.write(file, samples, RATE, format="AIFF")
-    stale, whole = (file.getvalue() for file in files)
+    stale, whole = (encoded(samples, "AIFF") for samples in (SAMPLES[:1000], SAMPLES))
     np.testing.assert_array_equal(read(whole, ID3), SAMPLES)
     with pytest.raises(AudioError, match="more audio than its header states"):
         read(stale, whole[len(stale) :])

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdiva.audio.base import AudioError, UnknownFormatError, check_rate
+from torchdiva.audio.headers import mend_header
 from torchdiva.audio.mending import MendedFile
-from torchdiva.audio.riff import mend_wav
 
 # `torchaudio.load` holds the whole file in memory, so longer files are decoded packet by packet.
 LOAD_WHOLE_SECONDS = 120.0
@@ -42,7 +42,7 @@ class FFmpegFile:
             )
         _refuse_big_endian_wav(path)
         self._path = path
-        self._mend = mend_wav(path)
+        self._mend = mend_header(path)
         self.sample_rate, self.num_channels, stated_seconds = self._read_header()
         check_rate(self.sample_rate, path)
         self._rewind()

@@ -6,7 +6,6 @@ A writer states the size last, so a pipe or a crash leaves a placeholder or a st
 
 import struct
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import BinaryIO
 
 from torchdiva.audio.base import AudioError
@@ -38,32 +37,17 @@ def is_placeholder(size: int) -> bool:
     return any(size in sizes for sizes in _PLACEHOLDERS)
 
 
-def mend_wav(path: Path) -> Mend | None:
+def mend_wav(stream: BinaryIO) -> Mend | None:
     """None unless the file is WAV and its header would lead a decoder to the wrong samples."""
-    with path.open("rb") as stream:
-        _refuse_unfinished_aiff(stream)
-        stream.seek(0)
-        if not (stated := _stated_data(stream)):
-            return None
-        tail = Tail(stream, stated.order)
-        size = _true_end(stated, tail) - stated.start
+    if not (stated := _stated_data(stream)):
+        return None
+    size = _true_end(stated, Tail(stream, stated.order)) - stated.start
     if size == stated.size:
         return None
     data = replace(stated, size=size - size % stated.frame_size)
     if data.order == ">" and not _fits_riff(data):
-        raise AudioError(f"{path} is big-endian WAV of over 4 GiB, which no header can describe")
+        raise AudioError(f"{stream.name} is over 4 GiB, too large for big-endian WAV")
     return Mend(_header(data), data.start, data.size)
-
-
-def _refuse_unfinished_aiff(stream: BinaryIO) -> None:
-    outer = stream.read(12)
-    # From a pipe the size is zero, and libsndfile reads to the end.
-    if outer[:4] == b"FORM" and outer[8:11] == b"AIF" and (size := int.from_bytes(outer[4:8])):
-        tail, end = Tail(stream, ">"), 8 + size + size % 2
-        if tail.is_audio(end, tail.end) and not tail.is_boundary(end):
-            raise AudioError(
-                f"{stream.name} holds more audio than its header states; was it left unfinished?"
-            )
 
 
 def _stated_data(stream: BinaryIO) -> _Data | None:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchdiva.audio.base import AudioError, UnknownFormatError, check_rate
+from torchdiva.audio.headers import mend_header
 from torchdiva.audio.mending import MendedFile
 from torchdiva.audio.mpeg import mend_mp3
-from torchdiva.audio.riff import is_placeholder, mend_wav
+from torchdiva.audio.riff import is_placeholder
 
 _UNKNOWN_LENGTH = 2**63 - 1
 _SIZE_MISMATCH = re.compile(
@@ -29,7 +30,7 @@ class SndFile:
     def __init__(self, path: Path) -> None:
         self._path = path
         with ExitStack() as opened:
-            mend = mend_wav(path) or mend_mp3(path)
+            mend = mend_header(path) or mend_mp3(path)
             source = opened.enter_context(MendedFile(path, mend)) if mend else native_name(path)
             self._file = opened.enter_context(_open(source, path))
             _check(self._file, path)
