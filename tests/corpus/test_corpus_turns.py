@@ -31,6 +31,7 @@ from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.meetings import divide_meetings, narrowed
 from torchdiva.corpus.planning.tasks import Task, Turn, overlaps, share_of
 from torchdiva.corpus.reading import Layout
+from torchdiva.corpus.writing.turns import TurnOutput
 from torchdiva.long_form.extraction import Piece
 from torchdiva.long_form.windows import plan_windows
 
@@ -140,6 +141,25 @@ def test_a_turn_finds_its_recording_in_a_subfolder_and_by_its_session(corpus, ou
     assert "could be" in extract(corpus, out, turns=turns)[0].error
 
 
+def test_a_diarisers_labels_are_told_apart_between_recordings(corpus, out, windows):
+    lines = [rttm_line("ann", 0, 0.25, save(corpus / f"{name}.wav").stem) for name in ("a", "b")]
+    for count, speakers in {1: ["ann"], 2: ["a-ann", "b-ann"]}.items():
+        extract(corpus, out, turns=write(corpus / "all.rttm", *lines[:count]))
+        assert (out / "utt2spk").read_text().split()[1::2] == speakers
+
+
+def test_finished_turns_are_not_kept_in_memory(corpus, out, windows, monkeypatch):
+    finish, held = TurnOutput.finish, []
+
+    def weigh(self):
+        held.extend(x.untyped_storage().nbytes() for x in vars(self).values() if torch.is_tensor(x))
+        return finish(self)
+
+    monkeypatch.setattr(TurnOutput, "finish", weigh)
+    extract(corpus, out, turns=kaldi_folder(corpus))
+    assert held == [0] * len(TURNS)
+
+
 def test_bad_turns_are_named_and_the_rest_go_on(corpus, out, windows, capsys):
     bad = {"late": (5, 7), "after": (6, 6.05), "backwards": (3, 2), "early": (-1, 1)}
     good = {"just": (5, 6.05), "rest": (5, -1)}
@@ -226,6 +246,7 @@ def test_a_data_folder_without_turns_gives_whole_recordings_and_says_so(corpus, 
     [
         ("-o out.wav --turns segments", "name a folder"),
         ("-o out --turns segments --num-sources 2", "one source"),
+        ("-o out --turns segments --scaling unit", "another --scaling"),
         ("-o out --tracks", "--turns"),
         ("-o out --turns gone.rttm", "cannot read gone.rttm"),
         ("-o out --turns text", "lists no turns"),

@@ -132,6 +132,26 @@ def test_several_talkers_each_stay_in_their_file(corpus, out):
     assert heard in ([[0] * 10, [1] * 10], [[1] * 10, [0] * 10])
 
 
+@pytest.mark.parametrize("dies_at", [3.5, pytest.param(4.6, marks=pytest.mark.wide)])
+@pytest.mark.parametrize(
+    "how", ["blind", "turns", pytest.param("dereverberate", marks=pytest.mark.wide)]
+)
+def test_the_level_stays_when_the_reference_dies(corpus, out, capsys, dies_at, how):
+    """The windows are 0 to 4.5 s, 3.375 to 7.875 s, and so on. The stand-in is 6 dB louder."""
+    samples = mixture(11.25, num_channels=4) * [1, 2, 2, 2]
+    save(corpus / "whole.wav", samples)
+    samples[round((dies_at - 0.2) * RATE) :, 0] = 0
+    save(corpus / "dying.wav", samples)
+    lines = (f"SPEAKER {name} 1 0 11.25 <NA> <NA> ann <NA> <NA>\n" for name in ("whole", "dying"))
+    (turns := corpus / "a.rttm").write_text("".join(lines))
+    settings = Settings(window=4.5, dereverberate=how == "dereverberate")
+    reports = extract(corpus, out, settings=settings, turns=turns if how == "turns" else None)
+    dying, whole = (load(out / report.outputs[0]).reshape(9, -1).std(1) for report in reports)
+    assert abs(20 * np.log10(dying / whole)).max() < 1.5
+    assert (reports[0].reference_channels, reports[0].faulty_channels) == ([0, 1], [0])
+    assert capsys.readouterr().err.count("channel 1 stood in for the reference, 0") == 1
+
+
 def test_only_a_few_windows_are_held_however_long_the_recording(corpus, out, monkeypatch):
     read, write = RecordingReader.read, soundfile.SoundFile.write
     path = save(corpus / "a.wav", mixture(12.3))

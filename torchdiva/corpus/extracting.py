@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torchdiva import steering
 from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import first_line
+from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
-from torchdiva.front_end import Aim, FrontEnd
-from torchdiva.long_form.extraction import Piece, follow
+from torchdiva.front_end import Aim, Extraction, FrontEnd
+from torchdiva.long_form.extraction import Piece, follow, without_signals
 
 
 class Extractor:
@@ -26,6 +27,8 @@ class Extractor:
         # Files are read once, so that a change to them cannot reach half of a run.
         self._mixing = None if settings.mixing is None else read_mixing(settings.mixing)
         self._build = cache(partial(build_front_end, settings))
+        # The last window of the meeting in hand, whose level a stand-in microphone keeps.
+        self._latest: dict[Recording, Extraction] = {}
 
     @torch.no_grad()
     def extract_batch(self, mixtures: list[Tensor], layout: Layout) -> list[Piece]:
@@ -65,7 +68,9 @@ class Extractor:
                 mixture.to(self._device),
                 activity=activity.to(self._device),
                 num_sources=len(wanted),
+                after=self._latest.get(task.recording),
             )
+            self._latest = {task.recording: without_signals(found)}
             voices, health = found.voices.cpu(), found.beamformer.health
         return {name: Piece(mixture, voices[rows[name], None], health) for name in wanted}
 

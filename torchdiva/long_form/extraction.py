@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiva import checks, options
-from torchdiva.front_end import Aim, FrontEnd
+from torchdiva.front_end import Aim, Extraction, FrontEnd
 from torchdiva.functional.health import Health
 from torchdiva.long_form.carrying import FilterCarrier
 from torchdiva.long_form.windows import join, overlap_of, plan_windows, regroup
@@ -73,12 +73,16 @@ def follow(
         voices = last.voices if tail is None else join(tail.voices, last.voices)
         health = last.beamformer.health
         tail = Piece(mixture[:, -overlap:], voices[..., -overlap:], health)
-        # Only its filters are needed again, and the rest would double the memory.
-        last = replace(last, voices=_NOTHING, spec=_NOTHING, extracted=_NOTHING)
+        last = without_signals(last)
         if mixture.shape[-1] > overlap:
             yield Piece(mixture[:, :-overlap], voices[..., :-overlap], health)
     if tail is not None:
         yield tail
+
+
+def without_signals(extraction: Extraction) -> Extraction:
+    """What the next window needs as its `after`. The rest would double the memory."""
+    return replace(extraction, voices=_NOTHING, spec=_NOTHING, extracted=_NOTHING)
 
 
 def _as_tensor(chunk: Tensor | np.ndarray) -> Tensor:

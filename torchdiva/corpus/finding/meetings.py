@@ -60,12 +60,14 @@ class TurnList:
             cuts = (cut_for(t.supervision, paths[t.name], finished[t.name]) for t in turns)
             write_entries(folder / _CUTS_NAME, cuts)
             return
+        is_several = len({turn.recording_id for turn in self._turns if not turn.problem}) > 1
+        speakers = {t.name: (t.scope if is_several else "") + t.talker for t in turns}
         spoken = defaultdict(list)
-        for turn in turns:
-            spoken[turn.talker].append(turn.name)
+        for name, speaker in speakers.items():
+            spoken[speaker].append(name)
         tables: dict[str, Mapping[str, object]] = {
             "wav.scp": paths,
-            "utt2spk": {turn.name: turn.talker for turn in turns},
+            "utt2spk": speakers,
             "spk2utt": {talker: " ".join(sorted(names)) for talker, names in spoken.items()},
             "text": {turn.name: turn.text for turn in turns if turn.text is not None},
         }

@@ -20,7 +20,10 @@ _RTTM_OTHERS = re.compile(
 
 @dataclass(frozen=True)
 class Turn:
-    """One entry of a turn file. A `duration` of None lasts to the end of the recording."""
+    """One entry of a turn file. A `duration` of None lasts to the end of the recording.
+
+    A diariser's labels begin anew in each recording, so a `scope` before them tells them apart.
+    """
 
     name: str
     recording_id: str = ""
@@ -29,6 +32,7 @@ class Turn:
     duration: float | None = None
     text: str | None = None
     problem: str | None = None
+    scope: str = ""
     supervision: Any = field(default=None, compare=False)
 
 
@@ -65,7 +69,9 @@ def _read_rttm(path: Path, lines: list[tuple[int, str]]) -> Iterator[Turn]:
             talker = spaced[1].replace(" ", "_")
         first, last = (f"{round(1000 * time):08}" for time in (start, start + duration))
         name = re.sub(r'[<>:"|?*]', "_", f"{recording}-{talker}-{first}-{last}")
-        yield Turn(name, recording, talker, round(start, 6), round(duration, 6))
+        yield Turn(
+            name, recording, talker, round(start, 6), round(duration, 6), scope=f"{recording}-"
+        )
 
 
 def _read_segments(path: Path, lines: list[tuple[int, str]], warn: Warn) -> Iterator[Turn]:

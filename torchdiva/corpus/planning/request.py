@@ -37,6 +37,8 @@ class Request:
             raise ValueError(
                 "Expected one source and no steering with --turns, which tell who it is"
             )
+        if self.turns and settings.scaling == "unit":
+            raise ValueError("Expected another --scaling with --turns, found 'unit'")
         if self.turns and self.is_file:
             raise CorpusError(f"the turns cannot all go to {self.output}; name a folder")
         if self.is_file and self.output.suffix.lower() not in WRITABLE_SUFFIXES:

@@ -29,8 +29,8 @@ class TurnOutput(Outputs):
             rising = fade_in(voice, seam)[start - core.start :][:held]
             voice[..., :held] = torch.lerp(self._tail, voice[..., :held], rising)
         settled = max(core.stop - seam - start, 0)
-        voice, self._tail = voice.tensor_split([settled], dim=-1)
-        self.write(Piece(mixture, voice, piece.health))
+        self._tail = voice[..., settled:].clone()  # A view would keep the whole turn in memory.
+        self.write(Piece(mixture, voice[..., :settled], piece.health))
         return not self._tail.shape[-1]
 
 
