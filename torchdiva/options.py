@@ -16,6 +16,8 @@ CHOICES = {
     "device": ("auto", "cpu", "cuda"),
 }
 DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0}
+# The default --memory on a CPU: larger batches are no faster, while longer windows sound better.
+BATCH_MB, WINDOW_MB = 256, 1024
 # The least and the most, and their unit.
 LIMITS = {
     "num_sources": (1, 64, ""),

@@ -22,6 +22,7 @@ from tests.corpus.corpus_helpers import (
 )
 from torchdiva import FastDIVA, FrontEnd, source_models
 from torchdiva.cli import main
+from torchdiva.corpus import Settings
 
 ROOT = Path(__file__).parents[2]
 
@@ -199,6 +200,19 @@ def test_a_doubtful_unit_gets_a_warning_even_when_quiet(capsys):
     Path("cm.txt").write_text("2.3 0\n0 2.3\n-2.3 0")
     assert run("in.wav -o out.wav --geometry cm.txt --direction 9 -q") == 0
     assert re.fullmatch("warning: .*cm.txt.*\n", capsys.readouterr().err)
+
+
+def test_help_shows_the_defaults_that_a_run_has(capsys):
+    assert run("--help") == 0
+    text = " ".join(capsys.readouterr().out.split())
+    shown = dict(re.findall(r"--([a-z-]+) (?:(?! --).)*?\(default: (.*?)\)", text))
+    settings, layer = Settings(), FastDIVA()
+    for name in ("num_sources", "scheme", "scaling", "backend", "window", "decoder", "encoding"):
+        assert shown[name.replace("_", "-")].startswith(str(getattr(settings, name)))
+    assert shown["hessian"] == layer.hessian
+    assert shown["source-model"] == type(layer.source_model).__name__.lower()
+    iterations = [int(number) for number in re.findall(r"\d+", shown["num-iterations"])]
+    assert iterations == [layer.num_iterations, FastDIVA(2).num_iterations]
 
 
 @pytest.mark.parametrize("arguments", ["extract --help", "--version"])

@@ -9,7 +9,20 @@ from typing import Any
 
 from torchdiva import options
 
-SUMMARY = "Extract the talker from one multichannel recording or from a whole corpus."
+SUMMARY = "Extract the talker from a multichannel recording, a corpus, or each turn of a meeting."
+
+# The defaults that are no single value.
+_USUALLY = {
+    "num_blocks": "as many as the length takes",
+    "num_iterations": "4, or 12 for several sources",
+    "channels": "all",
+    "ref_channel": "the first in use",
+    "rate": "the input's, or the model's",
+    "encoding": "float32, or pcm24 for FLAC",
+    "devices": "1, or the launcher's",
+    "num_nodes": "1, or the launcher's",
+    "memory": f"{options.BATCH_MB} and {options.WINDOW_MB} on a CPU, half of what is free on a GPU",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +72,13 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
     _add(group, "num_iterations", "Newton iterations", int, "N")
     _add(group, "scheme", "how several sources are kept apart")
     _add(group, "source_model", "what a source is assumed to look like")
-    _add(group, "model", "a trained source model", str, "pretrained|CHECKPOINT")
+    _add(
+        group,
+        "model",
+        "a trained source model, whose settings become the defaults",
+        str,
+        "pretrained|CHECKPOINT",
+    )
     _add(group, "hessian", "the Hessian of the Newton step")
     _add(group, "scaling", "as at the reference, unit variance, or on all microphones")
     _add(group, "backend", "fused CPU kernels, or plain torch")
@@ -69,9 +88,9 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
         dest="refine",
         action="store_false",
         default=None,
-        help="skip the final Wiener filter",
+        help="skip the last stage: the Wiener filter, or the gains of a model or of --turns",
     )
-    _add_switch(group, "--published", "the paper's algorithm, untuned")
+    _add_switch(group, "--published", "the paper's algorithm, with the paper's defaults")
 
 
 def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
@@ -79,7 +98,13 @@ def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
         group, "turns", "who speaks when: RTTM, Kaldi segments or lhotse supervisions", Path, "FILE"
     )
     _add_switch(group, "--tracks", "with --turns, also a full-length track for each talker")
-    _add(group, "geometry", "x y [z] in metres for each microphone", Path, "FILE")
+    _add(
+        group,
+        "geometry",
+        "x y [z] in metres for each microphone: a table, JSON or .npy",
+        Path,
+        "FILE",
+    )
     group.add_argument(
         "--direction",
         dest="directions",
@@ -95,7 +120,7 @@ def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
 def _add_audio_flags(group: argparse._ArgumentGroup) -> None:
     numbering = "as numbered in file names or manifests, or from 0 within one file"
     _add(group, "channels", f"such as 1,3-6, {numbering}", _parse_channels, "LIST")
-    _add(group, "ref_channel", "the reference microphone, if not the first", int, "N")
+    _add(group, "ref_channel", "the microphone at which the talker is heard", int, "N")
     _add(group, "rate", "resample to this rate first", int, "HZ")
     _add(group, "decoder", "what reads the audio; torchaudio needs FFmpeg")
     _add(group, "encoding", "the sample format of the outputs")
@@ -120,7 +145,7 @@ def _add(
 ) -> None:
     """A flag that is None unless given, so that a model's own setting can take its place."""
     choices = options.CHOICES.get(name)
-    default = choices[0] if choices else options.DEFAULTS.get(name)
+    default = _USUALLY.get(name) or (choices[0] if choices else options.DEFAULTS.get(name))
 
     def convert(text: str) -> Any:
         value = parse(text)

@@ -38,13 +38,13 @@ def _doubt_metres(table: np.ndarray, path: Path) -> None:
     if width > MAX_SPAN_METRES:
         raise ValueError(
             f"Expected a geometry in metres, found that {path} spans {width:g}. If it is in "
-            f"centimetres or millimetres, say so with a first line '# in cm' or '# in mm'"
+            f"centimetres or millimetres, convert it, or begin a table with '# in cm' or '# in mm'"
         )
     neighbours = (np.sum(np.linalg.norm(table - point, axis=1) < COMPACT) - 1 for point in table)
     if width >= 1 and not any(neighbours):
         warnings.warn(
-            f"{path} is read as an array {width:g} m wide, but looks like centimetres. State the "
-            f"unit with a first line '# in cm' or '# in metres'",
+            f"{path} is read as an array {width:g} m wide, but looks like centimetres. Convert "
+            f"it to metres, or begin a table with '# in cm' or '# in metres'",
             stacklevel=3,
         )
 

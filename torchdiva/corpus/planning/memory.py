@@ -20,15 +20,13 @@ from torchdiva.long_form.windows import overlap_of, plan_windows
 _BYTES_PER_SIGNAL = 60
 # For each bin and pair of channels, there is a fixed part and one for each block that is asked for.
 _BYTES_PER_ENTRY, _BYTES_PER_BLOCK_ENTRY = 170, 56
-# On a CPU, larger batches are no faster, while one recording is better for a whole window.
-_BATCH_MB, _WINDOW_MB = 256, 1024
 _SHORTEST_WINDOW_SECONDS = 2.0
 # The shortest recording of a batch is at least this fraction of the longest.
 _MIN_FILL = 0.8
 # So many blocks cost little, and are allowed also where a short recording leaves some empty.
 _FEW_BLOCKS = 64
-# A meeting's windows overlap by this on each side of the seam between them.
-_CONTEXT_SECONDS = 5.0
+# A meeting's windows go on for so long past the seam between them. Only that is extracted twice.
+_CONTEXT_SECONDS = 2.0
 # However many talkers a meeting has, a window seldom has more.
 _TALKERS_AT_ONCE = 8
 
@@ -58,7 +56,7 @@ class Budget:
 
     def batches(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
         """Of one kind and of similar length. A task above the budget goes alone."""
-        limit = self._given or self._free or _BATCH_MB * 2**20
+        limit = self._given or self._free or options.BATCH_MB * 2**20
         batch: list[Task] = []
         for task in sorted(tasks, key=lambda task: (_kind(task), task.size), reverse=True):
             if batch and not (
@@ -78,7 +76,7 @@ class Budget:
             return self._given - fixed
         if self._settings.window != options.DEFAULTS["window"]:
             return math.inf
-        return self._free - fixed if self._free else _WINDOW_MB * 2**20
+        return self._free - fixed if self._free else options.WINDOW_MB * 2**20
 
 
 def cost(settings: Settings, rate: int, channels: int, talkers: int = 0) -> tuple[float, int]:
