@@ -13,6 +13,7 @@ from tests.signals import (
     relative_error,
 )
 from torchdiva import FastDIVA, FrontEnd
+from torchdiva.source_models import Neural
 
 RATE = 2000
 # Three talkers, each cut into by the next.
@@ -61,6 +62,9 @@ def errors(found, expected, activity):
             0.4,
             id="more talkers than microphones",
         ),
+        pytest.param({"turns": [(0, 200), (60, 140), (180, 300)]}, 0.3, id="never alone"),
+        pytest.param({"turns": [(0, 200), (100, 106), (180, 300)]}, 0.4, id="a turn of 0.2 s"),
+        pytest.param({"drift": 1.0}, 0.25, id="moving"),
     ],
 )
 def test_every_talker_is_extracted(scene, worst):
@@ -106,10 +110,15 @@ def test_images_are_heard_at_every_microphone():
     assert relative_error(images[:, 2], heard) < 0.05
 
 
-def test_the_source_model_plays_no_part():
-    waveform, activity, _ = recording()
-    pretrained, blind = FrontEnd.pretrained(), FrontEnd(16000)
-    assert torch.equal(pretrained(waveform, activity=activity), blind(waveform, activity=activity))
+@wet_and_dry
+def test_a_model_has_a_say_and_can_be_trained_through_the_guidance(dereverberate):
+    waveform, activity, speech = recording()
+    layer = FastDIVA(2, source_model=Neural(bands=4, width=2, depth=1))
+    voices = FrontEnd(RATE, layer, dereverberate=dereverberate)(waveform, activity=activity)
+    assert max(errors(voices.detach(), speech[:2], activity[:2])) < 0.3
+    (voices - speech[:2]).square().sum().backward()
+    gradient = torch.cat([p.grad.flatten() for p in layer.source_model.judge.parameters()])
+    assert 0 < gradient.norm() < torch.inf
 
 
 @wet_and_dry

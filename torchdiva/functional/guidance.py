@@ -5,22 +5,31 @@ wᴴSw / wᴴNw largest passes the talker best, and a = Sw / wᴴSw scales it to
 over a short time, so that the few nulls of a small array go to whoever is speaking just then.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
 from torch import Tensor
 
-from torchdiva.functional import listening, presence
+from torchdiva.functional import listening, presence, wiener
 from torchdiva.functional.algebra import divide, inner, real_inner
+from torchdiva.functional.context import describe
+from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health
 from torchdiva.functional.images import FAINT, with_neighbours
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.settings import Solver
 
-# A block's length, as a share of the 1.5 s that it has without guidance.
-BLOCK = 0.22
+# A block's length, as a share of what it is without guidance. Shorter ones only cost time.
+BLOCK = 0.42
 # The weights of the nearby blocks: a talker's place changes more slowly than who interferes.
-TALKER_NEIGHBOURS, REST_NEIGHBOURS = (0.7, 0.4, 0.2), (0.4, 0.1)
+TALKER_NEIGHBOURS, REST_NEIGHBOURS = (0.5,), (0.15,)
 # The share of the mixture's covariance in N, without which a block has too few frames.
 LOADING = 3e-3
 POWER_STEPS = 4
+# A trained source model's part in the last gains, beside that of where the sound comes from.
+MODEL_SHARE = 0.3
 
 
 def block_frames(solver: Solver) -> int:
@@ -46,6 +55,8 @@ def listen(
 
     gains = presence.widened(activity[:, wanted], mixture.blocks, solver).to(mask.dtype)
     if solver.refine:
+        if judge := getattr(solver.source_model, "presence", None):
+            mask = torch.lerp(mask, _judged(judge, mixture, w, mixing, reference), MODEL_SHARE)
         gains = gains * listening.gains_for(mask, trust)
     sources = heard_at(reference)
     heard = [sources if one is reference else heard_at(one) for one in listeners]
@@ -65,3 +76,20 @@ def _beams(space: presence.Whereabouts, mask: Tensor, start: Tensor) -> tuple[Te
     w = kernels.power_steps(kernels.solve(rest, talker), start, POWER_STEPS)
     correlation = kernels.multiply(talker, w)
     return w, divide(correlation, real_inner(w, correlation).clamp_min(FAINT**3))
+
+
+def _judged(
+    judge: Callable[..., tuple[Tensor, Tensor]],
+    mixture: Mixture,
+    w: Tensor,
+    mixing: Tensor,
+    reference: Tensor,
+) -> Tensor:
+    """Each talker's presence in their beam, as a source model hears it."""
+    unit, power = mixture.normalize(reference), mixture.kernels.power
+    heard = w * inner(mixing, unit)
+    split = power(heard, mixture.x), power(unit - heard, mixture.x)
+    context = describe(mixture, unit, reference)
+    share = mean_where(split[0], context.valid).clamp_max(1)
+    context = replace(context, share=share, split=lambda: split)
+    return wiener.ask(partial(judge, context=context), *split)[0]

@@ -23,13 +23,13 @@ from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Solver
 
-# As shares of the solver's block, which lasts 1.5 s: how far a boundary may be off, and for how
+# As shares of the solver's block, which lasts over a second: how far a boundary may be off, and for how
 # long a talker is taken to stay in one place.
 MARGIN, STAY = 0.2, 0.66
 # A talker's prior odds in the margin.
 MARGIN_ODDS = 0.1
 # The first steps give each talker one B for all frames, which tells apart those who overlap.
-STILL_STEPS, MOVING_STEPS = 2, 3
+STILL_STEPS, MOVING_STEPS = 2, 1
 # The weight of a talker's B over all frames, beside that of a block which they fill.
 ANCHOR = 0.2
 # The share of the mixture's covariance in every B, which gives it full rank.
