@@ -23,6 +23,7 @@ class OutputStage:
     Attributes:
         input_shape: The shape of the spectrogram that they were estimated on.
         source_shape: (source,), or (source, channel) for images.
+        bypass: The filters for the frames that did not count, as `repair` knows them.
     """
 
     filters: Tensor
@@ -33,6 +34,7 @@ class OutputStage:
     source_shape: tuple[int, ...]
     repair: Repair | None = None
     gains: Tensor | None = None
+    bypass: Tensor | None = None
 
     def apply(self, spec: Tensor) -> Tensor:
         return self.filter(self.repaired(spec), spec)
@@ -45,6 +47,9 @@ class OutputStage:
         """The output for `spec`, given it `repaired` as x."""
         run = self.kernels.crossfade if self.fades else self.kernels.project
         y = run(self.filters.to(x.dtype), x)
+        if self.bypass is not None and self.repair is not None:
+            heard = self.kernels.project(self.bypass.to(x.dtype), x)
+            y = _with_unknown_frames(y, heard, self.repair.health)
         y = y if self.gains is None else y * self.gains
         y = y.reshape(*spec.shape[:-3], *self.source_shape, *spec.shape[-2:])
         return y.real.contiguous() if self.is_real and not spec.is_complex() else y
@@ -103,9 +108,16 @@ def flatten_batch(spec: Tensor) -> Tensor:
     return x.to(precision.complex_dtype(spec)).resolve_conj().contiguous()
 
 
+def _with_unknown_frames(y: Tensor, heard: Tensor, health: Health) -> Tensor:
+    """A transient stays as it is `heard`, since it may be a word, and none near it gets louder."""
+    transient, counted = health.transient[:, None, None], health.counted[:, None, None]
+    return torch.where(transient | ~counted & (y.detach().abs() > heard.detach().abs()), heard, y)
+
+
 def _stretched(output: OutputStage, num_frames: int) -> OutputStage:
     lengths = torch.full_like(output.kernels.blocks.lengths, num_frames)
     kernels = replace(output.kernels, blocks=Blocks.by_count(lengths, num_frames, 1))
     shape = (*output.input_shape[:-1], num_frames)
-    repair = output.repair and replace(output.repair, predictors=None)
-    return replace(output, kernels=kernels, input_shape=shape, repair=repair, gains=None)
+    repair = output.repair and replace(output.repair, predictors=None, hum=None)
+    whole = replace(output, repair=repair, gains=None, bypass=None)
+    return replace(whole, kernels=kernels, input_shape=shape)

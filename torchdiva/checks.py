@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdiva.kernels import modes
+
 MAX_CHANNELS = 64
 BACKENDS = ("auto", "fused", "plain")
 
@@ -121,11 +123,11 @@ def lengths(
             f"found {tuple(value.shape)}."
         )
     value = value.long()
-    if not torch.compiler.is_compiling() and type(value) is Tensor and value.device.type == "cpu":
+    if modes.is_eager_on_cpu(value):
         for length in value.flatten().tolist():
             if not 0 <= length <= limit:
                 raise ValueError(f"Expected lengths from 0 to {limit} {unit}, found {length}.")
-    else:
+    elif not modes.is_transforming():  # `vmap` has no rule for an assertion.
         in_range = ((value >= 0) & (value <= limit)).all()
         torch._assert_async(in_range, f"Expected lengths from 0 to the number of {unit}.")
     # The clamp keeps the kernels in bounds even where assertions are compiled away.

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
 from torchdiva.layer import FastDIVA
+from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.stft import STFT
 from torchdiva.trained import storage
 from torchdiva.wpe import WPE
@@ -44,42 +45,67 @@ class FrontEnd(nn.Module):
         layer: None is `FastDIVA()`.
         dereverberate: Aim at the talker's dry speech rather than at what a microphone hears. `WPE`
             then runs before the layer, and the window lasts about 48 ms.
+        layer_rate: The rate that the layer's source model was trained for, if it is another. The
+            spectrogram is resampled for it, and the output has nothing above half of that rate.
 
     Example:
         >>> FrontEnd(16000)(torch.randn(4, 8000)).shape
         torch.Size([1, 8000])
     """
 
-    dereverberate = False  # For modules that were pickled without it.
+    # For modules that were pickled without them.
+    dereverberate = False
+    layer_rate: int | None = None
 
     def __init__(
-        self, sample_rate: int, layer: FastDIVA | None = None, *, dereverberate: bool = False
+        self,
+        sample_rate: int,
+        layer: FastDIVA | None = None,
+        *,
+        dereverberate: bool = False,
+        layer_rate: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(layer, nn.Module | None):
             raise TypeError(f"Expected layer to be a FastDIVA, found {layer!r}.")
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
         self.dereverberate = bool(dereverberate)
-        self.stft = STFT.near((DRY_HOP_SECONDS if dereverberate else HOP_SECONDS) * sample_rate)
+        self.stft = self._stft_for(sample_rate)
+        if layer_rate not in (None, sample_rate):
+            self.layer_rate = checks.integer("layer_rate", layer_rate, 1000)
+            # With frames of the same duration, the bins have the same frequencies.
+            hop = self._stft_for(self.layer_rate).hop_length * sample_rate / self.layer_rate
+            self.stft = STFT(round(hop))
         self.layer = FastDIVA() if layer is None else layer
         if dereverberate:
             self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 
     @classmethod
     def pretrained(cls, *, dereverberate: bool = False, **options: Any) -> "FrontEnd":
-        """For 16 kHz, with a trained source model that ships. `options` are `FastDIVA`'s."""
+        """With a source model that ships, for 16 kHz unless told. `options` are as for `load`."""
         return cls.load(storage.locate("pretrained", dereverberate=dereverberate), **options)
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], *, dereverberate: bool | None = None, **options: Any
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        sample_rate: int | None = None,
+        dereverberate: bool | None = None,
+        **options: Any,
     ) -> "FrontEnd":
-        """From `save`, or from a recipe's checkpoint. The keywords replace the stored settings."""
+        """From `save`, or from a recipe's checkpoint.
+
+        The keywords replace the stored settings, and `options` are `FastDIVA`'s. At another
+        `sample_rate`, the model goes on working at its own.
+        """
         stored = storage.load(path, options)
-        dereverberate = stored.dereverberate if dereverberate is None else dereverberate
-        # A subclass need not know of the option.
-        given = {"dereverberate": True} if dereverberate else {}
-        return cls(stored.sample_rate, stored.layer, **given)
+        if dereverberate is not None:
+            stored = stored._replace(dereverberate=dereverberate)
+        if sample_rate is not None:
+            layer_rate = stored.layer_rate or stored.sample_rate
+            stored = stored._replace(sample_rate=sample_rate, layer_rate=layer_rate)
+        return cls(stored.sample_rate, stored.layer, **stored.options())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights of a front end with a `Neural` source model."""
@@ -88,7 +114,7 @@ class FrontEnd(nn.Module):
                 "Expected a FastDIVA with a Neural source model, found another layer. Save its "
                 "state_dict instead."
             )
-        stored = storage.Stored(self.sample_rate, self.layer, self.dereverberate)
+        stored = storage.Stored.of(self)
         torch.save({storage.KEY: storage.describe(stored)}, path)
 
     def forward(
@@ -116,8 +142,9 @@ class FrontEnd(nn.Module):
         spec, frames, lengths = self._analyze(waveform, lengths)
         options = self._dryness | self._guidance(activity, waveform, lengths)
         with precision.without_autocast(waveform.device):
+            mask, init = (hint if hint is None else self._for_layer(hint) for hint in (mask, init))
             extracted = self.layer(spec, frames, mask, init, **options)
-            return self.stft.inverse(extracted, waveform.shape[-1], lengths)
+            return self._synthesize(extracted, waveform.shape[-1], lengths)
 
     def extract(
         self,
@@ -145,11 +172,16 @@ class FrontEnd(nn.Module):
             earlier = None if after is None else after.beamformer
             beamformer = self.layer.estimate(spec, frames, mask, init, after=earlier, **options)
             extracted = beamformer.apply(spec)
-            voices = self.stft.inverse(extracted, waveform.shape[-1], lengths)
+            voices = self._synthesize(extracted, waveform.shape[-1], lengths)
         return Extraction(voices=voices, spec=spec, extracted=extracted, beamformer=beamformer)
 
     def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}" + ", dereverberate=True" * self.dereverberate
+        given = [(name, getattr(self, name)) for name in ("dereverberate", "layer_rate")]
+        shown = [f", {name}={value}" for name, value in given if value]
+        return f"sample_rate={self.sample_rate}" + "".join(shown)
+
+    def _stft_for(self, rate: int) -> STFT:
+        return STFT.near((DRY_HOP_SECONDS if self.dereverberate else HOP_SECONDS) * rate)
 
     @property
     def _dryness(self) -> dict[str, bool]:
@@ -172,11 +204,27 @@ class FrontEnd(nn.Module):
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The layer's input, and each item's valid frames and samples."""
         checks.signal("waveform", waveform, ("channel", "time"))
-        frames = None
-        if lengths is not None:
-            batch, samples = waveform.shape[:-2], waveform.shape[-1]
-            lengths = checks.lengths(lengths, batch, samples, "samples", waveform.device)
-            frames = self.stft.num_frames(lengths)
+        batch, samples = waveform.shape[:-2], waveform.shape[-1]
+        ends = checks.lengths(lengths, batch, samples, "samples", waveform.device)
+        lengths, frames = (None, None) if lengths is None else (ends, self.stft.num_frames(ends))
         with precision.without_autocast(waveform.device):
             spec = self.stft(waveform, lengths)
+            spec = with_mirrored_ends(spec, waveform, ends, self.stft, self.sample_rate)
+            spec = self._for_layer(spec)
             return self.wpe(spec, frames) if self.dereverberate else spec, frames, lengths
+
+    def _synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:
+        if self.layer_rate is not None:
+            extracted = _with_bins(extracted, self.stft.num_bins)
+        return self.stft.inverse(extracted, samples, lengths)
+
+    def _for_layer(self, tensor: Tensor) -> Tensor:
+        """From the bins of `self.stft` to the layer's. The layer judges any other shape."""
+        if self.layer_rate is None or tensor.shape[-2:-1] != (self.stft.num_bins,):
+            return tensor
+        return _with_bins(tensor, self._stft_for(self.layer_rate).num_bins)
+
+
+def _with_bins(tensor: Tensor, count: int) -> Tensor:
+    """Cut off at the top, or filled up with zeros."""
+    return nn.functional.pad(tensor, (0, 0, 0, count - tensor.shape[-2]))

@@ -316,6 +316,7 @@ class FastDIVA(nn.Module):
             source_shape=self._output_axes(solution.iterations.shape[1], spec.shape[-3]),
             repair=solution.repair,
             gains=solution.gains(),
+            bypass=solution.bypass(),
         )
 
 

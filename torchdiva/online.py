@@ -44,6 +44,7 @@ class SemiOnline(nn.Module):
         window: In frames, which for an instantaneous mixture are samples. It grows to this size.
         shift: The frames from one update to the next.
         warm_up: The frames before the first update, up to `window`. None is `shift`.
+        dry: As for `FastDIVA.forward`.
 
     Example:
         >>> online = SemiOnline(window=40, shift=8)
@@ -52,6 +53,8 @@ class SemiOnline(nn.Module):
         (16, 4)
     """
 
+    dry = False  # For modules that were pickled without it.
+
     def __init__(
         self,
         layer: FastDIVA | None = None,
@@ -59,6 +62,7 @@ class SemiOnline(nn.Module):
         window: int,
         shift: int,
         warm_up: int | None = None,
+        dry: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(layer, FastDIVA | None):
@@ -67,6 +71,7 @@ class SemiOnline(nn.Module):
         self.shift = checks.integer("shift", shift, 1)
         self.warm_up = self.shift if warm_up is None else checks.integer("warm_up", warm_up, 1)
         self.window = checks.integer("window", window, max(self.shift, self.warm_up))
+        self.dry = bool(dry)
 
     def forward(
         self, spec: Tensor, state: OnlineState | None = None, *, init: Tensor | None = None
@@ -106,7 +111,9 @@ class SemiOnline(nn.Module):
     def _update(self, state: OnlineState, count: int) -> tuple[Tensor, OnlineState]:
         stop = state.frames.shape[-1] - state.pending + count
         window = state.frames[..., max(stop - self.window, 0) : stop].contiguous()
-        beamformer = self.layer.estimate(window, init=state.init, after=state.beamformer)
+        beamformer = self.layer.estimate(
+            window, init=state.init, after=state.beamformer, dry=self.dry
+        )
         following = OnlineState(
             # With one shift more this is the next window, which then needs no second copy.
             frames=state.frames[..., max(stop + self.shift - self.window, 0) :],

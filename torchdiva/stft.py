@@ -12,6 +12,8 @@ from torchdiva.kernels import memory
 __all__ = ["STFT"]
 
 OVERLAP = 4
+# A frame reaches so many hops to either side of its centre.
+REACH = OVERLAP // 2
 Count = TypeVar("Count", int, Tensor)
 
 
@@ -45,14 +47,13 @@ class STFT(nn.Module):
         waveform = waveform.to(precision.real_dtype(waveform))
         if lengths is not None:
             waveform = torch.where(_is_valid(waveform, lengths), waveform, 0)
-        window = self._window(waveform)
         if not memory.is_cpu_inference(waveform):
-            return self._transform(waveform, window)
+            return self._transform(waveform)
         # One channel stays in the cache through framing, transform and transposition.
-        shape = (self.window_length // 2 + 1, self.num_frames(waveform.shape[-1]))
+        shape = (self.num_bins, self.num_frames(waveform.shape[-1]))
         spec = memory.empty((*waveform.shape[:-1], *shape), waveform.dtype.to_complex())
         for channel, result in zip(waveform.flatten(0, -2), spec.flatten(0, -3), strict=True):
-            result.copy_(self._transform(channel, window))
+            result.copy_(self._transform(channel))
         return spec
 
     def inverse(self, spec: Tensor, num_samples: int, lengths: Tensor | None = None) -> Tensor:
@@ -60,7 +61,7 @@ class STFT(nn.Module):
 
         `lengths` counts samples, and has the shape of the first batch axes of `spec`.
         """
-        expected = (self.window_length // 2 + 1, self.num_frames(num_samples))
+        expected = (self.num_bins, self.num_frames(num_samples))
         if spec.shape[-2:] != expected:
             raise ValueError(
                 f"Expected spec of shape (..., {expected[0]}, {expected[1]}) for {num_samples} "
@@ -85,6 +86,10 @@ class STFT(nn.Module):
         padded = nn.functional.pad(flags, (0, frames * self.hop_length - samples))
         return padded.unflatten(-1, (frames, self.hop_length)).any(-1)
 
+    @property
+    def num_bins(self) -> int:
+        return self.window_length // 2 + 1
+
     def num_frames(self, num_samples: Count) -> Count:
         """The frames of a signal, for an integer or for a tensor of lengths."""
         return num_samples // self.hop_length + 1
@@ -92,9 +97,13 @@ class STFT(nn.Module):
     def extra_repr(self) -> str:
         return f"hop_length={self.hop_length}"
 
-    def _transform(self, waveform: Tensor, window: Tensor) -> Tensor:
+    def of_frames(self, frames: Tensor) -> Tensor:
+        """From (..., frame, window_length) samples to (..., freq, frame)."""
+        return torch.fft.rfft(frames * self._window(frames)).mT
+
+    def _transform(self, waveform: Tensor) -> Tensor:
         padded = nn.functional.pad(waveform, (self.window_length // 2,) * 2)
-        return torch.fft.rfft(padded.unfold(-1, self.window_length, self.hop_length) * window).mT
+        return self.of_frames(padded.unfold(-1, self.window_length, self.hop_length))
 
     def _window(self, like: Tensor) -> Tensor:
         # Made on each call, since a buffer would be rounded by `.half()`.

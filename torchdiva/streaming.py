@@ -6,16 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from torchdiva import checks, precision
+from torchdiva.beamformer import flatten_batch
+from torchdiva.functional import online_wpe
 from torchdiva.layer import FastDIVA
+from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.online import OnlineState, SemiOnline
-from torchdiva.stft import OVERLAP, STFT
+from torchdiva.stft import OVERLAP, REACH, STFT
 
 __all__ = ["StreamingFrontEnd"]
 
 # A window of 48 ms leaves most of the latency for the time between updates, which sets the cost.
 HOP_SECONDS = 0.012
-# A frame reaches so many hops to either side of its centre.
-REACH = OVERLAP // 2
 
 
 class StreamingFrontEnd(nn.Module):
@@ -30,6 +31,8 @@ class StreamingFrontEnd(nn.Module):
         latency: The most seconds by which the output may lag, computing aside. The less, the more
             often the filter is updated.
         init: As for `FastDIVA`, on the bins of `self.stft`: where each stream starts.
+        dereverberate: Aim at the talker's dry speech, at the same latency. The prediction of the
+            reverberation takes about four seconds to reach its full length.
 
     Example:
         >>> stream = StreamingFrontEnd(16000)
@@ -37,6 +40,10 @@ class StreamingFrontEnd(nn.Module):
         >>> torch.cat([*parts, stream.flush()], -1).shape
         torch.Size([1, 8000])
     """
+
+    # For modules that were pickled without them.
+    dereverberate = False
+    _memory: online_wpe.Memory | None = None
 
     def __init__(
         self,
@@ -46,6 +53,7 @@ class StreamingFrontEnd(nn.Module):
         window: float = 2.5,
         latency: float = 0.2,
         init: Tensor | None = None,
+        dereverberate: bool = False,
     ) -> None:
         super().__init__()
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
@@ -57,7 +65,8 @@ class StreamingFrontEnd(nn.Module):
                 f"found {latency}."
             )
         shift = max(int(latency / hop) - (OVERLAP - 1), 1)
-        self.online = SemiOnline(layer, window=round(window / hop), shift=shift)
+        self.dereverberate = bool(dereverberate)
+        self.online = SemiOnline(layer, window=round(window / hop), shift=shift, dry=dereverberate)
         self.init = init
         self.reset()
 
@@ -65,6 +74,7 @@ class StreamingFrontEnd(nn.Module):
         """Forget the stream, and what it has not output yet."""
         self._samples: Tensor | None = None  # From the start of the next frame on.
         self._state: OnlineState | None = None
+        self._memory = None
         self._spectra: list[Tensor] = []  # The output frames that later samples still need.
         self._skip = 0  # The samples of those frames that are out already.
 
@@ -80,7 +90,7 @@ class StreamingFrontEnd(nn.Module):
         checks.continues("chunk", chunk, self._samples)
         samples, outputs = torch.cat([self._samples, chunk], -1), [self._nothing(chunk)]
         while samples.shape[-1] >= (needed := (shift + OVERLAP - 1) * hop):
-            self._extract(self.stft(samples[..., :needed])[..., REACH : REACH + shift])
+            self._extract(self._analyze(samples[..., :needed])[..., :shift])
             outputs.append(self._finished_samples())
             samples = samples[..., shift * hop :]
         self._samples = samples.clone()
@@ -91,7 +101,7 @@ class StreamingFrontEnd(nn.Module):
         """End the stream and give the rest of its output. The next chunk begins a new one."""
         if self._samples is None:
             return torch.empty(self.online.layer.num_sources, 0)
-        state = self._extract(self.stft(self._samples)[..., REACH:])
+        state = self._extract(self._analyze(self._samples))
         spectra = torch.cat([*self._spectra, self.online.flush(state)], -1)
         count = (spectra.shape[-1] - 1) * self._hop + self._samples.shape[-1] % self._hop
         output = self.stft.inverse(spectra, count)[..., self._skip :]
@@ -99,15 +109,27 @@ class StreamingFrontEnd(nn.Module):
         return output
 
     def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}"
+        return f"sample_rate={self.sample_rate}" + ", dereverberate=True" * self.dereverberate
 
     @property
     def _hop(self) -> int:
         return self.stft.hop_length
 
+    def _analyze(self, samples: Tensor) -> Tensor:
+        """The frames from the next one on, from samples that start half a window before it."""
+        if self._state is None:  # The stream starts here, and those samples are not its own.
+            samples = samples[..., REACH * self._hop :]
+        ends = torch.full(samples.shape[:-2], samples.shape[-1], device=samples.device)
+        spec = with_mirrored_ends(self.stft(samples), samples, ends, self.stft, self.sample_rate)
+        return spec if self._state is None else spec[..., REACH:]
+
     @torch.inference_mode()  # An update is small enough for autograd's bookkeeping to count.
     def _extract(self, spec: Tensor) -> OnlineState:
         init = self.init if self._state is None else None
+        if self.dereverberate:
+            fused = self.online.layer.backend_for(spec.device) == "fused"
+            dry, self._memory = online_wpe.advance(flatten_batch(spec), self._memory, fused)
+            spec = dry.reshape(spec.shape)
         output, self._state = self.online(spec, self._state, init=init)
         self._spectra.append(output)
         return self._state

@@ -39,8 +39,8 @@ class WPE(nn.Module):
         self,
         *,
         taps: int | None = None,
-        delay: int = 2,
-        num_iterations: int = 2,
+        delay: int = wpe.Prediction.delay,
+        num_iterations: int = wpe.Prediction.num_iterations,
         backend: str = "auto",
     ) -> None:
         super().__init__()

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import soundfile
 import torch
+from scipy.signal import resample_poly
 
 from tests.signals import every_scheme, mixture, noise, output_and_gradient, relative_error
 from torchdiva import FastDIVA, FrontEnd
@@ -126,3 +127,32 @@ def test_extract_takes_a_model_and_resamples_for_it(tmp_path, monkeypatch, capsy
     for flags, cause in [(["gone.pt"], "gone.pt"), (["pretrained", "--rate", "8000"], "16000")]:
         assert main(["extract", "16.wav", "-o", "bad.wav", "--model", *flags]) != 0
         assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("rate", "dry"), [(48000, False), (44100, True), (8000, False)])
+def test_the_model_works_at_the_callers_rate(tmp_path, rate, dry):
+    def resampled(x, before, after):
+        return torch.from_numpy(resample_poly(x.detach(), after, before, axis=-1))
+
+    waveform = resampled(make_scene().mixture[:3, :40000], 16000, rate)
+    front_end = FrontEnd.pretrained(sample_rate=rate, dereverberate=dry)
+    voice = front_end(waveform)
+    assert voice.shape == (1, waveform.shape[-1])
+    expected = FrontEnd.pretrained(dereverberate=dry)(resampled(waveform, rate, 16000))
+    assert relative_error(resampled(voice, rate, 16000), expected) < 0.1
+    front_end.save(tmp_path / "own.pt")
+    assert repr(FrontEnd.load(tmp_path / "own.pt")) == repr(front_end)
+    assert FrontEnd.load(tmp_path / "own.pt", sample_rate=16000).layer_rate is None
+    mask = torch.ones_like(front_end.stft(waveform[:1]).real)
+    assert front_end(waveform, mask=mask).shape == voice.shape
+
+
+def test_another_precision_leaves_the_parameters_alone_for_other_threads():
+    layer, seen = FastDIVA(num_iterations=1, source_model=Neural()), set()
+
+    def look(*_):
+        seen.update(parameter.dtype for parameter in layer.parameters())
+
+    layer.source_model.weigher.stages[0].register_forward_hook(look)
+    assert layer(mixture(dtype=torch.complex128)).dtype == torch.complex128
+    assert seen == {torch.float32}

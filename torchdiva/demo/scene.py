@@ -32,7 +32,7 @@ class Scene:
 
 def make_scene() -> Scene:
     generator = np.random.default_rng(0)
-    speech = _load_speech()
+    speech = load_speech()
     angles = np.linspace(0, 360, _NUM_MICROPHONES, endpoint=False)
     microphones = _on_circle(angles, _ARRAY_RADIUS, height=0)
     walk = _on_circle(np.linspace(*_WALK_DEGREES, len(speech)), _WALK_RADIUS, _MOUTH_ABOVE_ARRAY)
@@ -46,7 +46,7 @@ def make_scene() -> Scene:
     return Scene(torch.tensor(gain * mixture).float(), torch.tensor(gain * talker[0]).float())
 
 
-def _load_speech() -> np.ndarray:
+def load_speech() -> np.ndarray:
     clips = []
     for clip in sorted(resources.files(__package__).joinpath("clips").iterdir(), key=str):
         if clip.name.endswith(".flac"):

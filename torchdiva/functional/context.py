@@ -35,7 +35,7 @@ def describe(mixture: Mixture, w: Tensor, reference: Tensor) -> Context:
     # At unit variance before it is squared, so that the gradient stays in range in faint bins.
     correlation = inner(w, mixture.kernels.multiply(mixture.covariance, reference * power.rsqrt()))
     if mixture.towers is not None:
-        power = power * mixture.towers.gains(power).square()
+        power = power * mixture.towers.spectrum_gains**2
     return Context(
         spectrum=(power * power.sum(2, keepdim=True).reciprocal())[..., 0],
         share=real_inner(correlation, correlation)[..., 0],

@@ -11,10 +11,11 @@ from torchdiva.functional.algebra import divide, select
 from torchdiva.functional.health import MIN_BINS, Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.repair import Repair
+from torchdiva.functional.repair import Repair, at_reference, mend
 from torchdiva.functional.schemes import SCHEMES
 from torchdiva.functional.settings import Solver
 from torchdiva.functional.whitening import Basis, whiten
+from torchdiva.kernels.modes import is_transforming
 
 SCALINGS = ("reference", "unit", "images")
 
@@ -26,6 +27,7 @@ class Solution:
     Attributes:
         repair: What x must go through before the filters, if anything.
         repaired: x after it.
+        listeners: Filters for the microphones at which the sources are to be heard.
         last_iterate: The vectors at which the iterations ended.
     """
 
@@ -34,6 +36,7 @@ class Solution:
     repaired: Tensor
     mixture: Mixture
     basis: Basis
+    listeners: list[Tensor]
     last_iterate: Tensor
     output: listening.Output
     scaling: str
@@ -58,18 +61,26 @@ class Solution:
 
     def filters(self) -> Tensor:
         """The filters of the output, with the listeners of each source side by side."""
-        if self.scaling == "unit":
-            return self.separating()
-        filters = self.basis.restore_filters(torch.stack(self.output.filters, 2).flatten(1, 2))
-        if self.scaling == "images":
-            return filters
-        return filters * self.health.gain[:, None, None, None, None]
+        return self.separating() if self.scaling == "unit" else self._restored(self.output.filters)
+
+    def bypass(self) -> Tensor | None:
+        """As `filters`, the listeners themselves, for the frames that no filter was fitted to."""
+        if self.scaling == "unit" or self.mixture.counted is None:
+            return None
+        heard = [listening.without_towers(self.mixture, one) for one in self.listeners]
+        return self._restored(heard).repeat(1, self.output.sources.shape[1], 1, 1, 1)
 
     def gains(self) -> Tensor | None:
         """For each of the `filters`, bin and frame, if their output is to be weighted."""
         if self.scaling == "unit" or self.output.gains is None:
             return None
         return self.output.gains.repeat_interleave(len(self.output.filters), 1)
+
+    def _restored(self, for_listeners: list[Tensor]) -> Tensor:
+        filters = self.basis.restore_filters(torch.stack(for_listeners, 2).flatten(1, 2))
+        if self.scaling == "images":
+            return filters
+        return filters * self.health.gain[:, None, None, None, None]
 
 
 def solve(
@@ -85,6 +96,8 @@ def solve(
 
     With `activity`, guidance takes the place of the iterations.
     """
+    if is_transforming():  # Unlike the operators' derivatives, torch's own would read the padding.
+        x = torch.where(kernels.blocks.is_valid(x.shape[-1]), x, 0)
     tuning, peak = solver.tuning, kernels.peak(x)
     health = judge(
         x,
@@ -95,13 +108,15 @@ def solve(
         by_frame=tuning.is_robust,
         earlier=earlier,
     )
-    repair = Repair.of(x, health, kernels, peak) if tuning.is_robust else None
-    x = x if repair is None else repair.apply(x)
+    repair = None
+    if tuning.is_robust:
+        x, repair = mend(x, health, kernels, peak, tuning.block_frames)
+        health = repair.health
     mixture, basis = observe(x, kernels, peak, health, solver)
     starts = select(basis.microphones, health.order[:, : solver.num_sources], 1)
     reference = starts[:, :1]
     listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else [reference]
-    solution = partial(Solution, health, repair, x, mixture, basis)
+    solution = partial(Solution, health, repair, x, mixture, basis, listeners)
     if activity is not None:
         output = guidance.listen(mixture, activity, reference, listeners, health, solver)
         none = health.order.new_zeros(output.sources.shape[:2])
@@ -119,15 +134,19 @@ def solve(
 def observe(
     x: Tensor, kernels: Kernels, peak: Tensor, health: Health, solver: Solver
 ) -> tuple[Mixture, Basis]:
-    """The whitened mixture with its transients damped, and its towering bins marked."""
-    tuning = solver.tuning
-    mixture, basis = whiten(x, kernels, peak, health.damping, tuning.loading, solver.is_real)
+    """The whitened mixture of the frames that count, with its towering bins marked."""
+    tuning, counted = solver.tuning, health.counted[:, None]
     if not tuning.is_robust or x.shape[2] < MIN_BINS:
-        return mixture, basis
-    reference = select(basis.microphones, health.order[:, :1], 1)
-    power = kernels.power(reference, mixture.x.detach())
-    towers = outliers.Towers.of(power, kernels.blocks.is_valid(x.shape[-1]))
-    return replace(mixture, towers=towers), basis
+        return whiten(x, kernels, peak, tuning.loading, solver.is_real)
+    counts_all = kernels.is_surely_none(kernels.blocks.is_valid(x.shape[-1]) & ~counted[:, None])
+    if not counts_all:
+        x = torch.where(counted[:, None], x, 0)
+        peak = kernels.peak(x)
+    mixture, basis = whiten(x, kernels, peak, tuning.loading, solver.is_real)
+    heard = at_reference(x.detach(), health, peak)[:, None]
+    power = heard.real.square() + heard.imag.square()
+    towers = outliers.Towers.of(power, counted[:, None])
+    return replace(mixture, towers=towers, counted=None if counts_all else counted[:, None]), basis
 
 
 def starts_from(init: Tensor, basis: Basis, fallback: Tensor) -> Tensor:

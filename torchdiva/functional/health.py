@@ -29,16 +29,18 @@ class Health:
         live: (..., channel), false for one that is silent, stuck or only hisses nearly throughout.
         faulty: (..., channel, frame), true where a live channel does so for a while.
         order: (..., channel), the channels to listen at, best first.
-        gain: (...,), which brings a stand-in to the level of the reference that it replaces.
-        damping: (..., frame), below one in the transients, whose part in the statistics it limits.
+        gains: (..., channel), which would bring each to the reference's level, as its stand-in.
+        transient: (..., frame), true where a knock or a pop drowns all else.
+        counted: (..., frame), those to learn from: not silent, not padding, not near a transient.
         copies: (...,), true if several channels are live, and all are copies of one.
     """
 
     live: Tensor
     faulty: Tensor
     order: Tensor
-    gain: Tensor
-    damping: Tensor
+    gains: Tensor
+    transient: Tensor
+    counted: Tensor
     copies: Tensor
 
     @property
@@ -46,15 +48,19 @@ class Health:
         """The channel at which the sources are heard, (...,)."""
         return self.order[..., 0]
 
+    @property
+    def gain(self) -> Tensor:
+        """That of the channel in use, (...,)."""
+        return self.gains.gather(-1, self.order[..., :1])[..., 0]
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Health":
         return Health(**{field.name: change(getattr(self, field.name)) for field in fields(self)})
 
     def flattened(self) -> "Health":
         """With exactly one batch axis, as the solver takes it."""
-        return self.map(lambda tensor: tensor[None].flatten(0, self.gain.ndim))
+        return self.map(lambda tensor: tensor[None].flatten(0, self.copies.ndim))
 
 
-@torch.no_grad()
 def judge(
     x: Tensor,
     kernels: Kernels,
@@ -66,19 +72,21 @@ def judge(
     earlier: Health | None = None,
 ) -> Health:
     """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before."""
-    valid, scale = kernels.blocks.is_valid(x.shape[-1]), peak.reciprocal()
+    x, valid, scale = x.detach(), kernels.blocks.is_valid(x.shape[-1]), peak.reciprocal()
     energy, by_frame = kernels.energy(x, scale)[:, :, 0], by_frame and x.shape[2] >= MIN_BINS
     probe = faults.probe(x) if x.shape[2] >= MIN_BINS else x
     level, unit = faults.polar(torch.where(valid, probe * scale[:, None, None, None], 0))
-    faulty, damping = torch.zeros_like(energy, dtype=torch.bool), torch.ones_like(energy[:, :1])
+    faulty = torch.zeros_like(energy, dtype=torch.bool)
+    transient = reached = faulty[:, 0]
     if by_frame:
         faulty = faults.find(level, unit) & valid[:, 0]
         energy = energy.masked_fill(faulty, 0)
-        total = energy.sum(1, keepdim=True)
-        damping = outliers.frame_gains(total, kernels.blocks.lengths, block_frames)
+        # The energy shows a thump, and the level a click, which has little but has it in every bin.
+        powers = torch.stack([energy.sum(1), (level.exp() * (energy > 0)).amax(1)], 1)
+        transient, reached = outliers.find_transients(powers, kernels.blocks.lengths, block_frames)
 
     working = (energy > 0) & ~faulty
-    frames, power = working.sum(-1), (energy * damping.square()).sum(-1)
+    frames, power = working.sum(-1), (energy * ~reached[:, None]).sum(-1)
     # Written so that a NaN leaves every channel live, and shows in the output.
     dead = power < math.exp(faults.SILENT) * power.amax(1, keepdim=True)
     most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
@@ -88,8 +96,9 @@ def judge(
         live=live,
         faulty=faulty & live[..., None],
         order=order,
-        gain=_matching_gain(level, working & by_frame, ref_channel, order[:, 0], earlier),
-        damping=damping[:, 0],
+        gains=_matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier),
+        transient=transient,
+        counted=(energy != 0).any(1) & ~reached,
         copies=_are_copies(unit, live),
     )
 
@@ -101,20 +110,19 @@ def _order(live: Tensor, listenable: Tensor, ref_channel: int) -> Tensor:
     return (rank + channels * (2 * ~live + ~listenable)).argsort(1)
 
 
-def _matching_gain(
+def _matching_gains(
     level: Tensor, working: Tensor, ref_channel: int, used: Tensor, earlier: Health | None
 ) -> Tensor:
-    """From the frames in which both channels work, or else as it was before."""
-    row = used[:, None, None].expand(-1, 1, level.shape[-1])
-    both = working[:, ref_channel] & working.gather(1, row)[:, 0]
-    offset = mean_where(level[:, ref_channel] - level.gather(1, row)[:, 0], both)[:, 0] / 2
+    """From the frames in which a channel and the reference both work, or else as it was before."""
+    both = working[:, ref_channel, None] & working
+    offset = mean_where(level[:, ref_channel, None] - level, both)[..., 0] / 2
     is_known = (both.sum(-1) >= MATCH_FRAMES) & (offset.abs() < MATCH_RANGE)
-    gain = ((offset / MATCH_STEP).round() * MATCH_STEP).exp().where(is_known, 1)
+    gains = ((offset / MATCH_STEP).round() * MATCH_STEP).exp()
     if earlier is None:
-        return gain
-    # A gain that was measured stays, so that the level does not wander as the evidence fades.
-    goes_on = (earlier.reference == used) & (earlier.gain != 1)
-    return torch.where(goes_on, earlier.gain.to(gain.dtype), gain)
+        return gains.where(is_known, 1)
+    # While another stands in, what was measured stays, or the level would wander as evidence fades.
+    stays = (used != ref_channel)[:, None] & (earlier.gains != 1)
+    return gains.where(is_known & ~stays, earlier.gains.to(gains.dtype))
 
 
 def _are_copies(unit: Tensor, live: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import select
 from torchdiva.functional.blocks import Blocks
-from torchdiva.kernels import operators
+from torchdiva.kernels import modes, operators
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,7 @@ class Kernels:
 
     def is_surely_none(self, flags: Tensor) -> bool:
         """Whether work that only flagged entries need can be skipped. Only a CPU is asked."""
-        can_ask = self.fused and type(flags) is Tensor and not torch.compiler.is_compiling()
-        return can_ask and not flags.any()
+        return self.fused and modes.is_eager_on_cpu(flags) and not flags.any()
 
     def energy(self, x: Tensor, gains: Tensor) -> Tensor:
         """Σ|gx|² over the bins, for a gain g of shape (batch,). It has no gradient."""

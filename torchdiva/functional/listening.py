@@ -75,20 +75,18 @@ def listen(
 
 def restrained(mixture: Mixture, trust: Tensor, filters: Tensor, microphone: Tensor) -> Tensor:
     """The filters without rumble, and no further from the microphone than they are trusted."""
-    return torch.lerp(microphone, _without_towers(mixture, filters), trust.to(filters.dtype))
+    return without_towers(mixture, torch.lerp(microphone, filters, trust.to(filters.dtype)))
 
 
 def gains_for(presence: Tensor, trust: Tensor) -> Tensor:
     return 1 - (1 - presence) * ((1 - GAIN_FLOOR) * trust[..., 0])
 
 
-def _without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
+def without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
     """Rumble comes from all sides, so where no filter can cancel it, the bin is turned down."""
     if mixture.towers is None:
         return filters
-    with torch.no_grad():
-        power = mixture.blocks.average(mixture.variance(filters, mixture.covariances))
-    return filters * mixture.towers.gains(power)
+    return filters * mixture.towers.gains(filters, mixture.x, mixture.kernels)
 
 
 def trust_in_filters(

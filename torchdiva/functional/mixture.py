@@ -26,6 +26,7 @@ class Mixture:
         covariance: R = ⟨Cᵗ⟩ₜ.
         is_real: Whether x is real data, although it is stored as complex.
         towers: The bins that hum or rumble, if they were looked for.
+        counted: False in the frames that are silent or were left out, if there may be any.
     """
 
     x: Tensor
@@ -35,6 +36,7 @@ class Mixture:
     kernels: Kernels
     is_real: bool
     towers: Towers | None = None
+    counted: Tensor | None = None
 
     @staticmethod
     def measure(

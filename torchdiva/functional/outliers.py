@@ -1,71 +1,103 @@
-"""The few frames and bins that hold most of the energy: knocks and pops; offsets, hum and rumble.
+"""The few frames and bins that hold most of the energy: knocks and pops; offsets and rumble.
 
-The gains here move in steps, so that they are constants to autograd and yet the gradient is exact.
+What is found here moves in steps, so it is a constant to autograd and yet the gradient is exact.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon
+from torchdiva.functional.algebra import epsilon, select
 from torchdiva.functional.frames import around, mean_where
+from torchdiva.functional.kernels import Kernels
 
 # A sound is sustained if it fills half of the frames within this share of a block to either side.
-SUSTAIN = 1 / 6
+SUSTAIN = 1 / 8
 # The loudest frames of speech stay within this factor of its loudest sustained power.
-CREST = 8.0
+CREST = 5.0
 # Speech fills at least so many bins, and its loudest are within this factor of the last of those.
 WIDTH, RIDGE = 48, 4.0
 # E|x|⁴ / (E|x|²)² is 1 for hum, 2 for rumble and 3 for drift. Speech pauses, and has more.
 STEADY = 3.5
+# No voice reaches down to so many bins next to DC, so those need not be steady.
+BELOW_VOICES = 3
+# So many bins beside a tower may be its skirts, which are no louder than speech and yet hold none.
+SKIRT = 8
+# A tower is turned down once its power passes this share of that last bin's.
+CEILING = 1 / 8
 
 
-def frame_gains(energy: Tensor, lengths: Tensor, block_frames: int) -> Tensor:
-    """Gains that leave a transient as far below the loudest sustained energy as it was above it.
+def find_transients(powers: Tensor, lengths: Tensor, block_frames: int) -> tuple[Tensor, Tensor]:
+    """The frames that a transient fills, and all that it reaches, both (batch, frame).
 
-    At that energy it would still be the sparsest source, which is how the talker is told.
+    `powers`, (batch, measure, frame), are ways to measure a frame, any of which may show it.
     """
     reach = round(SUSTAIN * block_frames)
-    sustained = around(energy, reach).sort(-1).values[..., reach].amax(-1, keepdim=True)
+    sustained = around(powers, reach).median(-1).values.amax(-1, keepdim=True)
     # However brief each sound, what fills a fifth of the frames is the signal itself.
-    usual = energy.sort(-1, descending=True).values.gather(-1, lengths[:, None, None] // 5)
+    ranks = torch.stack([lengths // 5, lengths // 2], -1)[:, None].expand(-1, powers.shape[1], -1)
+    usual, middle = powers.sort(-1, descending=True).values.gather(-1, ranks).chunk(2, -1)
     level = torch.maximum(sustained, usual)
-    excess = energy / level.where(level > 0, torch.inf)
-    # The frames that overlap it go with it, and those in which it dies away.
-    excess = around(excess, reach)[..., : reach + 3].amax(-1)
-    return _steps_down(excess).where(excess > CREST, 1)
+    excess = (powers / level.where(level > 0, math.inf)).amax(1)
+    # It reaches the frames that overlap it, and those in which it dies away, but spares the pauses.
+    peaks = around(excess > CREST, reach + 2)
+    dies_away = peaks[..., : reach + 2].any(-1) & (powers > middle).any(1)
+    reached = peaks[..., reach + 1 : reach + 4].any(-1) | dies_away
+    return reached & (excess > 1), reached
 
 
 @dataclass(frozen=True)
 class Towers:
-    """The bins that are steady and tower over the rest, and the power that speech stays below.
+    """The steady bins that tower over the rest at a microphone.
 
-    Both are shaped as scalars.
+    Attributes:
+        index: The loudest bins, (batch, 1, loud, 1).
+        found: Which of those are towers, in the same shape.
+        hopeless: Which are so high that no filter finds speech in them.
+        ceiling: The power that a tower may keep.
+        counted: The frames to judge by, (batch, 1, 1, frame).
+        spectrum_gains: Those of `gains` for the microphone itself.
     """
 
-    bins: Tensor
+    index: Tensor
+    found: Tensor
+    hopeless: Tensor
     ceiling: Tensor
+    counted: Tensor
+    spectrum_gains: Tensor | float = 1.0
 
     @staticmethod
-    def of(signal: Tensor, valid: Tensor) -> "Towers":
+    def of(power: Tensor, counted: Tensor) -> "Towers":
         """From a microphone's power |x|², (batch, 1, freq, frame)."""
-        bins, power = signal.shape[2], mean_where(signal, valid)
-        loudest, index = power.topk(min(WIDTH, bins // 4), 2)
-        ceiling = RIDGE * loudest[:, :, -1:] + epsilon(power) ** 2
-        courses = signal.gather(2, index.expand(-1, -1, -1, signal.shape[-1]))
-        kurtosis = mean_where((courses / loudest.maximum(ceiling)).square(), valid)
-        # No voice reaches down to the bins next to DC, so those need not be steady.
-        is_steady = (kurtosis < STEADY) | (index < max(3, bins // 256))
-        towers = torch.zeros_like(power, dtype=torch.bool)
-        towers = towers.scatter(2, index, is_steady & (loudest > ceiling))
-        return Towers(towers[..., None], ceiling[..., None])
+        loudest, index = mean_where(power, counted).topk(min(WIDTH, power.shape[2] // 4), 2)
+        usual, courses = loudest[:, :, -1:] + epsilon(power) ** 2, _at(power, index)
+        peaks = _is_steady(courses, index, counted) & (loudest > RIDGE * usual)
+        found = (((index - index.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
+        towers = Towers(
+            index, found, peaks & (loudest > RIDGE**2 * usual), CEILING * usual, counted
+        )
+        return replace(towers, spectrum_gains=towers._gains(courses, power.shape[2]))
 
-    def gains(self, power: Tensor) -> Tensor:
-        """Amplitude gains that leave a tower as far below the ceiling as it was above it."""
-        return _steps_down(power.detach() / self.ceiling).where(self.bins, 1)
+    def gains(self, filters: Tensor, x: Tensor, kernels: Kernels) -> Tensor:
+        """For each bin, as scalars: below one where a tower is still there after the filters."""
+        filters = select(filters.detach(), self.index[:, 0, :, 0], 2)
+        return self._gains(kernels.power(filters, _at(x.detach(), self.index)), x.shape[2])
+
+    def _gains(self, courses: Tensor, bins: int) -> Tensor:
+        """They leave a tower as far below the ceiling as it was above it."""
+        excess = (mean_where(courses, self.counted) / self.ceiling).clamp_min(1)
+        stays = self.hopeless | self.found & _is_steady(courses, self.index, self.counted)
+        gains = (-excess.log2().ceil()).exp2().where(stays, 1)
+        ones = gains.new_ones(*gains.shape[:2], bins, 1)
+        return ones.scatter(2, self.index.expand_as(gains), gains)[..., None]
 
 
-def _steps_down(excess: Tensor) -> Tensor:
-    """The largest power of two that is at most 1 and at most 1 / excess."""
-    return (-excess.clamp_min(1).log2().ceil()).exp2()
+def _at(signal: Tensor, index: Tensor) -> Tensor:
+    return signal.gather(2, index.expand(-1, signal.shape[1], -1, signal.shape[3]))
+
+
+def _is_steady(courses: Tensor, index: Tensor, counted: Tensor) -> Tensor:
+    unit = courses / (mean_where(courses, counted) + epsilon(courses) ** 2)
+    return (mean_where(unit.square(), counted) < STEADY) | (index < BELOW_VOICES)

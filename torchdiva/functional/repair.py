@@ -1,7 +1,7 @@
-"""Filling a channel's faulty frames with what the working channels say that it would have heard.
+"""Mending a recording before anything is learned from it.
 
-The channel then keeps its level and its place in the filters, so that one set of them serves the
-damaged part and the rest.
+A channel's faulty frames are filled with what the working channels say that it would have heard. It
+then keeps its level and its place in the filters, and one set of them serves all frames.
 """
 
 from dataclasses import dataclass, replace
@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, identity_like, trace
+from torchdiva.functional.algebra import divide, epsilon, identity_like, trace
 from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.health import Health
+from torchdiva.functional.health import MIN_BINS, Health
+from torchdiva.functional.hum import Hum
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
 from torchdiva.kernels import plain
@@ -20,11 +21,12 @@ from torchdiva.kernels import plain
 STRETCH_FRAMES = 64
 # As a share of the bin's power: enough for single precision.
 LOADING = 1e-5
+END_FRAMES = 2
 
 
 @dataclass(frozen=True)
 class Repair:
-    """A linear map: dead channels become zero, and faulty frames a prediction from other channels.
+    """A linear map that zeroes dead channels, fills faulty frames and removes hum.
 
     Attributes:
         predictors: Filters with a source for each channel. None if no frame is faulty.
@@ -33,26 +35,58 @@ class Repair:
     health: Health
     predictors: Tensor | None
     kernels: Kernels
-
-    @staticmethod
-    def of(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> "Repair":
-        if kernels.is_surely_none(health.faulty):
-            return Repair(health, None, kernels)
-        intact = health.damping.square() * ~health.faulty.any(1)
-        covariance = scaled_covariance(x, kernels, peak, intact)
-        stretches = Blocks.by_size(kernels.blocks.lengths, x.shape[-1], STRETCH_FRAMES)
-        kernels = replace(kernels, blocks=stretches)
-        fails = plain.split(health.faulty[:, :, None], stretches.edges, stretches.capacity).any(-1)
-        known = (health.live[:, None, None] & ~fails)[:, None]
-        return Repair(health, _predictors(covariance, known, health.live, kernels), kernels)
+    hum: Hum | None = None
 
     def apply(self, x: Tensor) -> Tensor:
+        x = self.fill(x)
+        return x if self.hum is None else self.hum.apply(x)
+
+    def fill(self, x: Tensor) -> Tensor:
         if self.predictors is not None:
             predicted = self.kernels.project(self.predictors.to(x.dtype), x)
             x = torch.where(self.health.faulty[:, :, None], predicted, x)
         if self.kernels.is_surely_none(~self.health.live):
             return x
         return torch.where(self.health.live[:, :, None, None], x, 0)
+
+
+def mend(
+    x: Tensor, health: Health, kernels: Kernels, peak: Tensor, block_frames: int
+) -> tuple[Tensor, Repair]:
+    """x as it is once mended, and the map that does so, whose `health` may count fewer frames."""
+    repair = _filling(x, health, kernels, peak)
+    x = repair.fill(x)
+    if x.shape[2] < MIN_BINS:
+        return x, repair
+    hum = Hum.of(at_reference(x, health, peak), health.counted[:, None], kernels, block_frames)
+    if hum is None:
+        return x, repair
+    # In the frames that reach past an end, a tone is not steady, and what stays of it is a click.
+    frames = torch.arange(x.shape[-1], device=x.device)
+    is_inner = (frames >= END_FRAMES) & (frames < kernels.blocks.lengths[:, None] - END_FRAMES)
+    health = replace(health, counted=health.counted & (is_inner | ~hum.is_found[:, None]))
+    return hum.apply(x), replace(repair, health=health, hum=hum)
+
+
+def at_reference(x: Tensor, health: Health, peak: Tensor) -> Tensor:
+    """x / peak at the channel in use, (batch, freq, frame), to look for hum and rumble in.
+
+    It is zero in the frames that do not count, and for a lone microphone, which is passed through.
+    """
+    counted = health.counted & (health.live.sum(1, keepdim=True) > 1)
+    heard = x[torch.arange(len(x), device=x.device), health.reference]
+    return divide(torch.where(counted[:, None], heard, 0), peak[:, None, None])
+
+
+def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repair:
+    if kernels.is_surely_none(health.faulty):
+        return Repair(health, None, kernels)
+    covariance = scaled_covariance(x, kernels, peak, health.counted & ~health.faulty.any(1))
+    stretches = Blocks.by_size(kernels.blocks.lengths, x.shape[-1], STRETCH_FRAMES)
+    kernels = replace(kernels, blocks=stretches)
+    fails = plain.split(health.faulty[:, :, None], stretches.edges, stretches.capacity).any(-1)
+    known = (health.live[:, None, None] & ~fails)[:, None]
+    return Repair(health, _predictors(covariance, known, health.live, kernels), kernels)
 
 
 def _predictors(covariance: Tensor, known: Tensor, live: Tensor, kernels: Kernels) -> Tensor:

@@ -43,7 +43,7 @@ class Subtraction:
         x = mixture.kernels.project(rows_as_filters(projections), mixture.x)
         noise = mixture.kernels.average(projections @ mixture.noise @ projections.mH)
         remainder = Mixture.measure(x, mixture.kernels, mixture.is_real, lambda _: noise)
-        return replace(remainder, towers=mixture.towers)
+        return replace(remainder, towers=mixture.towers, counted=mixture.counted)
 
     def reduce(self, filters: Tensor) -> Tensor:
         """Filters for the remainder that give what these give, less the source."""

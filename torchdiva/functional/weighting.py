@@ -48,7 +48,9 @@ def ask(
             f"one bin, found {tuple(weights.shape)}."
         )
     weights = weights.to(power.dtype).clamp_min(epsilon(power) ** 2)
-    rho = mixture.blocks.mean(weights)
+    # Empty frames look like deep pauses, and would give the imagined noise their weight.
+    counted = mixture.counted
+    rho = mixture.blocks.mean(weights if counted is None else weights.where(counted, 1))
     slope = getattr(model, "slope", None)
     if with_slope and slope is not None:
         curvature = mixture.blocks.mean(slope(power, weights, context) * power)

@@ -49,15 +49,9 @@ class Basis:
 
 
 def whiten(
-    x: Tensor, kernels: Kernels, peak: Tensor, damping: Tensor, loading: float, is_real: bool
+    x: Tensor, kernels: Kernels, peak: Tensor, loading: float, is_real: bool
 ) -> tuple[Mixture, Basis]:
-    """Change the basis, and imagine white noise at `loading` times each bin's total power.
-
-    The frames are multiplied by `damping`, (batch, frame).
-    """
-    if not kernels.is_surely_none(damping != 1):
-        x = x * damping[:, None, None]
-        peak = kernels.peak(x)
+    """Change the basis, and imagine white noise at `loading` times each bin's total power."""
     basis = _find_basis(x.detach(), kernels, peak)
     whitened = kernels.project(rows_as_filters(basis.inverse) * basis.peak.reciprocal(), x)
 

@@ -13,7 +13,7 @@ from torchdiva.functional.algebra import epsilon, identity_like
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.repair import Repair
+from torchdiva.functional.repair import mend
 from torchdiva.functional.settings import DRY_SPEECH
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
@@ -28,9 +28,9 @@ FRAMES_PER_UNKNOWN = 4
 class Prediction:
     """The settings that `WPE` describes."""
 
-    taps: int | None
-    delay: int
-    num_iterations: int
+    taps: int | None = None
+    delay: int = 2
+    num_iterations: int = 2
     # No frame counts as more than 20 dB below its bin's mean, or the noise floor would decide.
     floor: float = 1e-2
     # As a share of the diagonal: enough for single precision.
@@ -45,12 +45,12 @@ def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
 
 
 def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
-    """x with its faults repaired and its transients damped, divided by its peak."""
+    """x mended, without its transients, and divided by its peak."""
     peak = kernels.peak(x)
     block_frames = DRY_SPEECH.block_frames
     health = judge(x, kernels, peak, ref_channel=0, block_frames=block_frames, by_frame=True)
-    gains = health.damping / peak[:, None]
-    return Repair.of(x, health, kernels, peak).apply(x) * gains[:, None, None], peak, health
+    mended, repair = mend(x, health, kernels, peak, block_frames)
+    return mended * (repair.health.counted / peak[:, None])[:, None, None], peak, repair.health
 
 
 def subtract(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdiva.kernels.modes import is_eager_on_cpu
+
 MIN_BYTES = 1 << 20
 MAX_IDLE_BYTES = 256 << 20
 
@@ -31,9 +33,7 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 def is_cpu_inference(*tensors: Tensor) -> bool:
     """Whether results may go into this memory: nothing is traced, recorded or on another device."""
-    if torch.compiler.is_compiling():
-        return False
-    return all(type(x) is Tensor and x.is_cpu and not x.requires_grad for x in tensors)
+    return all(is_eager_on_cpu(x) and not x.requires_grad for x in tensors)
 
 
 def out_for(first: Tensor, *others: Tensor) -> Tensor | None:

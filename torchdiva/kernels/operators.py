@@ -3,6 +3,7 @@
 Derivatives are written with the same few operators, or for the delayed ones in plain torch.
 Backward can therefore be differentiated, and keeps the data once rather than once per iteration.
 The last argument of each operator, `fused`, asks for the compiled loops if the data is on the CPU.
+Under `torch.func` and forward-mode autograd, torch sees the plain functions themselves.
 """
 
 import importlib
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdiva.kernels import plain
+from torchdiva.kernels import modes, plain
 
 Gradients = tuple[Tensor | None, ...]
 _BLOCKS = "Tensor edges, SymInt capacity"
@@ -52,7 +53,10 @@ def _operator(
     torch.library.register_fake(qualified, empty_result)
     if backward is not None:
         torch.library.register_autograd(qualified, differentiate, setup_context=remember)
-    return getattr(torch.ops.torchdiva, name).default
+    operator, definition = getattr(torch.ops.torchdiva, name).default, getattr(plain, name)
+    return lambda *inputs: (
+        definition(*inputs[:-1]) if modes.is_transforming() else operator(*inputs)
+    )
 
 
 def _dense(tensor: Tensor) -> Tensor:

@@ -2,12 +2,14 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 
 class BandNetwork(nn.Module):
     """Maps (batch, inputs, band, frame) to (batch, outputs, band, frame), and to zero at first.
 
-    `valid`, (batch, 1, 1, frame), is false in the padding, which has no effect on the rest.
+    `valid`, (batch, 1, 1, frame), is false in the padding, which has no effect on the rest. It
+    computes in the precision of its input, whatever `.half()` or `.double()` did to the parameters.
     """
 
     def __init__(self, inputs: int, outputs: int, bands: int, width: int, depth: int) -> None:
@@ -20,12 +22,13 @@ class BandNetwork(nn.Module):
         nn.init.zeros_(self.exit.bias)
 
     def forward(self, features: Tensor, valid: Tensor) -> Tensor:
-        features = (features * valid).contiguous(memory_format=torch.channels_last)
+        features = (features * valid).movedim(1, -1).contiguous().movedim(-1, 1)
         # From here on (batch, band, frame, width), in which convolutions on a CPU are fastest.
-        hidden, valid = self.entry(features).movedim(1, -1) + self.position, valid.movedim(1, -1)
+        hidden, valid = _run(self.entry, features).movedim(1, -1), valid.movedim(1, -1)
+        hidden = hidden + self.position.to(hidden.dtype)
         for stage in self.stages:
             hidden = hidden + stage(hidden, valid)
-        return self.exit(hidden.relu()).movedim(-1, 1)
+        return _run(self.exit, hidden.relu()).movedim(-1, 1)
 
 
 class _Stage(nn.Module):
@@ -42,11 +45,24 @@ class _Stage(nn.Module):
         self.from_item = nn.Linear(2 * width, width)
 
     def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
-        active = self.norm(hidden).relu() * valid
+        active = _run(self.norm, hidden).relu() * valid
         frames = valid.sum(2, keepdim=True).clamp_min(1)
-        pooled = (active * self.band_weights).mean(1)
-        frame = self.frame(pooled.mT).mT.relu()[:, None] * valid
-        band = self.from_band(active.sum(2, keepdim=True) / frames)
-        item = self.from_item(frame.sum(2, keepdim=True) / frames)
-        nearby = self.nearby(active.movedim(-1, 1)).movedim(1, -1)
-        return nearby + self.from_frame(frame) + (band + item)
+        pooled = (active * self.band_weights.to(active.dtype)).mean(1)
+        frame = _run(self.frame, pooled.mT).mT.relu()[:, None] * valid
+        band = _run(self.from_band, active.sum(2, keepdim=True) / frames)
+        item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
+        nearby = _run(self.nearby, active.movedim(-1, 1)).movedim(1, -1)
+        return nearby + _run(self.from_frame, frame) + (band + item)
+
+
+def _run(layer: nn.Linear | nn.LayerNorm | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:
+    """Without changing the layer even for a moment, since other threads may be using it."""
+    if layer.weight.dtype == x.dtype:
+        return layer(x)
+    weight, bias = (value.to(x.dtype) for value in layer.parameters())
+    if isinstance(layer, nn.Linear):
+        return functional.linear(x, weight, bias)
+    if isinstance(layer, nn.LayerNorm):
+        return functional.layer_norm(x, layer.normalized_shape, weight, bias, layer.eps)
+    convolve = functional.conv1d if isinstance(layer, nn.Conv1d) else functional.conv2d
+    return convolve(x, weight, bias, padding=layer.padding, dilation=layer.dilation)

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from torchdiva import checks
 from torchdiva.functional import wiener
@@ -75,9 +74,7 @@ class Neural(nn.Module):
         features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)
 
         valid = context.valid.expand(-1, source.shape[1], -1, -1).flatten(0, 1)[:, None]
-        # In the layer's precision, whatever `.half()` or `.double()` did to the parameters.
-        parameters = {name: value.to(source.dtype) for name, value in network.named_parameters()}
-        found = functional_call(network, parameters, self._pooled(features.flatten(0, 1), valid))
+        found = network(*self._pooled(features.flatten(0, 1), valid))
         if self.stride > 1:
             found = found.repeat_interleave(self.stride, -1)[..., : source.shape[-1]]
         terms = found.unflatten(0, source.shape[:2]).unbind(2)

@@ -9,7 +9,7 @@ import torch
 from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
-# Version 2 adds `dereverberate` and the model's `stride`. What needs neither is written as 1.
+# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`. What needs none is still 1.
 FORMAT_VERSION = 2
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
@@ -29,6 +29,17 @@ class Stored(NamedTuple):
     sample_rate: int
     layer: FastDIVA
     dereverberate: bool
+    layer_rate: int | None
+
+    @staticmethod
+    def of(front_end: Any) -> "Stored":
+        return Stored(*(getattr(front_end, name) for name in Stored._fields))
+
+    def options(self) -> dict[str, Any]:
+        """The keywords that differ from their defaults, since a subclass need not know of them."""
+        layer_rate = None if self.layer_rate == self.sample_rate else self.layer_rate
+        given = {"dereverberate": self.dereverberate, "layer_rate": layer_rate}
+        return {name: value for name, value in given.items() if value}
 
 
 def is_storable(layer: object) -> bool:
@@ -41,11 +52,12 @@ def is_storable(layer: object) -> bool:
 def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
     layer, model = stored.layer, stored.layer.source_model
-    version = 2 if stored.dereverberate or model.stride > 1 else 1
+    version = 2 if stored.options() or model.stride > 1 else 1
     return {
         "format_version": version,
         "sample_rate": stored.sample_rate,
         "dereverberate": stored.dereverberate,
+        "layer_rate": stored.layer_rate,
         "layer": {name: getattr(layer, name) for name in _LAYER_SETTINGS},
         "model": {name: getattr(model, name) for name in _MODEL_SETTINGS[version]},
         "weights": {name: value.cpu() for name, value in model.state_dict().items()},
@@ -68,7 +80,8 @@ def from_checkpoint(content: Any, origin: object, options: dict[str, Any]) -> St
     if options.get("num_sources", settings["num_sources"]) != settings["num_sources"]:
         settings = settings | {"num_iterations": None}  # The default depends on the sources.
     layer = FastDIVA(source_model=model, **settings | options)
-    return Stored(stored["sample_rate"], layer, stored.get("dereverberate", False))
+    dereverberate, layer_rate = stored.get("dereverberate", False), stored.get("layer_rate")
+    return Stored(stored["sample_rate"], layer, dereverberate, layer_rate)
 
 
 def locate(model: str, *, dereverberate: bool = False) -> Path:
@@ -88,7 +101,7 @@ def build_layer(
     """The blind layer, or a trained one, which must be for `sample_rate` if that is known."""
     if model is None:
         return FastDIVA(**options)
-    rate, layer, _ = load(locate(model, dereverberate=dereverberate), options)
+    rate, layer, *_ = load(locate(model, dereverberate=dereverberate), options)
     if sample_rate not in (None, rate):
         raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
     return layer

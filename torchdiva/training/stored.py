@@ -21,8 +21,7 @@ _OPTIONS = "torchdiva_options"
 def store_front_end(front_end: nn.Module | None, checkpoint: dict[str, Any]) -> None:
     """Call it in `on_save_checkpoint`. It adds nothing unless the source model is `Neural`."""
     if isinstance(front_end, FrontEnd) and storage.is_storable(front_end.layer):
-        stored = storage.Stored(front_end.sample_rate, front_end.layer, front_end.dereverberate)
-        checkpoint[storage.KEY] = storage.describe(stored)
+        checkpoint[storage.KEY] = storage.describe(storage.Stored.of(front_end))
 
 
 class FrontEndModule(LightningModule):
@@ -76,7 +75,7 @@ def _stored_front_end(checkpoint: dict[str, Any], origin: object) -> FrontEnd:
             f"one that it was trained with as `front_end`."
         )
     stored = storage.from_checkpoint(checkpoint, origin, {})
-    return FrontEnd(stored.sample_rate, stored.layer, dereverberate=stored.dereverberate)
+    return FrontEnd(stored.sample_rate, stored.layer, **stored.options())
 
 
 def _peek(source: Any, weights_only: bool | None) -> dict[str, Any]:

@@ -1,0 +1,123 @@
+"""Taking steady tones out of a recording: mains hum with its harmonics, a whine, an offset.
+
+A spatial null would take the speech in their bins along. But a tone's phase advances evenly, so its
+course over the frames can be found at one microphone, and projected out of all of them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from torchdiva.functional.algebra import divide, epsilon, identity_like
+from torchdiva.functional.frames import around, delayed
+from torchdiva.functional.kernels import Kernels
+
+# At most so many tones are sought, in this lowest share of the bins.
+MAX_TONES, RANGE = 12, 1 / 4
+# No voice holds its phase for this share of a block, half a second, and no room rings so long.
+HOLD = 1 / 3
+# A tone sets its bin's phase in this share of the frames, and has this share of the range's power.
+PURE, AUDIBLE = 0.6, 1e-3
+# Noise reaches PURE² · frames of so much in one bin of 100,000.
+BY_CHANCE = 24
+# A window spreads a tone over so many bins to either side, down to 50 dB below it.
+SPREAD = 5
+# A tone's phase is averaged over this share of a block to either side.
+SMOOTHING = 1 / 2
+
+
+@dataclass(frozen=True)
+class Hum:
+    """A linear map, which removes the least-squares fit of the tones from the bins near them.
+
+    Attributes:
+        courses: Of unit norm, and zero in the padding, (batch, tone, frame).
+        near: Whether a tone reaches a bin, (batch, freq, tone), for the lowest bins.
+        counted: The frames to fit on, (batch, 1, frame).
+    """
+
+    courses: Tensor
+    near: Tensor
+    counted: Tensor
+    kernels: Kernels
+
+    @staticmethod
+    def of(
+        microphone: Tensor, counted: Tensor, kernels: Kernels, block_frames: int
+    ) -> "Hum | None":
+        """From (batch, freq, frame), at a peak of one and zero where not `counted`."""
+        low, hold = microphone[:, : int(RANGE * microphone.shape[1])], round(HOLD * block_frames)
+        bins, is_tone = _find_tones(low.detach(), counted, hold)
+        if kernels.is_surely_none(is_tone):
+            return None
+        heard = low.gather(1, bins[..., None].expand(-1, -1, low.shape[-1]))
+        courses = _smoothed(heard, counted, is_tone, hold, round(SMOOTHING * block_frames))
+        courses = _at_unit_norm(courses * kernels.blocks.is_valid(low.shape[-1])[:, 0])
+        distance = torch.arange(low.shape[1] + SPREAD, device=low.device)[:, None] - bins[:, None]
+        return Hum(courses, (distance.abs() <= SPREAD) & is_tone[:, None], counted, kernels)
+
+    @property
+    def is_found(self) -> Tensor:
+        return self.near.flatten(1).any(1)
+
+    def apply(self, x: Tensor) -> Tensor:
+        low, high = x.tensor_split([self.near.shape[1]], 2)
+        courses, near = self.courses.to(x.dtype), self.near[..., None]
+        fitted = (courses * self.counted).conj()
+        gram = (fitted @ courses.mT)[:, None] * (near & near.mT)
+        gram = gram + epsilon(gram) ** 0.5 * identity_like(gram)
+        known = torch.where(self.counted[:, None], low, 0)
+        cross = (known @ fitted.mT[:, None]).permute(0, 2, 3, 1) * near
+        amounts = self.kernels.solve(gram[:, None, :, None], cross[:, None, :, None])[:, 0, :, 0]
+        return torch.cat([low - amounts.permute(0, 3, 1, 2) @ courses[:, None], high], 2)
+
+
+def _find_tones(low: Tensor, counted: Tensor, hold: int) -> tuple[Tensor, Tensor]:
+    """The bins that hold their phase best, (batch, tone), and whether each has a tone."""
+    pairs = (counted & delayed(counted, hold)).sum(-1)
+    phases, sizes = _polar(low)
+    purity = _advance(phases, hold).abs() / pairs.clamp_min(1)
+    power = (sizes.sum(-1) * purity).square()
+    is_tone = (purity > PURE) & (purity.square() * pairs > BY_CHANCE)
+    is_tone = is_tone & (power == around(power, 1).amax(-1))
+    is_tone = is_tone & (power > AUDIBLE * sizes.square().sum((1, 2))[:, None] * counted.sum(-1))
+    power, bins = (power * is_tone).topk(min(MAX_TONES, low.shape[1]))
+    return bins, power > 0
+
+
+def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach: int) -> Tensor:
+    """What is steady in the phase of each tone's own bin, which speech sways only in passing."""
+    phases, sizes = _polar(heard)
+    pace = torch.zeros_like(sizes[..., 0])
+    # Each lag measures the advance a frame more finely, up to the turns that the one before tells.
+    for lag in (1, 4, hold):
+        left = _advance(phases, lag) * _turned(-lag * pace)
+        pace = pace + left.where(is_tone & (left != 0), 1).angle() / lag
+    carrier = _turned(pace[..., None] * torch.arange(heard.shape[-1], device=heard.device))
+    still = phases * carrier.conj()
+    real, imag, count = (
+        avg_pool1d(part, 2 * reach + 1, 1, reach)
+        for part in (still.real, still.imag, counted.to(pace.dtype))
+    )
+    return divide(torch.complex(real, imag), count + epsilon(pace)) * carrier
+
+
+def _advance(series: Tensor, lag: int) -> Tensor:
+    """Σ xₙ xₙ₋ₗ* over the frames."""
+    return (series * (delayed(series, lag) if lag else series).conj()).sum(-1)
+
+
+def _polar(series: Tensor) -> tuple[Tensor, Tensor]:
+    """The values at unit size, or zero, and their sizes."""
+    sizes = (series.real.square() + series.imag.square() + epsilon(series) ** 2).sqrt()
+    return divide(series, sizes), sizes
+
+
+def _turned(angle: Tensor) -> Tensor:
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def _at_unit_norm(series: Tensor) -> Tensor:
+    return series * (_advance(series, 0).real[..., None] + epsilon(series) ** 2).rsqrt()

@@ -1,0 +1,86 @@
+"""WPE for a stream: the statistics of `wpe`, kept up as frames arrive and slowly forgotten.
+
+New frames go through filters from before they came, which therefore cannot have fitted the speech.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdiva.functional import wpe
+from torchdiva.functional.blocks import Blocks
+from torchdiva.functional.frames import mean_where
+from torchdiva.functional.kernels import Kernels
+
+# In frames of about 12 ms. The statistics fade to 1/e in so many,
+MEMORY = 500
+# so many are kept to judge the channels and the level by,
+RECENT = 160
+# and the filters, which are the costly part, are fitted anew after so many.
+REFIT = 36
+# More than offline, since the filters must hold for frames that they have not seen.
+FRAMES_PER_UNKNOWN = 6
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a stream has shown so far.
+
+    Attributes:
+        recent: The latest input.
+        statistics: Those of `wpe.measure`.
+        filters: G, once it has been fitted.
+        fitted: The frames that are in the statistics.
+        waiting: Those that came since.
+    """
+
+    recent: Tensor
+    statistics: Tensor | float = 0.0
+    filters: Tensor | None = None
+    fitted: int = 0
+    waiting: int = 0
+
+
+def advance(new: Tensor, memory: Memory | None, fused: bool) -> tuple[Tensor, Memory]:
+    """The new frames without their late reverberation, and the memory to go on with."""
+    memory, count = memory or Memory(new[..., :0]), new.shape[-1]
+    settings = wpe.Prediction()
+    x, waiting = torch.cat([memory.recent, new], -1), memory.waiting + count
+    memory = replace(memory, recent=x[..., -RECENT:], waiting=waiting)
+    recent, peak, health = wpe.prepare(x, _kernels_for(x, fused))
+
+    # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
+    plenty = torch.full_like(health.reference, wpe.FRAMES_PER_UNKNOWN * wpe.TAP_BUDGET)
+    taps = wpe.choose_taps(torch.ones_like(health.live), plenty, settings)
+    clean = recent[..., -(waiting + settings.delay + 2 * wpe.MAX_TAPS) :].contiguous()
+    kernels, late = _kernels_for(clean, fused), torch.zeros_like(clean)
+    if memory.filters is not None:
+        late = kernels.delayed_project(memory.filters, clean, taps)
+    latest = replace(health, faulty=health.faulty[..., -count:])
+    y = wpe.subtract(new, late[..., -count:], peak, latest)
+    if waiting < REFIT:
+        return y, memory
+
+    mean = mean_where(wpe.total_power(recent), health.counted[:, None, None])
+    weights = wpe.weigh(wpe.total_power(clean - late), mean, settings.floor)
+    weights[..., :-waiting] = 0
+    statistics = wpe.measure(clean, weights, taps, kernels).nan_to_num(0, 0, 0)
+    statistics = statistics + memory.statistics * (1 - 1 / MEMORY) ** waiting
+    fitted = memory.fitted + waiting
+    usable = _usable(statistics, taps, health.live, fitted)
+    filters = wpe.fit(usable, taps.shape[1], kernels, settings.loading)
+    return y, Memory(memory.recent, statistics, filters, fitted)
+
+
+def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tensor:
+    """Without the rows of dead channels, and those that so few frames cannot determine."""
+    rows = pad(live, (0, 1)).gather(1, taps[..., 0])
+    rows = torch.cat([rows & (rows.cumsum(1) * FRAMES_PER_UNKNOWN <= frames), live], 1)
+    return statistics * (rows[:, :, None] & rows[:, None])[:, None, None, None]
+
+
+def _kernels_for(x: Tensor, fused: bool) -> Kernels:
+    lengths = torch.full(x.shape[:1], x.shape[-1], device=x.device)
+    return Kernels(Blocks.by_count(lengths, x.shape[-1], 1), fused)
