@@ -144,13 +144,14 @@ class FastDIVA(nn.Module):
             dry: Whether `spec` comes from `WPE`, at a hop of about 12 ms. Blocks then have more
                 frames, and the output stage puts no reverberation back.
             activity: (..., talker, frame), boolean: who may be speaking. It takes the place of the
-                source model and the iterations, and the first `num_sources` talkers are extracted.
+                iterations, and the first `num_sources` talkers are extracted.
 
         Returns:
             (..., source, freq, frame), zero past each item's length.
         """
         self._check(spec, mask, init, activity, self.num_sources)
-        if torch.compiler.is_compiling() and activity is not None:
+        is_judged = hasattr(self.source_model, "presence")
+        if torch.compiler.is_compiling() and activity is not None and not is_judged:
             inputs = spec, _frames_of_items(spec, lengths), activity
             return _guided_operator(*inputs, *_settings(self), bool(dry))
         if torch.compiler.is_compiling() and type(self.source_model) in _MODELS:
