@@ -2,9 +2,12 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.corpus.corpus_helpers import load
 from torchdiva.cli import main
+from torchdiva.demo import comparison
+from torchdiva.demo.scene import load_speech
 
 
 def test_the_demo_prints_the_gains_of_the_files_it_writes(tmp_path, monkeypatch, capsys):
@@ -22,3 +25,7 @@ def test_the_demo_prints_the_gains_of_the_files_it_writes(tmp_path, monkeypatch,
     assert dynamic > max(7, static + 2)
     assert load("torchdiva-demo/mixture.wav").shape == (len(talker), 6)
     assert Path("torchdiva-demo/spectrograms.png").read_bytes().startswith(b"\x89PNG")
+
+    speech = torch.from_numpy(load_speech())
+    heard, dry = (torch.as_tensor(load(f"torchdiva-demo/distant{end}.wav")) for end in ("", "_dry"))
+    assert comparison.sdr(speech, dry.double()) > comparison.sdr(speech, heard.double()) + 6

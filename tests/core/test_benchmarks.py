@@ -7,21 +7,44 @@ from pathlib import Path
 
 import pytest
 import soundfile
+import torch
 
-from recipes.benchmarks import compare, methods
+from recipes.benchmarks import compare, distant, methods
 from recipes.benchmarks.gradients import gradient_norm, precision_gap
 from recipes.benchmarks.scenes import Stage, make_parser
 from recipes.error_rates import error_rate
+from tests.signals import noise
 from torchdiva import FastDIVA
 from torchdiva.training.rooms import RATE
 
 
-def test_compare_prints_a_row_for_each_method(tmp_path, capsys):
+@pytest.fixture
+def speech(tmp_path):
     clips = sorted((resources.files("torchdiva.demo") / "clips").glob("*.flac"))
     for speaker in (0, 1):
         speech = [sample for clip in clips[speaker:] for sample in soundfile.read(clip)[0]]
         soundfile.write(tmp_path / f"{speaker}-1-1.flac", speech[: 5 * RATE], RATE)
-    compare.main([str(tmp_path), "--rooms", "1", "--mics", "2", "--tasks", "masked"])
+    return str(tmp_path)
+
+
+@pytest.mark.wide
+def test_distant_takes_measured_responses(speech, tmp_path_factory, capsys):
+    folder, decay = tmp_path_factory.mktemp("room"), 1e-3 ** torch.linspace(0, 1, 8000)
+    for place in range(3):
+        response = 0.05 * noise(2, 8000, dtype=torch.float32, seed=place) * decay
+        response[:, 10 + place] = 0.9
+        soundfile.write(folder / f"{place}.wav", response[:, : 8000 - place].T, RATE)
+    options = [speech, "--rooms", "1", "--responses", str(folder)]
+    with pytest.raises(SystemExit, match="Expected 6 channels"):
+        distant.main(options)
+    distant.main([*options, "--mics", "2"])
+    header, microphone, *_, pretrained = map(str.split, capsys.readouterr().out.splitlines())
+    assert header[-5] == "measured/quiet"
+    assert float(pretrained[-5]) > float(microphone[-5]) + 5
+
+
+def test_compare_prints_a_row_for_each_method(speech, capsys):
+    compare.main([speech, "--rooms", "1", "--mics", "2", "--tasks", "masked"])
     ours, peer = capsys.readouterr().out.splitlines()[-2:]
     assert ours.startswith("torchdiva")
     assert peer.startswith("torchaudio SoudenMVDR")

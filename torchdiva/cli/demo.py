@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
-SUMMARY = "Extract a simulated walking talker from noise. Needs no data."
+SUMMARY = (
+    "Extract a simulated walking talker from noise, and dereverberate a distant one. Needs no data."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> bool:
     from torchdiva.corpus.running.console import Console
-    from torchdiva.demo.comparison import run_demo
+    from torchdiva.demo.comparison import run_demo, run_distant_demo
 
     print("A talker walks past six microphones in a noisy room.", flush=True)
     with Console().announcing_compilation():
@@ -28,4 +30,7 @@ def run(arguments: argparse.Namespace) -> bool:
     for trial in result.trials:
         print(f"  {trial.label:10} {trial.gain:+5.1f} dB   {trial.path}")
     print(f"Listen to {result.mixture_path} first, and see {result.picture_path}.")
+    print("Now the talker is 3 m away in a hall.", flush=True)
+    heard, dry, picture = run_distant_demo(arguments.output)
+    print(f"Listen to {heard}, then to {dry}, and see {picture}.")
     return True

@@ -1,4 +1,4 @@
-"""Extracting the walking talker with a static model and with a dynamic one."""
+"""Extracting the walking talker with a static and a dynamic model, and drying the distant one."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdiva.audio.writing import write_audio
 from torchdiva.demo.room import SAMPLE_RATE
-from torchdiva.demo.scene import make_scene
+from torchdiva.demo.scene import make_distant_mixture, make_scene
 from torchdiva.front_end import FrontEnd
 from torchdiva.layer import FastDIVA
 from torchdiva.plotting import Spectrogram, save_spectrograms
@@ -50,10 +50,22 @@ def run_demo(folder: Path) -> DemoResult:
         after = sdr(scene.talker, voices[0])
         trials.append(Trial(label, after - before, folder / name))
         signals[f"Extracted with {label}: SDR {after:.1f} dB"] = voices[0]
-    _draw(picture_path, {**signals, "The talker alone": scene.talker})
+    _draw(picture_path, {**signals, "The talker alone": scene.talker}, "A walking talker in noise")
     return DemoResult(
         FastDIVA().backend_for(scene.mixture.device), trials, microphone_path, picture_path
     )
+
+
+@torch.no_grad()
+def run_distant_demo(folder: Path) -> tuple[Path, Path, Path]:
+    """Write a distant talker as heard and dereverberated, and a picture of both, to `folder`."""
+    mixture = make_distant_mixture()
+    voice = FrontEnd.pretrained(dereverberate=True)(mixture)
+    heard, dry, picture = (folder / f"distant{end}" for end in (".wav", "_dry.wav", ".png"))
+    write_audio(heard, mixture[:1], SAMPLE_RATE)
+    write_audio(dry, voice * (mixture.abs().max() / voice.abs().max()), SAMPLE_RATE)
+    _draw(picture, {"Microphone 0": mixture[0], "Dereverberated": voice[0]}, "A talker in a hall")
+    return heard, dry, picture
 
 
 def sdr(reference: Tensor, estimate: Tensor) -> float:
@@ -66,8 +78,8 @@ def sdr(reference: Tensor, estimate: Tensor) -> float:
     return float(10 * torch.log10(explained / (estimate.double().square().sum() - explained)))
 
 
-def _draw(path: Path, signals: dict[str, Tensor]) -> None:
+def _draw(path: Path, signals: dict[str, Tensor], title: str) -> None:
     panels = {heading: Spectrogram(SAMPLE_RATE, len(signal)) for heading, signal in signals.items()}
     for heading, signal in signals.items():
         panels[heading].add(signal)
-    save_spectrograms(path, panels, title="A walking talker in noise")
+    save_spectrograms(path, panels, title=title)

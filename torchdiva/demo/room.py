@@ -14,6 +14,7 @@ _RESPONSE_SAMPLES = 2048
 # Arrivals are rounded to this fraction of a sample, or 3 mm of path.
 _OVERSAMPLING = 8
 _STEP_SAMPLES = 1024
+_HALL_RT60, _EARLY_SECONDS = 0.8, 0.03
 
 
 def record_still(signal: np.ndarray, position: np.ndarray, microphones: np.ndarray) -> np.ndarray:
@@ -31,6 +32,19 @@ def record_moving(signal: np.ndarray, path: np.ndarray, microphones: np.ndarray)
         step = _convolve(window * padded[start : start + len(window)], responses)
         heard[:, start : start + step.shape[1]] += step
     return heard[:, _STEP_SAMPLES : _STEP_SAMPLES + len(signal)]
+
+
+def record_in_a_hall(
+    signal: np.ndarray, position: np.ndarray, microphones: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """As `record_still`, with a long tail of decaying noise after the early reflections."""
+    seconds = np.arange(int(_HALL_RT60 * SAMPLE_RATE)) / SAMPLE_RATE
+    early = _responses(position, microphones)
+    responses = np.pad(early, ((0, 0), (0, len(seconds) - early.shape[1])))
+    tail = random.standard_normal(responses.shape) * 1e-3 ** (seconds / _HALL_RT60)
+    tail *= seconds > _EARLY_SECONDS
+    responses += tail * (np.linalg.norm(early) / np.linalg.norm(tail))
+    return _convolve(signal, responses)[:, : len(signal)]
 
 
 def _responses(position: np.ndarray, microphones: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A talker who walks past a microphone array while machines run in the corners."""
+"""A talker who walks past a microphone array while machines run, and one who is far away."""
 
 from dataclasses import dataclass
 from importlib import resources
@@ -8,7 +8,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchdiva.demo.room import SAMPLE_RATE, record_moving, record_still
+from torchdiva.demo.room import SAMPLE_RATE, record_in_a_hall, record_moving, record_still
 
 _ARRAY_CENTRE = np.array([2.8, 2.3, 1.2])
 _ARRAY_RADIUS = 0.07
@@ -17,6 +17,7 @@ _WALK_RADIUS = 0.8
 _WALK_DEGREES = (20, 110)
 _MOUTH_ABOVE_ARRAY = 0.3
 _MACHINES = np.array([[0.9, 0.7, 0.8], [5.1, 1.0, 1.6]])
+_FAR_CORNER = np.array([5.2, 4.1, 1.6])
 _SNR_DB = 0.0
 _SENSOR_NOISE_DB = -40.0
 _PEAK = 0.7
@@ -33,8 +34,7 @@ class Scene:
 def make_scene() -> Scene:
     generator = np.random.default_rng(0)
     speech = load_speech()
-    angles = np.linspace(0, 360, _NUM_MICROPHONES, endpoint=False)
-    microphones = _on_circle(angles, _ARRAY_RADIUS, height=0)
+    microphones = _microphones()
     walk = _on_circle(np.linspace(*_WALK_DEGREES, len(speech)), _WALK_RADIUS, _MOUTH_ABOVE_ARRAY)
     talker = record_moving(speech, walk, microphones)
     talker /= talker[0].std()
@@ -46,6 +46,15 @@ def make_scene() -> Scene:
     return Scene(torch.tensor(gain * mixture).float(), torch.tensor(gain * talker[0]).float())
 
 
+def make_distant_mixture() -> Tensor:
+    """(microphone, time), of a talker who is 3 m away in a quiet hall."""
+    generator = np.random.default_rng(0)
+    mixture = record_in_a_hall(load_speech(), _FAR_CORNER, _microphones(), generator)
+    hiss = 10 ** (_SENSOR_NOISE_DB / 20) * generator.standard_normal(mixture.shape)
+    mixture += mixture[0].std() * hiss
+    return torch.tensor(_PEAK / np.abs(mixture).max() * mixture).float()
+
+
 def load_speech() -> np.ndarray:
     clips = []
     for clip in sorted(resources.files(__package__).joinpath("clips").iterdir(), key=str):
@@ -53,6 +62,11 @@ def load_speech() -> np.ndarray:
             with clip.open("rb") as stream:
                 clips.append(soundfile.read(stream)[0])
     return np.concatenate(clips)
+
+
+def _microphones() -> np.ndarray:
+    angles = np.linspace(0, 360, _NUM_MICROPHONES, endpoint=False)
+    return _on_circle(angles, _ARRAY_RADIUS, height=0)
 
 
 def _on_circle(degrees: np.ndarray, radius: float, height: float) -> np.ndarray:
