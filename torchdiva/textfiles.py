@@ -28,7 +28,7 @@ class TextError(ValueError):
 def read_text(path: Path, *, fallback: str | None = None) -> str:
     """The text of a list in any Unicode encoding, gzipped or not, with plain line ends.
 
-    What is not valid Unicode is read in the `fallback` encoding, if there is one.
+    A line that is not valid UTF-8 is read in the `fallback` encoding, if there is one.
     """
     try:
         content = path.read_bytes()
@@ -91,11 +91,19 @@ def _decode(content: bytes, path: Path, fallback: str | None) -> str:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
         if fallback and encoding == "utf-8":
-            return content.decode(fallback, errors="replace")
+            return "".join(_decode_line(line, fallback) for line in content.splitlines(True))
         line = content[: error.start].count(b"\n") + 1
         raise TextError(
             f"{path}, line {line}: not valid {encoding.upper()}; save the list as UTF-8"
         ) from error
+
+
+def _decode_line(line: bytes, fallback: str) -> str:
+    """One stray byte must not garble the lines that are valid."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode(fallback, errors="replace")
 
 
 def _detect_encoding(content: bytes) -> str:

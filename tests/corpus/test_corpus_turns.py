@@ -113,6 +113,7 @@ def test_a_turn_is_faded_from_one_window_into_the_next(corpus, out, windows, mon
 SAVED = FORMS | {
     "tabs": lambda text: text.replace(" ", "\t").encode(),
     "cp1252": lambda text: text.encode("cp1252"),
+    "stray byte": lambda text: b";; \xe9\n" + text.encode(),
     "decimal commas": lambda text: text.replace(".", ",").encode(),
     "unsorted, twice": lambda text: "".join(reversed(2 * text.splitlines(True))).encode(),
     "remarks": lambda text: f";; hi\nSPKR-INFO room 1 <NA> <NA> <NA> child ann\n{text}".encode(),
@@ -139,6 +140,14 @@ def test_a_turn_finds_its_recording_in_a_subfolder_and_by_its_session(corpus, ou
     assert "no turns for other" in capsys.readouterr().out
     save_channels(corpus / "audio", "room.Array2-{:02}.wav", ROOM)
     assert "could be" in extract(corpus, out, turns=turns)[0].error
+
+
+def test_supervisions_in_a_code_page_find_a_file_named_on_macos(corpus, out, windows):
+    pytest.importorskip("lhotse", exc_type=ImportError)
+    entry = '{"id": "s", "recording_id": "café", "start": 1, "duration": 1, "speaker": "zoë"}'
+    (corpus / "turns.jsonl").write_text(entry, encoding="cp1252")
+    extract(save(corpus / "cafe\u0301.wav", ROOM), out, turns=corpus / "turns.jsonl")
+    assert_holds(out / "s.wav", "zoë", 1, 2)
 
 
 def test_a_diarisers_labels_are_told_apart_between_recordings(corpus, out, windows):

@@ -23,8 +23,8 @@ from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Solver
 
-# As shares of the solver's block, which lasts over a second: how far a boundary may be off, and for how
-# long a talker is taken to stay in one place.
+# As shares of the solver's block, which lasts over a second: how far a boundary may be off, and
+# for how long a talker is taken to stay in one place.
 MARGIN, STAY = 0.2, 0.66
 # A talker's prior odds in the margin.
 MARGIN_ODDS = 0.1

@@ -28,8 +28,8 @@ MALFORMED = (AssertionError, AttributeError, KeyError, RecursionError, TypeError
 
 class LhotseList:
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self._items = [_deserialize(entry, where) for where, entry in read_entries(path)]
+        self.path, entries = path, read_entries(path, read_text(path))
+        self._items = [_deserialize(entry, where) for where, entry in entries]
         self.recordings = [self._describe(item) for item in self._items]
 
     def whole_recordings(self) -> list[Recording]:
@@ -87,9 +87,9 @@ class LhotseList:
         cut.custom[field] = _recording(f"{cut.id}.{field}", path, *shape)
 
 
-def read_entries(path: Path) -> Iterator[tuple[str, Any]]:
+def read_entries(path: Path, text: str) -> Iterator[tuple[str, Any]]:
     """Each entry with its place. lhotse's own reader takes only clean UTF-8."""
-    text, suffix = read_text(path), format_suffix(path)
+    suffix = format_suffix(path)
 
     def parse(text: str, where: str) -> Any:
         try:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -35,7 +36,8 @@ class TurnList:
         self.recordings: list[Recording] = []
         known, found = _by_any_name(wholes), defaultdict(list)
         for turn in self._turns:
-            matches = known.get(turn.recording_id) or known.get(without_channel(turn.recording_id))
+            name = _composed(turn.recording_id)
+            matches = known.get(name) or known.get(without_channel(name))
             if problem := _why_not(turn, matches or [], wholes):
                 self.recordings.append(Recording(turn.name, problem=problem))
             elif matches:
@@ -83,12 +85,17 @@ def _by_any_name(wholes: list[Recording]) -> dict[str, list[Recording]]:
     """A turn file may leave out the folder, and the array of ES2002a.Array1 or S02_U01."""
     exact, loose = defaultdict(list), defaultdict(list)
     for whole in wholes:
-        exact[whole.name].append(whole)
-        stem = whole.name.rpartition("/")[2]
+        exact[_composed(whole.name)].append(whole)
+        stem = _composed(whole.name).rpartition("/")[2]
         session = re.sub(r"[-._](array[0-9]*|u[0-9]+)$", "", stem, flags=re.IGNORECASE)
         for name in {stem, session, *_NAMELESS}:
             loose[name].append(whole)
     return {**loose, **exact}
+
+
+def _composed(name: str) -> str:
+    """macOS spells the accents in file names apart from their letters."""
+    return unicodedata.normalize("NFC", name)
 
 
 def _why_not(turn: Turn, matches: list[Recording], wholes: list[Recording]) -> str | None:

@@ -39,9 +39,10 @@ class Turn:
 def read_turns(path: Path, warn: Warn) -> list[Turn]:
     """Each turn once. One that cannot be used has a `problem`."""
     if format_suffix(path) in LHOTSE_SUFFIXES:
-        turns = _read_supervisions(path)
+        turns = _read_supervisions(path, warn)
     else:
-        lines = [(n, x) for n, x in _lines(path, warn) if not re.match(r";;|#+(\s|$)", x)]
+        lines = numbered_lines(_text(path, warn))
+        lines = [(n, x) for n, x in lines if not re.match(r";;|#+(\s|$)", x)]
         is_rttm = any(re.match(r"SPEAKER(\s+\S+){7}", line, re.IGNORECASE) for _, line in lines)
         if is_rttm or format_suffix(path) == ".rttm":
             turns = _read_rttm(path, lines)
@@ -49,7 +50,8 @@ def read_turns(path: Path, warn: Warn) -> list[Turn]:
             turns = _read_segments(path, lines, warn)
     unique = list(dict.fromkeys(turns))
     if not any(turn.recording_id for turn in unique):
-        raise CorpusError(f"{path} lists no turns, as RTTM, Kaldi segments or lhotse supervisions")
+        cause = unique[0].problem if unique else "expected RTTM, segments or lhotse supervisions"
+        raise CorpusError(f"{path} lists no turns: {cause}")
     return unique
 
 
@@ -91,14 +93,14 @@ def _read_segments(path: Path, lines: list[tuple[int, str]], warn: Warn) -> Iter
         yield Turn(name, recording, talker, start, duration, texts.get(name), problem)
 
 
-def _read_supervisions(path: Path) -> Iterator[Turn]:
+def _read_supervisions(path: Path, warn: Warn) -> Iterator[Turn]:
     """Those of a cut are put back on the clock of their recording."""
     require_lhotse(path)
     from lhotse import SupervisionSegment
 
     from torchdiva.corpus.finding.lhotse import MALFORMED, read_entries
 
-    for where, entry in read_entries(path):
+    for where, entry in read_entries(path, _text(path, warn)):
         try:
             is_cut = "supervisions" in entry
             for fields in entry["supervisions"] if is_cut else [entry]:
@@ -120,17 +122,17 @@ def _read_supervisions(path: Path) -> Iterator[Turn]:
 
 def _read_table(path: Path, warn: Warn) -> dict[str, str]:
     """What follows the id on each line of a Kaldi table, if there is one."""
-    lines = _lines(path, warn) if is_file(path) else []
+    lines = numbered_lines(_text(path, warn)) if is_file(path) else []
     return {key: "".join(rest) for key, *rest in (line.split(maxsplit=1) for _, line in lines)}
 
 
-def _lines(path: Path, warn: Warn) -> list[tuple[int, str]]:
+def _text(path: Path, warn: Warn) -> str:
     try:
-        return numbered_lines(read_text(path))
+        return read_text(path)
     except TextError:
-        lines = numbered_lines(read_text(path, fallback="cp1252"))
+        text = read_text(path, fallback="cp1252")
     warn(f"{path} is not Unicode, so it is read as Western European; save it as UTF-8")
-    return lines
+    return text
 
 
 def _seconds(text: str) -> float:
