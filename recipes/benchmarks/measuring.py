@@ -1,4 +1,4 @@
-"""SDR and time."""
+"""SDR, intelligibility and time."""
 
 import statistics
 import time
@@ -6,10 +6,16 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import fast_bss_eval
+import pystoi
+import scipy.signal
 import torch
 from torch import Tensor
 
+from torchdiva.training.rooms import RATE
+
 Result = TypeVar("Result")
+# Sound travels 27 m in so many samples.
+LONGEST_DELAY = RATE // 12
 
 
 def sdr(references: Tensor, estimates: Tensor) -> float:
@@ -24,6 +30,18 @@ def sdr_gain(talkers: Tensor, outputs: Tensor, mixture: Tensor) -> float:
     """The SDR of the outputs for as many talkers, less that of microphone 0."""
     talkers = talkers[: len(outputs)]
     return sdr(talkers, outputs) - statistics.mean(sdr(one[None], mixture[:1]) for one in talkers)
+
+
+def estoi(dry: Tensor, heard: Tensor) -> float:
+    """ESTOI in percent of `heard` against the `dry` speech, both (time,), without their delay."""
+    if not heard.isfinite().all():
+        return 0.0
+    clean, output = (signal.double().numpy(force=True) for signal in (dry, heard))
+    lags = scipy.signal.correlation_lags(len(output), len(clean))
+    match = abs(scipy.signal.correlate(output, clean)) * (abs(lags) <= LONGEST_DELAY)
+    delay = lags[match.argmax()]
+    clean, output = clean[max(-delay, 0) :], output[max(delay, 0) :]
+    return 100 * pystoi.stoi(clean[: len(output)], output[: len(clean)], RATE, extended=True)
 
 
 def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float]:

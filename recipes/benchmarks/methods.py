@@ -6,10 +6,12 @@ import pyroomacoustics
 import torch
 import torchaudio
 import torchiva
+from nara_wpe.wpe import wpe_v8
 from torch import Tensor
 from torchiva.models import GaussModel
 
 from torchdiva import FastDIVA
+from torchdiva.stft import STFT
 
 Layer = Callable[..., Tensor]
 # From the number of sources and of iterations to a layer.
@@ -37,6 +39,13 @@ def overiva(sources: int, iterations: int) -> Layer:
         return torch.stack([torch.from_numpy(y) for y in found]).permute(0, 3, 2, 1).to(batch)
 
     return run
+
+
+def nara_wpe(waveform: Tensor) -> Tensor:
+    """From (channel, time) at 16 kHz to the same, with its defaults and windows of 32 ms."""
+    stft = STFT.near(128)
+    drier = torch.from_numpy(wpe_v8(stft(waveform).transpose(0, 1).contiguous().numpy()))
+    return stft.inverse(drier.transpose(0, 1), waveform.shape[-1])
 
 
 def souden_mvdr(spec: Tensor, mask: Tensor) -> Tensor:
