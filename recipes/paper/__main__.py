@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -26,13 +27,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/paper"))
     parser.add_argument("--quick", action="store_true", help="a few small trials of each")
     parser.add_argument("--trials", type=_count, help="in place of the paper's counts")
-    parser.add_argument("--baseline-trials", type=_count, help="fewer for slow one-unit methods")
+    parser.add_argument(
+        "--baseline-trials", type=partial(_count, least=0), help="fewer for BOGIVE_w, which is slow"
+    )
     parser.add_argument("--speech", type=Path, help="a folder in LibriSpeech's layout")
-    parser.add_argument("--recording", type=Path, help="a multichannel file, for the case study")
+    parser.add_argument(
+        "--recording",
+        type=Path,
+        nargs="+",
+        help="for the case study: a multichannel file, a file for each channel, or any of CHiME's",
+    )
     parser.add_argument("--whisper", help="a faster-whisper model, by name or folder")
     options = vars(parser.parse_args(arguments))
     names, study = options.pop("only"), Study(**options)
-    for path in (study.speech, study.recording):
+    for path in (
+        study.speech,
+        *(case_study.channel_files(study.recording) if study.recording else ()),
+    ):
         if path is not None and not path.exists():
             parser.error(f"{path} does not exist")
     study.output.mkdir(parents=True, exist_ok=True)
@@ -44,9 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         raise SystemExit(f"error: {error}") from error
 
 
-def _count(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected at least 1, found {text}")
+def _count(text: str, least: int = 1) -> int:
+    if int(text) < least:
+        raise argparse.ArgumentTypeError(f"expected at least {least}, found {text}")
     return int(text)
 
 

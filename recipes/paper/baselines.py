@@ -1,14 +1,10 @@
-"""The methods that the paper compares with.
-
-QuickIVE-2 is missing: the paper does not define it, and no source for it was at hand.
-"""
+"""The methods that the paper compares with."""
 
 import torch
 from torch import Tensor
 
 from torchdiva import FastDIVA
 from torchdiva.beamformer import flatten_batch
-from torchdiva.functional import newton, settings
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
@@ -33,18 +29,64 @@ def bogive_w(
     `spec` and `init` are as for the layer, with one batch axis and one source. The results are the
     separating vectors, shaped as `init`, and the iterations of each item.
     """
-    x, frames = flatten_batch(spec), spec.shape[-1]
-    lengths = torch.full((len(x),), frames, device=x.device)
-    kernels = Kernels(Blocks.by_count(lengths, frames, num_blocks), x.device.type == "cpu")
-    mixture = Mixture.measure(x, kernels, not spec.is_complex(), torch.zeros_like)
-    solver = FastDIVA.published()._solver(spec, None)
-    w = mixture.normalize(init.to(x.dtype)[:, :, :, None])
-    problem, counts = settings.Problem(mixture, w, None), torch.zeros_like(lengths)
+    mixture = _measure(spec, num_blocks)
+    w = mixture.normalize(init.to(mixture.x.dtype)[:, :, :, None])
+    counts = torch.zeros(len(w), dtype=torch.long, device=w.device)
     for _ in range(num_iterations):
-        gradient = newton.gradient(mixture, w, newton.measure(problem, w, solver, with_slope=False))
+        gradient = _gradient(mixture, w)[0]
         active = (gradient.norm(dim=-1) >= tolerance).flatten(1).any(1)
         if not active.any():
             break
         w = mixture.normalize(w + step * gradient * active[:, None, None, None, None])
         counts += active
     return w[:, :, :, 0] if spec.is_complex() else w[:, :, :, 0].real, counts
+
+
+def quickive2(
+    spec: Tensor, init: Tensor, num_blocks: int, *, num_iterations: int, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """A reconstruction, since the paper does not define it. For complex data, and as `bogive_w`.
+
+    It is Newton's method on `eq:fullgradient` with the mixing vectors held fixed, so that
+    H = −⟨Ê[(∂φ/∂s*) x xᴴ] / (νσₜ²)⟩ₜ. It stops by FastDIVA's rule.
+    """
+    if not spec.is_complex():
+        raise TypeError(f"Expected complex data, found {spec.dtype}.")
+    mixture = _measure(spec, num_blocks)
+    kernels, x = mixture.kernels, mixture.x
+    w = mixture.normalize(init.to(x.dtype)[:, :, :, None])
+    counts = torch.zeros(len(w), dtype=torch.long, device=w.device)
+    active = counts == 0
+    for _ in range(num_iterations):
+        gradient, power, scale = _gradient(mixture, w)
+        slopes = _score_weights(power) * (1 - power * _score_weights(power))
+        curvature = kernels.average(kernels.covariance(x, slopes), scale)
+        stepped = mixture.normalize(w + torch.linalg.solve(curvature, gradient[..., None])[..., 0])
+        likeness = (stepped.conj() * kernels.multiply(mixture.covariance, w)).sum(-1).abs()
+        w, counts = torch.where(active[:, None, None, None, None], stepped, w), counts + active
+        active &= (1 - likeness >= tolerance).flatten(1).any(1)
+        if not active.any():
+            break
+    return w[:, :, :, 0], counts
+
+
+def _gradient(mixture: Mixture, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """∇ (`eq:fullgradient`), the output's power at unit variance in each block, and 1 / (νσₜ²)."""
+    kernels, variance = mixture.kernels, mixture.variance(w, mixture.covariances)
+    power = kernels.power(w * variance.rsqrt(), mixture.x)
+    weighted = kernels.covariance(mixture.x, _score_weights(power))
+    scale = 1 / mixture.variance(w, weighted)
+    c_bar = kernels.average(mixture.covariances, 1 / variance)
+    return kernels.multiply(c_bar - kernels.average(weighted, scale), w), power, scale
+
+
+def _score_weights(power: Tensor) -> Tensor:
+    """φ / s* (`eq:ratinonl`)."""
+    return 1 / (1 + power.sum(2, keepdim=True))
+
+
+def _measure(spec: Tensor, num_blocks: int) -> Mixture:
+    x, frames = flatten_batch(spec), spec.shape[-1]
+    lengths = torch.full((len(x),), frames, device=x.device)
+    kernels = Kernels(Blocks.by_count(lengths, frames, num_blocks), x.device.type == "cpu")
+    return Mixture.measure(x, kernels, not spec.is_complex(), torch.zeros_like)

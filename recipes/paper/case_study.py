@@ -1,25 +1,29 @@
 """Section V-D: a talker who moves, extracted with one block and with five."""
 
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
 from torch import Tensor
 
-from recipes.paper.study import BLOCKS, ITERATIONS, Study
+from recipes.paper.study import BLOCKS, ITERATIONS, Study, shrink
 from recipes.whisper import load_whisper
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.audio.writing import write_audio
 from torchdiva.demo.scene import make_scene
 from torchdiva.plotting import Spectrogram, save_spectrograms
 from torchdiva.stft import STFT
-from torchdiva.training.corpora import read_audio
+from torchdiva.training.recordings import Recording
 from torchdiva.training.rooms import RATE
 
 PAPER_STFT = STFT(128)
+_CHIME_NAME = re.compile(r"(.*)\.CH(\d+)(\.\w+)", re.IGNORECASE)
 
 
 def run(study: Study) -> dict[str, Tensor]:
     """On the study's recording, or else on the demo's scene."""
-    mixture = read_audio(study.recording) if study.recording else make_scene().mixture
-    if len(mixture) < 2:
-        raise ValueError(f"Expected two or more channels in {study.recording}, found one.")
+    mixture = _read(study.recording) if study.recording else make_scene().mixture
     iterations = 5 if study.quick else ITERATIONS
 
     def extract(blocks: int) -> Tensor:
@@ -38,9 +42,33 @@ def run(study: Study) -> dict[str, Tensor]:
         panel = panels[name.replace("_", " ").capitalize()] = Spectrogram(RATE, len(signal))
         panel.add(signal)
     save_spectrograms(study.output / "case_study.png", panels, title="A talker who moves")
+    shrink(study.output / "case_study.png")
     if study.whisper is None:
         print("\ncase_study: name a model with --whisper for transcripts")
     else:
         texts = map(load_whisper(study.whisper), signals.values())
         study.report("case_study", ["Signal", "Transcript"], list(zip(panels, texts, strict=True)))
     return signals
+
+
+def channel_files(paths: Path | Sequence[Path]) -> list[Path]:
+    """The files of a recording. One NAME.CH1.wav, or a NAME.wav that is absent, stands for all.
+
+    CHiME's CH0 is left out, since it is a close-talking microphone.
+    """
+    paths = [paths] if isinstance(paths, Path) else list(paths)
+    (first, *more), named = paths, _CHIME_NAME.fullmatch(paths[0].name)
+    if not more and bool(named) == first.exists() and first.parent.is_dir():
+        stem, suffix = (named[1], named[3]) if named else (first.stem, first.suffix)
+        siblings = filter(None, (_CHIME_NAME.fullmatch(p.name) for p in first.parent.iterdir()))
+        own = [m for m in siblings if m[1] == stem and suffix.lower() in ("", m[3].lower())]
+        paths = [first.with_name(m[0]) for m in sorted(own, key=lambda m: int(m[2]))] or paths
+    return [path for path in paths if ".ch0." not in path.name.lower()] or paths
+
+
+def _read(paths: Path | Sequence[Path]) -> Tensor:
+    files = channel_files(paths)
+    mixture = Recording("", files, [], "").read(None, np.random.default_rng(0)).mixture
+    if len(mixture) < 2:
+        raise ValueError(f"Expected two or more channels in {files[0]}, found one.")
+    return mixture

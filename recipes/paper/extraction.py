@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from recipes.paper import study as common
-from recipes.paper.baselines import bogive_w
+from recipes.paper.baselines import bogive_w, quickive2
 from recipes.paper.study import BLOCKS, ITERATIONS, TOLERANCE, Study
 from torchdiva import FastDIVA, metrics, theory
 from torchdiva.simulation import Simulation, c1_mixture, generalized_gaussian
@@ -19,21 +19,24 @@ from torchdiva.simulation import Simulation, c1_mixture, generalized_gaussian
 CHANNELS, SAMPLES = 6, 10_000
 ALPHAS = (0.1, 0.2, 0.4, 0.7, 1.0, 2.0, 5.0, 10.0)
 THEORY = "Theory"
-# For each method: ISR in dB, and but for the theory the median iterations and ms for a trial.
+CURVES = ("FastDIVA", "QuickIVE-2", "BOGIVE_w", THEORY)
+# With the datasets that are rotated together, and those that are extracted together.
+VARIANTS = {"K = 1": (1, 1), "K = 1, rotated": (2, 1), "K = 2": (2, 2)}
+# For each method: ISR in dB, and but for the theory the median iterations and CPU ms for a trial.
 Point = dict[str, tuple[float, ...]]
+Method = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-def run(study: Study) -> dict[tuple[int, float], Point]:
+def run(study: Study) -> dict[tuple[str, float], Point]:
     alphas = (0.2, 10.0) if study.quick else ALPHAS
     noise = generalized_gaussian((1, CHANNELS, 1, 100), 1, seed=0)
-    for hessian in ("paper", "measured"):  # Loads the kernels before anything is timed.
-        _newton(hessian, noise, noise[..., 0].mT[None])
-    results = {(k, alpha): _point(study, k, alpha) for k in (1, 2) for alpha in alphas}
+    _fastdiva(noise, noise[..., 0].mT[None])  # Loads the kernels before anything is timed.
+    results = {(name, alpha): _point(study, name, alpha) for name in VARIANTS for alpha in alphas}
     for index, name in enumerate(["isr", "iterations", "milliseconds"]):
         rows = [
-            [f"{method}, K = {k}", *(results[k, alpha][method][index] for alpha in alphas)]
-            for k in (1, 2)
-            for method, values in results[k, alphas[0]].items()
+            [f"{method}, {variant}", *(results[variant, alpha][method][index] for alpha in alphas)]
+            for variant in VARIANTS
+            for method, values in results[variant, alphas[0]].items()
             if index < len(values)
         ]
         study.report(f"extraction_{name}", ["α", *(f"{alpha:g}" for alpha in alphas)], rows)
@@ -41,24 +44,31 @@ def run(study: Study) -> dict[tuple[int, float], Point]:
     return results
 
 
-def _point(study: Study, datasets: int, alpha: float) -> Point:
-    random = np.random.default_rng([datasets, round(100 * alpha)])
-    methods: dict[str, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]] = {
-        "FastDIVA": partial(_newton, "paper"),
-        "Measured Hessian": partial(_newton, "measured"),
-        "BOGIVE_w": partial(
-            bogive_w, num_blocks=BLOCKS, num_iterations=20 if study.quick else 1000
-        ),
-    }
-    isrs, counts, seconds = defaultdict(list), defaultdict(list), dict.fromkeys(methods, 0.0)
+def _methods(study: Study, variant: str, done: int) -> dict[str, Method]:
+    """The rotated sources are there for FastDIVA's sake, and BOGIVE_w may have fewer trials."""
+    methods: dict[str, Method] = {"FastDIVA": _fastdiva}
+    if len(set(VARIANTS[variant])) == 1:
+        limit = 20 if study.quick else ITERATIONS
+        methods["QuickIVE-2"] = partial(
+            quickive2, num_blocks=BLOCKS, num_iterations=limit, tolerance=TOLERANCE
+        )
+        if study.baseline_trials is None or done < study.baseline_trials:
+            limit = 20 if study.quick else 1000
+            methods["BOGIVE_w"] = partial(bogive_w, num_blocks=BLOCKS, num_iterations=limit)
+    return methods
+
+
+def _point(study: Study, variant: str, alpha: float) -> Point:
+    rotated, extracted = VARIANTS[variant]
+    random = np.random.default_rng([rotated, round(100 * alpha)])
+    isrs, counts, seconds = defaultdict(list), defaultdict(list), defaultdict[str, float](float)
     done = 0
     for size in study.batches(1000, 10):
-        simulation = _simulate(size, datasets, alpha, random)
+        simulation = _simulate(size, rotated, extracted, alpha, random)
         init = common.near_truth(simulation, random)
-        with_baselines = study.baseline_trials is None or done < study.baseline_trials
-        for name in methods if with_baselines else ["FastDIVA"]:
+        for name, method in _methods(study, variant, done).items():
             start = time.process_time()
-            w, iterations = methods[name](simulation.mixture, init)
+            w, iterations = method(simulation.mixture, init)
             seconds[name] += time.process_time() - start
             isrs[name].append(_isr(w, simulation))
             counts[name].append(iterations.flatten())
@@ -74,18 +84,20 @@ def _point(study: Study, datasets: int, alpha: float) -> Point:
     return point
 
 
-def _simulate(trials: int, datasets: int, alpha: float, random: np.random.Generator) -> Simulation:
+def _simulate(
+    trials: int, datasets: int, kept: int, alpha: float, random: np.random.Generator
+) -> Simulation:
     wanted = common.varying_sources((trials, 1, datasets, SAMPLES), alpha, random)
     rotation = torch.linalg.qr(
         generalized_gaussian((trials, 1, datasets, datasets), 1, seed=random)
     )
-    background = generalized_gaussian((trials, CHANNELS - 1, datasets, SAMPLES), 1, seed=random)
-    sources = torch.cat([rotation.Q @ wanted, background], 1)
+    background = generalized_gaussian((trials, CHANNELS - 1, kept, SAMPLES), 1, seed=random)
+    sources = torch.cat([(rotation.Q @ wanted)[:, :, :kept], background], 1)
     return c1_mixture(sources, num_wanted=1, num_blocks=BLOCKS, seed=random)
 
 
-def _newton(hessian: str, spec: Tensor, init: Tensor) -> tuple[Tensor, Tensor]:
-    layer = FastDIVA.published(1, BLOCKS, ITERATIONS, hessian=hessian)
+def _fastdiva(spec: Tensor, init: Tensor) -> tuple[Tensor, Tensor]:
+    layer = FastDIVA.published(1, BLOCKS, ITERATIONS)
     beamformer = layer.estimate(spec, init=init, tolerance=TOLERANCE)
     return beamformer.next_init, beamformer.iterations
 
@@ -104,17 +116,17 @@ def _theory(simulation: Simulation) -> Tensor:
     return theory.estimate_isr(simulation.mixture, truth).mean((1, 2))
 
 
-def _draw(results: dict[tuple[int, float], Point]) -> Figure:
+def _draw(results: dict[tuple[str, float], Point]) -> Figure:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
-    labels = ["ISR (dB)", "Median iterations", "Milliseconds for a trial"]
+    labels = ["ISR (dB)", "Median iterations", "CPU milliseconds for a trial"]
     for index, (axes, label) in enumerate(zip(figure.subplots(1, 3), labels, strict=True)):
-        for datasets, style in ((1, "-"), (2, "--")):
-            points = {alpha: point for (k, alpha), point in results.items() if k == datasets}
-            for colour, (name, values) in enumerate(next(iter(points.values())).items()):
+        for variant, style in zip(VARIANTS, ("-", ":", "--"), strict=True):
+            points = {alpha: point for (v, alpha), point in results.items() if v == variant}
+            for name, values in next(iter(points.values())).items():
                 if index < len(values):
                     curve = [point[name][index] for point in points.values()]
-                    marks = f"C{colour}{'x' if name == THEORY else '.'}{style}"
-                    axes.plot(list(points), curve, marks, label=f"{name}, K = {datasets}")
+                    marks = f"C{CURVES.index(name)}{'x' if name == THEORY else '.'}{style}"
+                    axes.plot(list(points), curve, marks, label=f"{name}, {variant}")
         axes.set(xscale="log", yscale="log" if index else "linear", xlabel="α", ylabel=label)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     return figure

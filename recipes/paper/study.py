@@ -1,5 +1,6 @@
 """What the experiments share: their options, their statistics and their output."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from PIL import Image
 from torch import Tensor
 
 from torchdiva import Beamformer, metrics
@@ -19,6 +21,7 @@ BLOCKS = 5
 ITERATIONS = 100
 # The paper names FastICA's stopping rule, but no threshold.
 TOLERANCE = 1e-6
+MAX_FIGURE_BYTES = 250_000
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Study:
     trials: int | None = None
     baseline_trials: int | None = None
     speech: Path | None = None
-    recording: Path | None = None
+    recording: Path | Sequence[Path] | None = None
     whisper: str | None = None
 
     def batches(self, in_paper: int, size: int) -> Iterator[int]:
@@ -47,6 +50,7 @@ class Study:
 
     def save(self, name: str, figure: Figure) -> None:
         figure.savefig(self.output / f"{name}.png", dpi=100)
+        shrink(self.output / f"{name}.png")
 
     def voices(self, count: int, samples: int) -> Tensor:
         """Speech at unit variance, (source, 1, time): one utterance from each of some speakers.
@@ -60,6 +64,18 @@ class Study:
         signals = [clips[i % len(clips)].read().roll(-9000 * (i + 1)) for i in range(count)]
         voices = torch.tensor(np.stack([np.resize(x.numpy(), samples) for x in signals])).double()
         return ((voices - voices.mean(1, keepdim=True)) / voices.std(1, keepdim=True))[:, None]
+
+
+def shrink(path: Path) -> None:
+    """Rewrite a PNG file with a palette, and with fewer pixels if it would still be large."""
+    with Image.open(path) as file:
+        picture = file.convert("RGB")
+    for step in itertools.count():
+        size = [round(side * 0.9**step) for side in picture.size]
+        smaller = picture.resize((size[0], size[1]), Image.Resampling.LANCZOS)
+        smaller.quantize(32 if step else 256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+        if path.stat().st_size <= MAX_FIGURE_BYTES:
+            return
 
 
 def variance_profile() -> Tensor:
