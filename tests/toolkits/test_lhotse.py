@@ -104,8 +104,8 @@ def test_the_audio_transform_is_applied_from_a_manifest(recording, tmp_path):
     assert relative_error(audio[:1], FrontEnd.pretrained()(WAVEFORM[:, 4000:])) < 1e-3
     with pytest.warns(UserWarning, match="passes one channel through"):
         recording.load_audio(channels=0)
-    with pytest.raises(ValueError, match="16000 Hz, found 8000"):
-        ExtractTalker("pretrained")(WAVEFORM.numpy(), 8000)
+    audio = torch.from_numpy(ExtractTalker("pretrained")(WAVEFORM.numpy(), 8000))
+    assert relative_error(audio[:1], FrontEnd.pretrained(sample_rate=8000)(WAVEFORM)) < 1e-3
 
 
 def test_the_audio_transform_loads_each_version_of_its_model_once(tmp_path, monkeypatch):

@@ -14,7 +14,6 @@ def build_front_end(
     if model is None:
         return FrontEnd(sample_rate or 16000, FastDIVA(**options), dereverberate=dereverberate)
     path = storage.locate(model, dereverberate=dereverberate)
-    front_end = FrontEnd.load(path, dereverberate=dereverberate or None, **options)
-    if sample_rate not in (None, rate := front_end.sample_rate):
-        raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
-    return front_end
+    return FrontEnd.load(
+        path, sample_rate=sample_rate, dereverberate=dereverberate or None, **options
+    )

@@ -86,7 +86,7 @@ class ExtractTalker(AudioTransform):
     manifest that holds this transform opens once this module is imported.
 
     Attributes:
-        model: "pretrained" or the path of a checkpoint. None is blind, and suits any rate.
+        model: "pretrained" or the path of a checkpoint. None is blind.
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
     """
 
