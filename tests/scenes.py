@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.signal import fftconvolve, resample_poly
+from scipy.signal import butter, fftconvolve, resample_poly, sosfilt
 
 from torchdiva.demo.comparison import sdr
 from torchdiva.demo.scene import load_speech, make_scene
@@ -20,6 +20,8 @@ def talker_in_noise():
     """The (microphone, time) mixture, and the talker as microphone 0 hears them."""
     scene = make_scene()
     parts = (resample_poly(x, RATE, 16000, axis=-1) for x in (scene.mixture, scene.talker))
+    # The clips have thumps below the voice, which nothing could tell from a rumble.
+    parts = (sosfilt(butter(4, 60, "high", fs=RATE, output="sos"), x) for x in parts)
     return tuple(torch.from_numpy(x[..., :SAMPLES]).float() for x in parts)
 
 

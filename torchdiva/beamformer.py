@@ -111,7 +111,8 @@ def flatten_batch(spec: Tensor) -> Tensor:
 def _with_unknown_frames(y: Tensor, heard: Tensor, health: Health) -> Tensor:
     """A transient stays as it is `heard`, since it may be a word, and none near it gets louder."""
     transient, counted = health.transient[:, None, None], health.counted[:, None, None]
-    return torch.where(transient | ~counted & (y.detach().abs() > heard.detach().abs()), heard, y)
+    is_louder = y.detach().abs() > heard.detach().abs()
+    return torch.where(transient | ~counted & is_louder, heard, y)
 
 
 def _stretched(output: OutputStage, num_frames: int) -> OutputStage:

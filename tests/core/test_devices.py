@@ -15,7 +15,7 @@ from tests.signals import (
     uniform,
 )
 from torchdiva import FastDIVA, FrontEnd
-from torchdiva.kernels import plain
+from torchdiva.kernels import linalg, plain
 
 SYNCHRONISING = {
     *("_local_scalar_dense", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "equal"),
@@ -87,6 +87,22 @@ def test_nothing_waits_for_the_device(make, scheme, masked):
     assert not recorder.names & SYNCHRONISING
 
 
+def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
+    def real_only(function):
+        def checked(matrices, *rest, **options):
+            assert not matrices.is_complex()
+            return function(matrices, *rest, **options)
+
+        return checked
+
+    layer = FastDIVA(2, num_iterations=2, backend="plain")
+    expected = output_and_gradient(layer, mixture())
+    monkeypatch.setattr(linalg, "REAL_ONLY", {"cpu"})
+    for name in ("solve_ex", "cholesky_ex", "solve_triangular"):
+        monkeypatch.setattr(torch.linalg, name, real_only(getattr(torch.linalg, name)))
+    assert max(map(relative_error, output_and_gradient(layer, mixture()), expected)) < 1e-3
+
+
 def test_backend_is_visible_and_can_be_forced():
     assert FastDIVA().backend_for("cpu") == "fused"
     assert FastDIVA().backend_for("cuda:1") == "plain"
@@ -123,3 +139,14 @@ def test_cuda_front_end_equals_cpu_without_synchronising():
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert relative_error(output.cpu(), front_end(waveform)) < 1e-3
+
+
+@needs_cuda
+def test_a_cuda_graph_replays_the_front_end():
+    front_end, waveform = FrontEnd(4000), torch.zeros(3, 8000, device="cuda")
+    front_end(waveform)  # Libraries set themselves up outside the capture.
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        output = front_end(waveform)
+    waveform.copy_(uniform(3, 40).repeat_interleave(200, 1) * noise(3, 8000, dtype=torch.float32))
+    graph.replay()
+    assert relative_error(output, front_end(waveform)) < 1e-3

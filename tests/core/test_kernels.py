@@ -26,6 +26,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
     return {
         "peak": (x, edges),
         "energy": (x, uniform(batch, dtype=real), edges),
+        "survey": (x, torch.tensor([1, 0] * 5), uniform(batch, dtype=real), delays[1], 2, 1e-3),
         "delayed_covariance": (x, weights[:, :1], *delays),
         "delayed_project": (noise(batch, 4, bins, 1, len(taps), dtype=dtype), x, *delays),
         "project": (filters, x, *span),
@@ -60,7 +61,7 @@ DIFFERENTIABLE = [
         "solve",
     ),
 ]
-ALL = [*DIFFERENTIABLE, "peak", "energy", "covariance_backward", "whitener"]
+ALL = [*DIFFERENTIABLE, "peak", "energy", "survey", "covariance_backward", "whitener"]
 
 
 def operator(name):

@@ -14,6 +14,12 @@ def real_inner(left: Tensor, right: Tensor) -> Tensor:
     return (_parts(left) * _parts(right)).flatten(-2).sum(-1, keepdim=True)
 
 
+def squared(tensor: Tensor) -> Tensor:
+    """|x|², without the root and the strided passes that make the obvious ways slow."""
+    squares = _parts(tensor).square()
+    return squares[..., 0] + squares[..., 1]
+
+
 def outer(left: Tensor, right: Tensor) -> Tensor:
     """left rightᴴ, as matrices."""
     return left[..., :, None] * right.conj()[..., None, :]

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchdiva.functional import guidance, listening, outliers
 from torchdiva.functional.algebra import divide, select
-from torchdiva.functional.health import MIN_BINS, Health, judge
+from torchdiva.functional.faults import MIN_BINS
+from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.repair import Repair, at_reference, mend
+from torchdiva.functional.repair import Repair, mend
 from torchdiva.functional.schemes import SCHEMES
 from torchdiva.functional.settings import Solver
 from torchdiva.functional.whitening import Basis, whiten
@@ -135,18 +136,17 @@ def observe(
     x: Tensor, kernels: Kernels, peak: Tensor, health: Health, solver: Solver
 ) -> tuple[Mixture, Basis]:
     """The whitened mixture of the frames that count, with its towering bins marked."""
-    tuning, counted = solver.tuning, health.counted[:, None]
+    tuning, counted = solver.tuning, health.counted[:, None, None]
     if not tuning.is_robust or x.shape[2] < MIN_BINS:
         return whiten(x, kernels, peak, tuning.loading, solver.is_real)
-    counts_all = kernels.is_surely_none(kernels.blocks.is_valid(x.shape[-1]) & ~counted[:, None])
+    counts_all = kernels.is_surely_none(kernels.blocks.is_valid(x.shape[-1]) & ~counted)
     if not counts_all:
-        x = torch.where(counted[:, None], x, 0)
+        x = torch.where(counted, x, 0)
         peak = kernels.peak(x)
     mixture, basis = whiten(x, kernels, peak, tuning.loading, solver.is_real)
-    heard = at_reference(x.detach(), health, peak)[:, None]
-    power = heard.real.square() + heard.imag.square()
-    towers = outliers.Towers.of(power, counted[:, None])
-    return replace(mixture, towers=towers, counted=None if counts_all else counted[:, None]), basis
+    power = kernels.power(select(basis.microphones, health.order[:, :1], 1), mixture.x.detach())
+    towers = outliers.Towers.of(power, health.telling[:, None, None], tuning.block_frames)
+    return replace(mixture, towers=towers, counted=None if counts_all else counted), basis
 
 
 def starts_from(init: Tensor, basis: Basis, fallback: Tensor) -> Tensor:

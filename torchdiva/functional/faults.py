@@ -12,6 +12,8 @@ from torch import Tensor
 from torchdiva.functional.algebra import epsilon
 from torchdiva.functional.frames import around, delayed, mean_where
 
+# With fewer bins a frame says too little, and only whole channels are judged.
+MIN_BINS = 32
 PROBE_BINS = 64
 # Far below the rounding error of single precision, so that only true silence comes near it.
 FLOOR = 1e-21
@@ -33,22 +35,18 @@ STEADY, LIVELY = 1.6, 2.0
 def probe(x: Tensor) -> Tensor:
     """Bins of the lowest third of the range, closer together at its foot, and clear of DC."""
     bins = x.shape[2]
+    if bins < MIN_BINS:
+        return torch.arange(bins, device=x.device)
     first, count = max(bins // 100, 3), min(PROBE_BINS, bins // 2)
     steps = torch.arange(count, device=x.device)
     spare = max(bins // 3 - first - count, 0)
-    return x.index_select(2, first + steps + spare * steps.square() // count**2)
+    return first + steps + spare * steps.square() // count**2
 
 
-def polar(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each frame's level, which no single bin can sway, and x at unit size. x peaks at one."""
-    power = x.real.square() + x.imag.square() + FLOOR
-    return power.log().mean(2), x * power.rsqrt()
-
-
-def find(level: Tensor, unit: Tensor) -> Tensor:
-    """The faulty frames, from the `polar` form of a `probe` that is zero in the padding."""
+def find(level: Tensor, match: Tensor, spread: Tensor, bins: int) -> Tensor:
+    """The faulty frames, from a `survey` of so many bins. No single one can sway the level."""
     sounds = level > math.log(2 * FLOOR)
-    hisses = _hisses(level, _agreement(unit), sounds, unit.shape[2])
+    hisses = _hisses(level, _agreement(match, spread), sounds, bins)
     loudest = level.masked_fill(hisses, math.log(FLOOR)).amax(1, keepdim=True)
     silent = sounds.any(1, keepdim=True) & ~hisses & (~sounds | (level < loudest + SILENT))
     gaps = silent | _dips(level, sounds & ~hisses & ~silent)
@@ -56,14 +54,11 @@ def find(level: Tensor, unit: Tensor) -> Tensor:
     return around(gaps, APART - 1).any(-1) | around(hisses, REACH + 1).any(-1)
 
 
-def _agreement(unit: Tensor) -> Tensor:
+def _agreement(match: Tensor, spread: Tensor) -> Tensor:
     """How far each channel's phases advance as the others' do, in standard deviations of chance.
 
     That holds for any source, wherever it is, and whatever the channels' gains and delays.
     """
-    advance = unit * delayed(unit, APART).conj()
-    own, others = map(torch.view_as_real, (advance, advance.sum(1, keepdim=True) - advance))
-    match, spread = ((x * others).sum(2).sum(-1) for x in (own, others))
     match, spread = (around(x, REACH + APART // 2)[..., APART:].sum(-1) for x in (match, spread))
     return match * (spread + epsilon(spread)).rsqrt()
 

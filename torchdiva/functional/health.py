@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import faults, outliers
+from torchdiva.functional.algebra import squared
+from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.kernels import Kernels
 
-# With fewer bins a frame says too little, and only whole channels are judged.
-MIN_BINS = 32
 # Beside the best channel's working frames, a channel with this share of them is worth mending,
 MENDABLE = 0.2
 # and with this share worth listening at.
 LISTENABLE = 0.7
 # A stand-in's level is matched on at least so many frames, in steps, and by at most 12 dB.
 MATCH_FRAMES, MATCH_STEP, MATCH_RANGE = 12, math.log(10) / 40, math.log(4)
+# One in so many of the probed bins will do to tell copies.
+COPY_STEP = 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,6 +55,11 @@ class Health:
         """That of the channel in use, (...,)."""
         return self.gains.gather(-1, self.order[..., :1])[..., 0]
 
+    @property
+    def telling(self) -> Tensor:
+        """The frames in which to look for hum and rumble. A lone microphone keeps both."""
+        return self.counted & (self.live.sum(-1, keepdim=True) > 1)
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Health":
         return Health(**{field.name: change(getattr(self, field.name)) for field in fields(self)})
 
@@ -74,12 +81,15 @@ def judge(
     """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before."""
     x, valid, scale = x.detach(), kernels.blocks.is_valid(x.shape[-1]), peak.reciprocal()
     energy, by_frame = kernels.energy(x, scale)[:, :, 0], by_frame and x.shape[2] >= MIN_BINS
-    probe = faults.probe(x) if x.shape[2] >= MIN_BINS else x
-    level, unit = faults.polar(torch.where(valid, probe * scale[:, None, None, None], 0))
+    probe = faults.probe(x)
+    level, match, spread = kernels.survey(x, probe, scale, faults.APART, faults.FLOOR).unbind(1)
+    sample = (
+        torch.where(valid, x.index_select(2, probe[::COPY_STEP]), 0) * scale[:, None, None, None]
+    )
     faulty = torch.zeros_like(energy, dtype=torch.bool)
     transient = reached = faulty[:, 0]
     if by_frame:
-        faulty = faults.find(level, unit) & valid[:, 0]
+        faulty = faults.find(level, match, spread, len(probe)) & valid[:, 0]
         energy = energy.masked_fill(faulty, 0)
         # The energy shows a thump, and the level a click, which has little but has it in every bin.
         powers = torch.stack([energy.sum(1), (level.exp() * (energy > 0)).amax(1)], 1)
@@ -99,7 +109,7 @@ def judge(
         gains=_matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier),
         transient=transient,
         counted=(energy != 0).any(1) & ~reached,
-        copies=_are_copies(unit, live),
+        copies=_are_copies(sample, live),
     )
 
 
@@ -125,9 +135,9 @@ def _matching_gains(
     return gains.where(is_known & ~stays, earlier.gains.to(gains.dtype))
 
 
-def _are_copies(unit: Tensor, live: Tensor) -> Tensor:
+def _are_copies(x: Tensor, live: Tensor) -> Tensor:
     """Whether the live channels have the same phases, or opposite ones."""
-    parts = torch.view_as_real(unit).flatten(2)
+    parts = torch.view_as_real(x * (squared(x) + faults.FLOOR).rsqrt()).flatten(2)
     products = parts @ parts.mT
     norms = products.diagonal(dim1=1, dim2=2).sqrt()
     alike = products.abs() > 0.999 * norms[:, None] * norms[:, :, None]

@@ -10,16 +10,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchdiva.functional.algebra import divide, epsilon, identity_like
+from torchdiva.functional.algebra import divide, epsilon, identity_like, squared
 from torchdiva.functional.frames import around, delayed
+from torchdiva.functional.health import Health
 from torchdiva.functional.kernels import Kernels
 
-# At most so many tones are sought, in this lowest share of the bins.
-MAX_TONES, RANGE = 12, 1 / 4
+# At most so many tones are sought, in the lowest of so many parts of the bins.
+MAX_TONES, RANGE = 12, 4
 # No voice holds its phase for this share of a block, half a second, and no room rings so long.
 HOLD = 1 / 3
-# A tone sets its bin's phase in this share of the frames, and has this share of the range's power.
-PURE, AUDIBLE = 0.6, 1e-3
+# A tone sets its bin's phase in this share of the frames.
+PURE = 0.6
+# As shares of the power in the range: one tone that matters, and the others that then go with it.
+LOUD, AUDIBLE = 0.03, 1e-3
 # Noise reaches PURE² · frames of so much in one bin of 100,000.
 BY_CHANCE = 24
 # A window spreads a tone over so many bins to either side, down to 50 dB below it.
@@ -45,10 +48,12 @@ class Hum:
 
     @staticmethod
     def of(
-        microphone: Tensor, counted: Tensor, kernels: Kernels, block_frames: int
+        x: Tensor, peak: Tensor, health: Health, kernels: Kernels, block_frames: int
     ) -> "Hum | None":
-        """From (batch, freq, frame), at a peak of one and zero where not `counted`."""
-        low, hold = microphone[:, : int(RANGE * microphone.shape[1])], round(HOLD * block_frames)
+        """As the microphone in use hears it. None if there surely is none."""
+        counted, hold = health.telling[:, None], round(HOLD * block_frames)
+        low = x[torch.arange(len(x), device=x.device), health.reference, : x.shape[2] // RANGE]
+        low = divide(torch.where(counted, low, 0), peak[:, None, None])
         bins, is_tone = _find_tones(low.detach(), counted, hold)
         if kernels.is_surely_none(is_tone):
             return None
@@ -82,9 +87,9 @@ def _find_tones(low: Tensor, counted: Tensor, hold: int) -> tuple[Tensor, Tensor
     power = (sizes.sum(-1) * purity).square()
     is_tone = (purity > PURE) & (purity.square() * pairs > BY_CHANCE)
     is_tone = is_tone & (power == around(power, 1).amax(-1))
-    is_tone = is_tone & (power > AUDIBLE * sizes.square().sum((1, 2))[:, None] * counted.sum(-1))
     power, bins = (power * is_tone).topk(min(MAX_TONES, low.shape[1]))
-    return bins, power > 0
+    total = sizes.square().sum((1, 2))[:, None] * counted.sum(-1)
+    return bins, (power > AUDIBLE * total) & (power[:, :1] > LOUD * total)
 
 
 def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach: int) -> Tensor:
@@ -106,12 +111,12 @@ def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach:
 
 def _advance(series: Tensor, lag: int) -> Tensor:
     """Σ xₙ xₙ₋ₗ* over the frames."""
-    return (series * (delayed(series, lag) if lag else series).conj()).sum(-1)
+    return (series * delayed(series, lag).conj()).sum(-1)
 
 
 def _polar(series: Tensor) -> tuple[Tensor, Tensor]:
     """The values at unit size, or zero, and their sizes."""
-    sizes = (series.real.square() + series.imag.square() + epsilon(series) ** 2).sqrt()
+    sizes = (squared(series) + epsilon(series) ** 2).sqrt()
     return divide(series, sizes), sizes
 
 
@@ -120,4 +125,4 @@ def _turned(angle: Tensor) -> Tensor:
 
 
 def _at_unit_norm(series: Tensor) -> Tensor:
-    return series * (_advance(series, 0).real[..., None] + epsilon(series) ** 2).rsqrt()
+    return series * (squared(series).sum(-1, keepdim=True) + epsilon(series) ** 2).rsqrt()

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchdiva.functional import wiener
 from torchdiva.functional.algebra import inner
 from torchdiva.functional.context import describe
-from torchdiva.functional.health import MIN_BINS, Health
+from torchdiva.functional.faults import MIN_BINS
+from torchdiva.functional.health import Health
 from torchdiva.functional.images import Images
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed

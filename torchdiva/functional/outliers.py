@@ -21,6 +21,8 @@ CREST = 5.0
 WIDTH, RIDGE = 48, 4.0
 # E|x|⁴ / (E|x|²)² is 1 for hum, 2 for rumble and 3 for drift. Speech pauses, and has more.
 STEADY = 3.5
+# But in half a block it need not pause. The limit is zero there, and rises until two blocks.
+TELLING_BLOCKS = (0.5, 2)
 # No voice reaches down to so many bins next to DC, so those need not be steady.
 BELOW_VOICES = 3
 # So many bins beside a tower may be its skirts, which are no louder than speech and yet hold none.
@@ -58,6 +60,7 @@ class Towers:
         hopeless: Which are so high that no filter finds speech in them.
         ceiling: The power that a tower may keep.
         counted: The frames to judge by, (batch, 1, 1, frame).
+        limit: The kurtosis below which so many frames show a bin to be steady.
         spectrum_gains: Those of `gains` for the microphone itself.
     """
 
@@ -66,18 +69,20 @@ class Towers:
     hopeless: Tensor
     ceiling: Tensor
     counted: Tensor
+    limit: Tensor
     spectrum_gains: Tensor | float = 1.0
 
     @staticmethod
-    def of(power: Tensor, counted: Tensor) -> "Towers":
+    def of(power: Tensor, counted: Tensor, block_frames: int) -> "Towers":
         """From a microphone's power |x|², (batch, 1, freq, frame)."""
         loudest, index = mean_where(power, counted).topk(min(WIDTH, power.shape[2] // 4), 2)
         usual, courses = loudest[:, :, -1:] + epsilon(power) ** 2, _at(power, index)
-        peaks = _is_steady(courses, index, counted) & (loudest > RIDGE * usual)
+        blocks, (fewest, enough) = counted.sum(-1, keepdim=True) / block_frames, TELLING_BLOCKS
+        limit = STEADY * ((blocks - fewest) / (enough - fewest)).clamp(0, 1)
+        peaks = _is_steady(courses, index, counted, limit) & (loudest > RIDGE * usual)
         found = (((index - index.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
-        towers = Towers(
-            index, found, peaks & (loudest > RIDGE**2 * usual), CEILING * usual, counted
-        )
+        hopeless = peaks & (loudest > RIDGE**2 * usual)
+        towers = Towers(index, found, hopeless, CEILING * usual, counted, limit)
         return replace(towers, spectrum_gains=towers._gains(courses, power.shape[2]))
 
     def gains(self, filters: Tensor, x: Tensor, kernels: Kernels) -> Tensor:
@@ -88,7 +93,9 @@ class Towers:
     def _gains(self, courses: Tensor, bins: int) -> Tensor:
         """They leave a tower as far below the ceiling as it was above it."""
         excess = (mean_where(courses, self.counted) / self.ceiling).clamp_min(1)
-        stays = self.hopeless | self.found & _is_steady(courses, self.index, self.counted)
+        stays = self.hopeless | self.found & _is_steady(
+            courses, self.index, self.counted, self.limit
+        )
         gains = (-excess.log2().ceil()).exp2().where(stays, 1)
         ones = gains.new_ones(*gains.shape[:2], bins, 1)
         return ones.scatter(2, self.index.expand_as(gains), gains)[..., None]
@@ -98,6 +105,6 @@ def _at(signal: Tensor, index: Tensor) -> Tensor:
     return signal.gather(2, index.expand(-1, signal.shape[1], -1, signal.shape[3]))
 
 
-def _is_steady(courses: Tensor, index: Tensor, counted: Tensor) -> Tensor:
+def _is_steady(courses: Tensor, index: Tensor, counted: Tensor, limit: Tensor) -> Tensor:
     unit = courses / (mean_where(courses, counted) + epsilon(courses) ** 2)
-    return (mean_where(unit.square(), counted) < STEADY) | (index < BELOW_VOICES)
+    return (mean_where(unit.square(), counted) < limit) | (index < BELOW_VOICES)

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, epsilon, identity_like, trace
+from torchdiva.functional.algebra import epsilon, identity_like, trace
 from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.health import MIN_BINS, Health
+from torchdiva.functional.faults import MIN_BINS
+from torchdiva.functional.health import Health
 from torchdiva.functional.hum import Hum
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
@@ -58,7 +59,7 @@ def mend(
     x = repair.fill(x)
     if x.shape[2] < MIN_BINS:
         return x, repair
-    hum = Hum.of(at_reference(x, health, peak), health.counted[:, None], kernels, block_frames)
+    hum = Hum.of(x, peak, health, kernels, block_frames)
     if hum is None:
         return x, repair
     # In the frames that reach past an end, a tone is not steady, and what stays of it is a click.
@@ -66,16 +67,6 @@ def mend(
     is_inner = (frames >= END_FRAMES) & (frames < kernels.blocks.lengths[:, None] - END_FRAMES)
     health = replace(health, counted=health.counted & (is_inner | ~hum.is_found[:, None]))
     return hum.apply(x), replace(repair, health=health, hum=hum)
-
-
-def at_reference(x: Tensor, health: Health, peak: Tensor) -> Tensor:
-    """x / peak at the channel in use, (batch, freq, frame), to look for hum and rumble in.
-
-    It is zero in the frames that do not count, and for a lone microphone, which is passed through.
-    """
-    counted = health.counted & (health.live.sum(1, keepdim=True) > 1)
-    heard = x[torch.arange(len(x), device=x.device), health.reference]
-    return divide(torch.where(counted[:, None], heard, 0), peak[:, None, None])
 
 
 def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repair:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, identity_like
+from torchdiva.functional.algebra import epsilon, identity_like, squared
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
@@ -94,8 +94,7 @@ def choose_taps(live: Tensor, frames: Tensor, settings: Prediction) -> Tensor:
 
 def total_power(y: Tensor) -> Tensor:
     """Σ|y|² over the channels, (batch, 1, freq, frame)."""
-    squares = torch.view_as_real(y).square().sum(1, keepdim=True)
-    return squares[..., 0] + squares[..., 1]
+    return squared(y).sum(1, keepdim=True)
 
 
 def weigh(power: Tensor, mean: Tensor, floor: float) -> Tensor:

@@ -14,6 +14,7 @@ from torchdiva.kernels import (
     matrix_loops,
     memory,
     plain,
+    survey_loops,
     threads,
 )
 
@@ -30,6 +31,14 @@ def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
     batch, channels, _, frames = x.shape
     shape = (batch, channels, 1, frames)
     return _run(frame_loops.energy, shape, gains.dtype, channels, x, gains, edges)
+
+
+def survey(
+    x: Tensor, bins: Tensor, gains: Tensor, lengths: Tensor, lag: int, floor: float
+) -> Tensor:
+    batch, channels, _, frames = x.shape
+    operands = x, bins, gains, lengths, lag, gains.new_full((1,), floor)
+    return _run(survey_loops.survey, (batch, 3, channels, frames), gains.dtype, 1, *operands)
 
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:

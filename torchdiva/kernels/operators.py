@@ -3,7 +3,6 @@
 Derivatives are written with the same few operators, or for the delayed ones in plain torch.
 Backward can therefore be differentiated, and keeps the data once rather than once per iteration.
 The last argument of each operator, `fused`, asks for the compiled loops if the data is on the CPU.
-Under `torch.func` and forward-mode autograd, torch sees the plain functions themselves.
 """
 
 import importlib
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdiva.kernels import modes, plain
+from torchdiva.kernels import plain
 
 Gradients = tuple[Tensor | None, ...]
 _BLOCKS = "Tensor edges, SymInt capacity"
@@ -53,10 +52,7 @@ def _operator(
     torch.library.register_fake(qualified, empty_result)
     if backward is not None:
         torch.library.register_autograd(qualified, differentiate, setup_context=remember)
-    operator, definition = getattr(torch.ops.torchdiva, name).default, getattr(plain, name)
-    return lambda *inputs: (
-        definition(*inputs[:-1]) if modes.is_transforming() else operator(*inputs)
-    )
+    return getattr(torch.ops.torchdiva, name).default
 
 
 def _dense(tensor: Tensor) -> Tensor:
@@ -217,6 +213,11 @@ energy = _operator(
     "energy",
     "Tensor x, Tensor gains, Tensor edges",
     lambda x, gains, *_: gains.new_empty(*x.shape[:2], 1, x.shape[3]),
+)
+survey = _operator(
+    "survey",
+    "Tensor x, Tensor bins, Tensor gains, Tensor lengths, int lag, float floor",
+    lambda x, _, gains, *__: gains.new_empty(x.shape[0], 3, x.shape[1], x.shape[3]),
 )
 project = _operator(
     "project",

@@ -15,6 +15,9 @@ Conjugates are physical here: while torch traces, it ignores lazy ones inside an
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdiva.kernels import linalg
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -28,6 +31,24 @@ def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
     """Σ|gx|² over the bins, (batch, channel, 1, frame), with one gain g for each item."""
     parts = torch.view_as_real(x.resolve_conj()) * gains[:, None, None, None, None]
     return torch.where(is_valid(edges, x.shape[-1]), parts.square_().sum(2).sum(-1)[:, :, None], 0)
+
+
+def survey(
+    x: Tensor, bins: Tensor, gains: Tensor, lengths: Tensor, lag: int, floor: float
+) -> Tensor:
+    """Three series over the chosen bins of gx, (batch, 3, channel, frame).
+
+    They are the mean of log(|gx|² + floor), Σ Re(a o*) and Σ|o|². Here a is a channel's advance of
+    phase since `lag` frames before, at unit size, and o is the sum of the other channels' advances.
+    """
+    x = x.index_select(2, bins) * gains[:, None, None, None]
+    x = torch.where(is_valid(lengths[:, None], x.shape[-1]), x, 0)
+    power = x.real.square() + x.imag.square() + floor
+    unit = x * power.rsqrt()
+    own = unit * pad(unit, (lag, 0))[..., : x.shape[-1]].conj_physical()
+    others = own.sum(1, keepdim=True) - own
+    match, spread = ((a * others.conj_physical()).sum(2).real for a in (own, others))
+    return torch.stack([power.log().mean(2), match, spread], 1)
 
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -141,12 +162,12 @@ def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     """A⁻¹B for Hermitian, positive semidefinite A, which the margin makes definite."""
-    return torch.linalg.solve_ex(_with_margin(matrices), right)[0]
+    return linalg.solve(_with_margin(matrices), right)
 
 
 def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """xᴴA⁻¹x for every frame, with the positive definite matrix of the frame's block."""
-    rows = _inverse_factor(_factor(matrices)).conj_physical().movedim(4, 2).flatten(1, 2)
+    rows = linalg.invert_lower(_factor(matrices)).conj_physical().movedim(4, 2).flatten(1, 2)
     return power(rows, x, edges, capacity).unflatten(1, (matrices.shape[1], x.shape[1])).sum(2)
 
 
@@ -158,7 +179,7 @@ def log_determinant(matrices: Tensor) -> Tensor:
 def whitener(matrices: Tensor) -> Tensor:
     """The Cholesky factor of (batch, freq, n, n) and its inverse, as (batch, freq, 2, n, n)."""
     lower = _factor(matrices)
-    return torch.stack([lower, _inverse_factor(lower)], 2)
+    return torch.stack([lower, linalg.invert_lower(lower)], 2)
 
 
 def identity(matrices: Tensor) -> Tensor:
@@ -224,13 +245,9 @@ def _sources_of_taps(x: Tensor, taps: Tensor, lengths: Tensor) -> tuple[Tensor, 
 
 
 def _factor(matrices: Tensor) -> Tensor:
-    lower, failed = torch.linalg.cholesky_ex(_with_margin(matrices))
+    lower, failed = linalg.cholesky(_with_margin(matrices))
     # Reduced-precision matrix products can defeat the margin; any invertible factor will then do.
     return torch.where(failed[..., None, None] > 0, identity(matrices), lower)
-
-
-def _inverse_factor(lower: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
 
 
 def _with_margin(matrices: Tensor) -> Tensor:
