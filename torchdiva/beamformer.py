@@ -109,9 +109,9 @@ def flatten_batch(spec: Tensor) -> Tensor:
 
 
 def _with_unknown_frames(y: Tensor, heard: Tensor, health: Health) -> Tensor:
-    """A transient stays as it is `heard`, since it may be a word, and none near it gets louder."""
+    """A transient stays as it is `heard`, since it may be a word, and none near it is boosted."""
     transient, counted = health.transient[:, None, None], health.counted[:, None, None]
-    is_louder = y.detach().abs() > heard.detach().abs()
+    is_louder = y.detach().abs() > 2 * heard.detach().abs()
     return torch.where(transient | ~counted & is_louder, heard, y)
 
 

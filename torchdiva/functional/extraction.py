@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdiva.functional import guidance, listening, outliers
+from torchdiva.functional import guidance, listening
 from torchdiva.functional.algebra import divide, select
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health, judge
@@ -15,6 +15,7 @@ from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.repair import Repair, mend
 from torchdiva.functional.schemes import SCHEMES
 from torchdiva.functional.settings import Solver
+from torchdiva.functional.towers import Towers
 from torchdiva.functional.whitening import Basis, whiten
 from torchdiva.kernels.modes import is_transforming
 
@@ -145,7 +146,7 @@ def observe(
         peak = kernels.peak(x)
     mixture, basis = whiten(x, kernels, peak, tuning.loading, solver.is_real)
     power = kernels.power(select(basis.microphones, health.order[:, :1], 1), mixture.x.detach())
-    towers = outliers.Towers.of(power, health.telling[:, None, None], tuning.block_frames)
+    towers = Towers.of(power, health.telling[:, None, None], tuning.block_frames)
     return replace(mixture, towers=towers, counted=None if counts_all else counted), basis
 
 

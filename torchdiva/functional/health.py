@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from torchdiva.functional import faults, outliers
+from torchdiva.functional import faults, transients
 from torchdiva.functional.algebra import squared
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.frames import mean_where
@@ -93,7 +93,7 @@ def judge(
         energy = energy.masked_fill(faulty, 0)
         # The energy shows a thump, and the level a click, which has little but has it in every bin.
         powers = torch.stack([energy.sum(1), (level.exp() * (energy > 0)).amax(1)], 1)
-        transient, reached = outliers.find_transients(powers, kernels.blocks.lengths, block_frames)
+        transient, reached = transients.find(powers, kernels.blocks.lengths, block_frames)
 
     working = (energy > 0) & ~faulty
     frames, power = working.sum(-1), (energy * ~reached[:, None]).sum(-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdiva.functional.algebra import divide, epsilon, real_inner
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.outliers import Towers
+from torchdiva.functional.towers import Towers
 from torchdiva.kernels.memory import out_for
 
 
