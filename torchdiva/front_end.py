@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
-from torchdiva.layer import FastDIVA
+from torchdiva.layer import FastDIVA, blind_layer
 from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.stft import STFT
 from torchdiva.trained import storage
@@ -42,7 +42,7 @@ class FrontEnd(nn.Module):
 
     Args:
         sample_rate: In hertz. The window lasts about 128 ms at any rate.
-        layer: None is `FastDIVA()`.
+        layer: None is `FastDIVA()`, or to dereverberate `FastDIVA(num_iterations=8)`.
         dereverberate: Aim at the talker's dry speech rather than at what a microphone hears. `WPE`
             then runs before the layer, and the window lasts about 48 ms.
         layer_rate: The rate that the layer's source model was trained for, if it is another. The
@@ -76,7 +76,7 @@ class FrontEnd(nn.Module):
             # With frames of the same duration, the bins have the same frequencies.
             hop = self._stft_for(self.layer_rate).hop_length * sample_rate / self.layer_rate
             self.stft = STFT(round(hop))
-        self.layer = FastDIVA() if layer is None else layer
+        self.layer = blind_layer({}, dereverberate=dereverberate) if layer is None else layer
         if dereverberate:
             self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 

@@ -22,6 +22,8 @@ __all__ = ["FastDIVA"]
 
 ITERATIONS_FOR_ONE = 4
 ITERATIONS_FOR_SEVERAL = 12
+# Blind, a distant talker takes longer to tell from a rival, and beside WPE that costs little.
+ITERATIONS_FOR_ONE_DRY = 8
 
 
 class FastDIVA(nn.Module):
@@ -196,7 +198,7 @@ class FastDIVA(nn.Module):
                 f"Expected after to be for the batch and channels {tuple(spec.shape[:-2])}, found "
                 f"{tuple(after.health.live.shape)}."
             )
-        earlier = after and after.health.flattened()
+        earlier = None if after is None else after.health.flattened()
 
         def unflatten(tensor: Tensor) -> Tensor:
             tensor = tensor if spec.is_complex() else tensor.real
@@ -319,6 +321,17 @@ class FastDIVA(nn.Module):
             gains=solution.gains(),
             bypass=solution.bypass(),
         )
+
+
+def blind_layer(options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
+    """With the defaults for this kind of front end, where the `options` leave them open."""
+    if (
+        dereverberate
+        and options.get("num_sources", 1) == 1
+        and options.get("num_iterations") is None
+    ):
+        options = options | {"num_iterations": ITERATIONS_FOR_ONE_DRY}
+    return FastDIVA(**options)
 
 
 def _frames_of_items(spec: Tensor, lengths: Tensor | None) -> Tensor:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,10 +23,11 @@ from torchdiva.training.batches import Example
 from torchdiva.training.corpora import find_noise, read_audio
 from torchdiva.training.rooms import OTHER_PLACES, RATE, Room, RoomBank
 
-QUIET = (30, 30)
-# What each condition changes about the scenes. Nobody can walk through measured responses.
-STILL = {"quiet": {"snr": QUIET}, "noise": {}, "talker": {"rival": 1}}
-SIMULATED = {"noise": {}, "walking": {"moving": 1}}
+# What each condition changes about the scenes.
+Odds = dict[str, dict[str, Any]]
+# Nobody can walk through measured responses.
+STILL: Odds = {"quiet": {"snr": (30, 30)}, "noise": {}, "talker": {"rival": 1}}
+SIMULATED: Odds = {"noise": {}, "walking": {"moving": 1}}
 
 
 def systems() -> dict[str, Callable[[Tensor], Tensor]]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchdiva.front_end import FrontEnd
-from torchdiva.layer import FastDIVA
+from torchdiva.layer import blind_layer
 from torchdiva.trained import storage
 
 
@@ -12,7 +12,8 @@ def build_front_end(
 ) -> FrontEnd:
     """Blind, or with a model, which may imply `dereverberate`. No rate means the model's own."""
     if model is None:
-        return FrontEnd(sample_rate or 16000, FastDIVA(**options), dereverberate=dereverberate)
+        layer = blind_layer(options, dereverberate=dereverberate)
+        return FrontEnd(sample_rate or 16000, layer, dereverberate=dereverberate)
     path = storage.locate(model, dereverberate=dereverberate)
     return FrontEnd.load(
         path, sample_rate=sample_rate, dereverberate=dereverberate or None, **options

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import guidance, listening
-from torchdiva.functional.algebra import divide, select
+from torchdiva.functional.algebra import divide, select, trace
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
@@ -20,6 +20,7 @@ from torchdiva.functional.whitening import Basis, whiten
 from torchdiva.kernels.modes import is_transforming
 
 SCALINGS = ("reference", "unit", "images")
+BEAM_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,8 @@ def solve(
         output = guidance.listen(mixture, activity, reference, listeners, health, solver)
         none = health.order.new_zeros(output.sources.shape[:2])
         return solution(output.sources, output, solver.scaling, none)
+    if tuning.is_dry and solver.num_sources == 1:
+        starts = loudest_beam(mixture, basis, reference)
     if init is not None:
         starts = starts_from(init, basis, fallback=starts)
     if mask is not None:
@@ -148,6 +151,13 @@ def observe(
     power = kernels.power(select(basis.microphones, health.order[:, :1], 1), mixture.x.detach())
     towers = Towers.of(power, health.telling[:, None, None], tuning.block_frames)
     return replace(mixture, towers=towers, counted=None if counts_all else counted), basis
+
+
+def loudest_beam(mixture: Mixture, basis: Basis, reference: Tensor) -> Tensor:
+    """Nearly the principal component, from which the louder talker is found more often."""
+    gram = basis.lower.mH @ basis.lower
+    step = divide(gram, trace(gram)[..., None]) @ mixture.covariance
+    return mixture.kernels.power_steps(step, mixture.normalize(reference), BEAM_STEPS)
 
 
 def starts_from(init: Tensor, basis: Basis, fallback: Tensor) -> Tensor:

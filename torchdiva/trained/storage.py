@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchdiva.layer import FastDIVA
+from torchdiva.layer import FastDIVA, blind_layer
 from torchdiva.source_models import Neural
 
 # Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`. What needs none is still 1.
@@ -100,7 +100,7 @@ def build_layer(
 ) -> FastDIVA:
     """The blind layer, or a trained one, which must be for `sample_rate` if that is known."""
     if model is None:
-        return FastDIVA(**options)
+        return blind_layer(options, dereverberate=dereverberate)
     rate, layer, *_ = load(locate(model, dereverberate=dereverberate), options)
     if sample_rate not in (None, rate):
         raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
