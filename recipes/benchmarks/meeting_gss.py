@@ -64,7 +64,7 @@ def _posteriors(spec: Tensor, allowed: Tensor) -> Tensor:
 
 def _mvdr(spec: Tensor, presence: Tensor) -> Tensor:
     """Souden's filter for microphone 0, (freq, channel, 1)."""
-    x, presence = spec.cdouble(), presence[:, None]
+    x, presence = spec.to(torch.complex128), presence[:, None]
     talker, rest = ((share * x) @ x.mH for share in (presence, 1 - presence))
     floor = 1e-7 * _trace(rest) + TINY**2
     ratio = torch.linalg.solve(rest + floor * torch.eye(x.shape[1]), talker)
