@@ -18,6 +18,8 @@ _FLOOR = 1e-6
 _REMOVAL = 3.0
 # Envelopes are compared over 384 ms, in third-octave bands from 150 Hz to 7.6 kHz.
 _SEGMENT_FRAMES, _LOWEST_BAND, _BANDS = 48, 150, 18
+# A likeness well out of reach, or the scenes that are nearly clean would decide the gradient.
+_NEVER = 1.25
 
 
 def spectrum(output: Tensor, target: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ def envelopes(output: Tensor, target: Tensor) -> Tensor:
         segments = segments - segments.mean(axis, keepdim=True)
         segments = segments * (segments.square().sum(axis, keepdim=True) + _FLOOR).rsqrt()
     likeness = (segments.prod(0).sum(-3).mean(-1) * is_speech).sum(-1) / is_speech.sum(-1)
-    return -10 * (1.05 - likeness).log10()
+    return -10 * (_NEVER - likeness).log10()
 
 
 MEASURES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {

@@ -30,6 +30,7 @@ class Conditions:
         moving: The talker walks.
         rival: A second talker competes, farther off, with less noise besides.
         least_lead: The SNR with a rival is at least this, or nothing would tell who is wanted.
+        most_lead: If given, the SNR with a rival is instead drawn between the two.
         pause: An excerpt without a rival begins or ends with a long silence.
         clean: There is no room and no noise, which a recogniser should also hear.
         distant: The room is one with a talker up to 4 m away, and an RT60 of up to 0.9 s.
@@ -45,6 +46,7 @@ class Conditions:
     moving: float = 0.5
     rival: float = 0.5
     least_lead: float = 0.0
+    most_lead: float | None = None
     pause: float = 0.2
     clean: float = 0.0
     distant: float = 0.0
@@ -59,6 +61,10 @@ class Conditions:
             raise ValueError(f"Expected a positive range of seconds, found {self.seconds}.")
         if self.usual_snr is not None and not self.snr[0] <= self.usual_snr <= self.snr[1]:
             raise ValueError(f"Expected usual_snr within {self.snr}, found {self.usual_snr}.")
+        if self.most_lead is not None and self.most_lead < self.least_lead:
+            raise ValueError(
+                f"Expected most_lead from {self.least_lead} up, found {self.most_lead}."
+            )
         for name in ("moving", "rival", "pause", "clean", "distant"):
             if not 0 <= (value := getattr(self, name)) <= 1:
                 raise ValueError(f"Expected {name} to be from 0 to 1, found {value}.")
@@ -136,7 +142,8 @@ class Mixer:
         rival, snr = np.zeros((len(noise) + 1, samples), noise.dtype), self._draw_snr(random)
         if has_rival:
             rival = _at_unit_level(_hear(voice(), self._with_target(places[-1])))
-            snr = max(snr, self.conditions.least_lead)
+            least, most = self.conditions.least_lead, self.conditions.most_lead
+            snr = max(snr, least) if most is None else random.uniform(least, most)
             noise *= _gain(random, -18, -5)
         scale = 10 ** (-snr / 20) / _level(rival[:1] + noise[:1])
         hiss = _gain(random, -42, -22) * random.standard_normal(noise.shape, np.float32)
