@@ -159,7 +159,12 @@ def test_ctrl_c_stops_a_running_batch_and_a_second_one_lets_it_clear_up(monkeypa
             steps.append(threading.current_thread().name)
 
     monkeypatch.setattr(FrontEnd, "extract", press_twice)
-    assert run("in.wav -o out.wav") == 130
+    # A shell starts its background jobs with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert run("in.wav -o out.wav") == 130
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert steps == ["MainThread"]
     assert len(capsys.readouterr().err.splitlines()) == 1
 
@@ -212,7 +217,8 @@ def test_help_shows_the_defaults_that_a_run_has(capsys):
     assert shown["hessian"] == layer.hessian
     assert shown["source-model"] == type(layer.source_model).__name__.lower()
     iterations = [int(number) for number in re.findall(r"\d+", shown["num-iterations"])]
-    assert iterations == [layer.num_iterations, FastDIVA(2).num_iterations]
+    layers = layer, FrontEnd(16000, dereverberate=True).layer, FastDIVA(2)
+    assert iterations == [one.num_iterations for one in layers]
 
 
 @pytest.mark.parametrize("arguments", ["extract --help", "--version"])

@@ -65,6 +65,7 @@ def test_meta_forward_and_backward(make, scheme, masked):
 
 @default_and_published
 @every_scheme
+@pytest.mark.wide
 def test_fake_cuda(make, scheme):
     """The recorder opens the operators, so that a stray CPU tensor inside them is caught too."""
     front_end = FrontEnd(1000, make(3, 2, 1, scheme))

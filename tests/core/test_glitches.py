@@ -82,6 +82,8 @@ def system(request):
 def test_little_is_lost_outside_the_damage(system, glitch):
     (extract, intact), (damage, part), (x, talker) = system, GLITCHES[glitch], talker_in_noise()
     found = extract(damage(x))[0]
+    if (extract, glitch) == (SYSTEMS["stream"], "hum"):  # Until then, it could be a vowel.
+        part = slice(RATE // 2, None)
     assert sdr(talker[part], found[part]) > sdr(talker[part], intact[part]) - MOST_LOST
 
 

@@ -11,7 +11,6 @@ from tests.signals import (
     every_backend,
     every_scheme,
     main_backend_first,
-    main_scheme_first,
     mixture,
     noise,
     output_and_gradient,
@@ -34,7 +33,7 @@ def problem(dtype=DOUBLE, sources=2):
 
 @default_and_published
 @every_scheme
-@pytest.mark.parametrize("iterations", [1, 3, 10])
+@pytest.mark.parametrize("iterations", [1, 3, pytest.param(10, marks=pytest.mark.wide)])
 def test_input_start_and_source_model(make, scheme, iterations):
     layer = make(2, 2, iterations, scheme, source_model=Network().double())
 
@@ -46,7 +45,7 @@ def test_input_start_and_source_model(make, scheme, iterations):
 
 @default_and_published
 @every_scheme
-@pytest.mark.parametrize("iterations", [1, 3, 10])
+@pytest.mark.parametrize("iterations", [1, 3, pytest.param(10, marks=pytest.mark.wide)])
 def test_input_and_mask(make, scheme, iterations):
     layer, (spec, _) = make(2, 2, iterations, scheme), problem()
     power = spec[:2].abs().square()
@@ -86,7 +85,8 @@ def test_filters_that_are_orthogonal_already(make, scheme):
 
 
 @default_and_published
-@main_scheme_first
+@every_scheme
+@pytest.mark.wide
 def test_second_derivatives(make, scheme):
     layer = make(2, 2, 2, scheme, backend="plain")
     assert gradgradcheck(lambda x, w: layer(x, init=w), leaves(*problem()), fast_mode=True)

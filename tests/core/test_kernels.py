@@ -97,6 +97,7 @@ def test_fused_equals_plain(name, channels, dtype):
 
 @every_backend
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.wide
 def test_opcheck(name, backend):
     inputs = arguments(name, torch.complex64, SMALL)
     inputs = with_gradients(inputs) if name in DIFFERENTIABLE else inputs

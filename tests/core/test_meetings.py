@@ -126,6 +126,9 @@ def test_a_model_has_a_say_and_can_be_trained_through_the_guidance(dereverberate
 def test_padding_of_time_talkers_and_channels_changes_nothing(dereverberate, backend):
     waveform, activity, _ = recording()
     front_end = FrontEnd(RATE, FastDIVA(2, backend=backend), dereverberate=dereverberate)
+    if dereverberate and backend == "plain":
+        # Its sums depend on the padding in the last bit, which two fits in a row make 10⁻².
+        waveform = waveform.double()
     length = 9001
     alone = output_and_gradient(front_end, waveform[:, :length], activity=activity[:, :length])
 

@@ -35,6 +35,7 @@ def assert_same(compiled, module, *arguments, **options):
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.wide
 def test_compile_with_changing_lengths(backend):
     front_end = FrontEnd(1000)
     compiled = torch.compile(front_end, fullgraph=True, dynamic=True, backend=backend)
@@ -144,6 +145,7 @@ def test_input_is_left_unchanged():
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.wide
 def test_data_loader_workers_after_the_parent(method):
     spec, layer = mixture(4, 129, 200), FastDIVA()
     expected = layer(spec)

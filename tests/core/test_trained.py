@@ -130,6 +130,7 @@ def test_extract_takes_a_model_and_resamples_for_it(tmp_path, monkeypatch, capsy
 
 
 @pytest.mark.parametrize(("rate", "dry"), [(48000, False), (44100, True), (8000, False)])
+@pytest.mark.wide
 def test_the_model_works_at_the_callers_rate(tmp_path, rate, dry):
     def resampled(x, before, after):
         return torch.from_numpy(resample_poly(x.detach(), after, before, axis=-1))

@@ -75,6 +75,7 @@ def run_together(environments, *arguments):
         ),
     ],
 )
+@pytest.mark.wide
 def test_two_processes_do_each_recording_once(corpus, out, environments, flags):
     save_corpus(corpus, 4)
     # A dead channel makes a recording announce itself each time that it is extracted.

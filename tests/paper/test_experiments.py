@@ -36,6 +36,7 @@ def test_fastdiva_follows_the_theory_on_both_sides_of_gaussian(study):
         assert (point["QuickIVE-2"][0] < -25) == (alpha < 1)
 
 
+@pytest.mark.wide
 def test_c1_needs_blocks_unless_it_is_static(study):
     curves = separation.run_c1(study)["Gaussian background"]
     dynamic, static = curves["Symmetric, r, init"], curves["Symmetric FastICA"]
@@ -43,12 +44,14 @@ def test_c1_needs_blocks_unless_it_is_static(study):
     assert dynamic[5] == pytest.approx(static[5], abs=3)
 
 
+@pytest.mark.wide
 def test_c2_needs_block_deflation_once_it_varies(study):
     curves = separation.run_c2(study)
     assert curves["Symmetric"][0.001] < curves["Block deflation, init"][0.001]
     assert curves["Block deflation, init"][0.1] < curves["Symmetric"][0.1] - 5
 
 
+@pytest.mark.wide
 def test_table_1_is_near_the_paper_without_movement_and_needs_blocks_with_it(study):
     table = semi_online.run(study)
     for (window, blocks), printed in semi_online.TABLE_I.items():
@@ -56,6 +59,7 @@ def test_table_1_is_near_the_paper_without_movement_and_needs_blocks_with_it(stu
     assert table[500, 5, 10][0] > table[500, 1, 10][0] + 2
 
 
+@pytest.mark.wide
 def test_the_case_study_writes_audio_and_a_picture(study):
     signals = case_study.run(study)
     assert signals["five_blocks"].shape == signals["microphone"].shape

@@ -189,7 +189,8 @@ def test_missing_data_is_one_line(config, flag, tmp_path, capsys):
     assert "Params" not in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("recipe", [pytest.param("enhancement", marks=pytest.mark.wide), "asr"])
+@pytest.mark.parametrize("recipe", ["enhancement", "asr"])
+@pytest.mark.wide
 def test_two_processes_train_together(recipe, tmp_path):
     more = "--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.max_epochs=1"
     program = [sys.executable, "-m", f"recipes.{recipe}", "fit", *flags(recipe, tmp_path, *more)]

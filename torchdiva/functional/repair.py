@@ -70,7 +70,7 @@ def mend(
 
 
 def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repair:
-    if kernels.is_surely_none(health.faulty):
+    if x.shape[2] < MIN_BINS or kernels.is_surely_none(health.faulty):
         return Repair(health, None, kernels)
     covariance = scaled_covariance(x, kernels, peak, health.counted & ~health.faulty.any(1))
     stretches = Blocks.by_size(kernels.blocks.lengths, x.shape[-1], STRETCH_FRAMES)

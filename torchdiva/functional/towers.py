@@ -25,8 +25,8 @@ SKIRT = 8
 CEILING = 1 / 8
 # E|x|⁴ / (E|x|²)² is 1 for hum, 2 for rumble and 3 for drift. Speech mostly has more.
 KURTOSIS = 3.5
-# But in half a block it need not pause. The limit is zero there, and rises until two blocks.
-TELLING_BLOCKS = (0.5, 2)
+# But in half a block it need not pause. There only a tone is steady, and the limit then rises.
+TELLING_BLOCKS, TONE = (0.5, 2), 1.3
 # In the quietest fifth of the frames, a steady bin keeps this share of its mean power.
 PERSISTENCE = 0.6
 
@@ -55,7 +55,7 @@ class Steadiness:
         speech = _relative(courses[:, :, courses.shape[2] // 2 :], counted).sum(2, keepdim=True)
         speech = speech.where(counted, math.inf)
         pauses = counted & (speech <= speech.sort(-1).values.gather(-1, frames // 5))
-        return Steadiness(index, counted, pauses, KURTOSIS * share)
+        return Steadiness(index, counted, pauses, TONE + (KURTOSIS - TONE) * share)
 
     def __call__(self, courses: Tensor) -> Tensor:
         courses = _relative(courses, self.counted)
