@@ -7,10 +7,7 @@ from torchdiva import FastDIVA
 
 SCHEMES = ["symmetric", "block_deflation", "deflation"]
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES)
-# For costly tests: by default one scheme or backend, and the others with `-m wide`.
-main_scheme_first = pytest.mark.parametrize(
-    "scheme", [SCHEMES[0], *(pytest.param(name, marks=pytest.mark.wide) for name in SCHEMES[1:])]
-)
+# For costly tests: by default one backend, and the other with `-m wide`.
 main_backend_first = pytest.mark.parametrize(
     "backend", ["fused", pytest.param("plain", marks=pytest.mark.wide)]
 )

@@ -69,10 +69,8 @@ def run_together(environments, *arguments):
     ("environments", "flags"),
     [
         pytest.param([{}], ["--devices", "2"], id="lightning"),
-        pytest.param([torchrun("0"), torchrun("1")], [], id="torchrun", marks=pytest.mark.wide),
-        pytest.param(
-            [srun_on_two_nodes("0"), srun_on_two_nodes("1")], [], id="srun", marks=pytest.mark.wide
-        ),
+        pytest.param([torchrun("0"), torchrun("1")], [], id="torchrun"),
+        pytest.param([srun_on_two_nodes("0"), srun_on_two_nodes("1")], [], id="srun"),
     ],
 )
 @pytest.mark.wide
