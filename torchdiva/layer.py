@@ -22,7 +22,7 @@ __all__ = ["FastDIVA"]
 
 ITERATIONS_FOR_ONE = 4
 ITERATIONS_FOR_SEVERAL = 12
-# Blind, a distant talker takes longer to tell from a rival, and beside WPE that costs little.
+# A distant talker takes longer to tell from a rival, and beside WPE that costs little.
 ITERATIONS_FOR_ONE_DRY = 8
 
 
