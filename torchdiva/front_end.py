@@ -42,7 +42,7 @@ class FrontEnd(nn.Module):
 
     Args:
         sample_rate: In hertz. The window lasts about 128 ms at any rate.
-        layer: None is `FastDIVA()`, or to dereverberate `FastDIVA(num_iterations=8)`.
+        layer: None is `FastDIVA()`, or to dereverberate `FastDIVA(num_iterations=12)`.
         dereverberate: Aim at the talker's dry speech rather than at what a microphone hears. `WPE`
             then runs before the layer, and the window lasts about 48 ms.
         layer_rate: The rate that the layer's source model was trained for, if it is another. The

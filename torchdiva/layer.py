@@ -22,8 +22,6 @@ __all__ = ["FastDIVA"]
 
 ITERATIONS_FOR_ONE = 4
 ITERATIONS_FOR_SEVERAL = 12
-# A distant talker takes longer to tell from a rival, and beside WPE that costs little.
-ITERATIONS_FOR_ONE_DRY = 8
 
 
 class FastDIVA(nn.Module):
@@ -325,12 +323,9 @@ class FastDIVA(nn.Module):
 
 def blind_layer(options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
     """With the defaults for this kind of front end, where the `options` leave them open."""
-    if (
-        dereverberate
-        and options.get("num_sources", 1) == 1
-        and options.get("num_iterations") is None
-    ):
-        options = options | {"num_iterations": ITERATIONS_FOR_ONE_DRY}
+    if dereverberate and options.get("num_iterations") is None:
+        # A distant rival takes as long to remove as to extract, and beside WPE that costs little.
+        options = options | {"num_iterations": ITERATIONS_FOR_SEVERAL}
     return FastDIVA(**options)
 
 

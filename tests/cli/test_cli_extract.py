@@ -218,7 +218,7 @@ def test_help_shows_the_defaults_that_a_run_has(capsys):
     assert shown["source-model"] == type(layer.source_model).__name__.lower()
     iterations = [int(number) for number in re.findall(r"\d+", shown["num-iterations"])]
     layers = layer, FrontEnd(16000, dereverberate=True).layer, FastDIVA(2)
-    assert iterations == [one.num_iterations for one in layers]
+    assert [*iterations, iterations[1]] == [one.num_iterations for one in layers]
 
 
 @pytest.mark.parametrize("arguments", ["extract --help", "--version"])

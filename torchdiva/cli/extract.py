@@ -14,7 +14,7 @@ SUMMARY = "Extract the talker from a multichannel recording, a corpus, or each t
 # The defaults that are no single value.
 _USUALLY = {
     "num_blocks": "as many as the length takes",
-    "num_iterations": "4; 8 to dereverberate; 12 for several sources",
+    "num_iterations": "4, or 12 to dereverberate or for several sources",
     "channels": "all",
     "ref_channel": "the first in use",
     "rate": "the input's, or the model's",
