@@ -52,7 +52,7 @@ def is_storable(layer: object) -> bool:
 def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
     layer, model = stored.layer, stored.layer.source_model
-    version = 2 if stored.options() or model.stride > 1 else 1
+    version = 2 if stored.options() or model.stride != 1 else 1
     return {
         "format_version": version,
         "sample_rate": stored.sample_rate,
