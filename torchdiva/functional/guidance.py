@@ -24,7 +24,7 @@ from torchdiva.functional.settings import Solver
 # A block's length, as a share of what it is without guidance. Shorter ones only cost time.
 BLOCK = 0.42
 # The weights of the nearby blocks: a talker's place changes more slowly than who interferes.
-TALKER_NEIGHBOURS, REST_NEIGHBOURS = (0.5,), (0.15,)
+TALKER_NEIGHBOURS, REST_NEIGHBOURS = 0.5, 0.15
 # The share of the mixture's covariance in N, without which a block has too few frames.
 LOADING = 3e-3
 POWER_STEPS = 4

@@ -43,14 +43,13 @@ class Images:
         return power(heard, self.mixture.x), power(unit - heard, self.mixture.x)
 
 
-def with_neighbours(statistics: Tensor, weights: tuple[float, ...] = (NEIGHBOUR_WEIGHT,)) -> Tensor:
-    """Each block's statistics with those beside it added in, with a weight for each distance.
+def with_neighbours(statistics: Tensor, weight: float = NEIGHBOUR_WEIGHT) -> Tensor:
+    """Each block's statistics with those beside it added in at this weight.
 
     This steadies the estimate, and bounds the output while a filter fades into the next block.
     """
     parts = torch.view_as_real(statistics)
     sums = torch.mul(parts, 1, out=out_for(parts))
-    for distance, weight in enumerate(weights, 1):
-        sums[:, :, :, distance:].add_(parts[:, :, :, :-distance], alpha=weight)
-        sums[:, :, :, :-distance].add_(parts[:, :, :, distance:], alpha=weight)
+    sums[:, :, :, 1:].add_(parts[:, :, :, :-1], alpha=weight)
+    sums[:, :, :, :-1].add_(parts[:, :, :, 1:], alpha=weight)
     return torch.view_as_complex(sums)

@@ -91,20 +91,11 @@ def locate(model: str, *, dereverberate: bool = False) -> Path:
     return PRETRAINED_DRY if dereverberate else PRETRAINED
 
 
-def build_layer(
-    model: str | None,
-    options: dict[str, Any],
-    sample_rate: int | None = None,
-    *,
-    dereverberate: bool = False,
-) -> FastDIVA:
-    """The blind layer, or a trained one, which must be for `sample_rate` if that is known."""
+def build_layer(model: str | None, options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
+    """The blind layer, or a trained one."""
     if model is None:
         return blind_layer(options, dereverberate=dereverberate)
-    rate, layer, *_ = load(locate(model, dereverberate=dereverberate), options)
-    if sample_rate not in (None, rate):
-        raise ValueError(f"Expected audio at the model's {rate} Hz, found {sample_rate} Hz.")
-    return layer
+    return load(locate(model, dereverberate=dereverberate), options).layer
 
 
 def read(path: Path) -> Any:
