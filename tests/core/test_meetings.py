@@ -126,9 +126,6 @@ def test_a_model_has_a_say_and_can_be_trained_through_the_guidance(dereverberate
 def test_padding_of_time_talkers_and_channels_changes_nothing(dereverberate, backend):
     waveform, activity, _ = recording()
     front_end = FrontEnd(RATE, FastDIVA(2, backend=backend), dereverberate=dereverberate)
-    if dereverberate and backend == "plain":
-        # Its sums depend on the padding in the last bit, which two fits in a row make 10⁻².
-        waveform = waveform.double()
     length = 9001
     alone = output_and_gradient(front_end, waveform[:, :length], activity=activity[:, :length])
 
@@ -142,6 +139,15 @@ def test_padding_of_time_talkers_and_channels_changes_nothing(dereverberate, bac
         assert relative_error(found[0, : len(expected), :length], expected) < 1e-3
         assert not found[0, :, length:].any()
     assert together[0][1].isnan().any()
+
+
+def test_the_gradient_through_wpe_does_not_hang_on_the_last_bit():
+    """Which is all that padding, or another CPU, may change."""
+    waveform, activity, _ = recording()
+    front_end = FrontEnd(RATE, FastDIVA(2), dereverberate=True)
+    nudged = waveform.nextafter(noise(*waveform.shape, dtype=torch.float32))
+    results = (output_and_gradient(front_end, x, activity=activity) for x in (nudged, waveform))
+    assert max(map(relative_error, *results)) < 3e-4
 
 
 @pytest.mark.parametrize("scale", [1e-17, 1e28])

@@ -15,6 +15,7 @@ from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.repair import mend
 from torchdiva.functional.settings import DRY_SPEECH
+from torchdiva.kernels import linalg, plain
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8
@@ -22,6 +23,8 @@ MAX_PREDICTORS = 8
 TAP_BUDGET, MAX_TAPS = 56, 20
 # With fewer frames than this for each unknown, the prediction would fit the speech itself.
 FRAMES_PER_UNKNOWN = 4
+# Added to the diagonal, so that a row that is silent or unused predicts nothing.
+IDLE_LOAD = 3.5e-4
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,17 @@ class Prediction:
     # No frame counts as more than 20 dB below its bin's mean, or the noise floor would decide.
     floor: float = 1e-2
     # As a share of the diagonal: enough for single precision.
-    loading: float = 5e-5
+    loading: float = 5.2e-5
 
 
 def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
     """y, which is zero in the padding."""
     x = torch.where(kernels.blocks.is_valid(x.shape[-1]), x, 0)
     clean, peak, health = prepare(x, kernels)
-    return subtract(x, predict(clean, health.live, kernels, settings), peak, health)
+    # The loading lets single precision find the output to 10⁻⁴, but its gradient only to 10⁻².
+    if clean.requires_grad and clean.device.type not in linalg.SINGLE_ONLY:
+        clean = clean.to(torch.complex128)
+    return subtract(x, predict(clean, health.live, kernels, settings).to(x.dtype), peak, health)
 
 
 def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
@@ -113,7 +119,7 @@ def fit(statistics: Tensor, rows: int, kernels: Kernels, loading: float) -> Tens
     """G, as one filter for each channel, from what `measure` gives for so many rows of z."""
     past, cross = statistics[..., :rows, :rows], statistics[..., :rows, rows:]
     diagonal = past.diagonal(dim1=-2, dim2=-1).real
-    # The constant makes a row that is silent or unused predict nothing.
-    load = loading * diagonal + epsilon(diagonal) ** 0.5
+    # Less what the solver adds itself, so that both precisions solve the same system.
+    load = (loading - plain.margin(diagonal.dtype)[0]) * diagonal + IDLE_LOAD
     filters = kernels.solve(past + load[..., None] * identity_like(past), cross)
     return filters[:, 0].movedim(-1, 1)
