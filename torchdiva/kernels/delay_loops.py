@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchdiva.kernels.compiler import compiled
-from torchdiva.kernels.frame_loops import CHUNK, add_outer_products, take_hermitian
+from torchdiva.kernels.covariance_loops import CHUNK, add_outer_products, new_sums, take_hermitian
 from torchdiva.kernels.lanes import WIDTH, add_product, load, scale, splat, stash, store
 
 
@@ -23,10 +23,7 @@ def delayed_covariance(
 ) -> None:
     bins, rows, reach = x.shape[2], taps.shape[1], taps.max()
     history = np.zeros((x.shape[1] + 1, reach + x.shape[3]), x.dtype)
-    # A row that is not a power of two long keeps the rows out of each other's cache lines.
-    bare = np.zeros((rows + 1, CHUNK + WIDTH), x.dtype)
-    weighted = np.zeros((rows + 1, CHUNK + WIDTH), x.dtype)
-    sums = np.zeros((rows + 1, rows + 1), x.dtype)
+    bare, weighted, sums = new_sums(rows, x)
     for job in range(first, last):
         b, f = divmod(job, bins)
         _remember(history, x[b, :, f], reach)
@@ -39,8 +36,8 @@ def delayed_covariance(
                     weight = load(weights, (b, 0, f, chunk + n), size - n)
                     stash(bare, (r, n), frames)
                     stash(weighted, (r, n), scale(frames, weight))
-            add_outer_products(sums, weighted, bare, size)
-        take_hermitian(out[b, 0, f, 0], sums)
+            add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
+        take_hermitian(out, (b, 0, f, 0), sums)
 
 
 @compiled

@@ -1,17 +1,15 @@
 """The two terms of a Gaussian's density, for the CPU. `plain` says what each loop computes.
 
-Each fills `out` for the jobs from `first` up to `last`. A job is one bin of one item.
+Jobs and operands are as in `matrix_loops`.
 """
 
 import numpy as np
 from numpy import ndarray
 
 from torchdiva.kernels.compiler import compiled
-from torchdiva.kernels.lanes import WIDTH, add_product, fetch, load, scale, splat, stash, store
-from torchdiva.kernels.matrix_loops import _factor
-
-# Frames substituted side by side, since each row must wait for the one before it.
-PAIR = 2 * WIDTH
+from torchdiva.kernels.lanes import WIDTH, add_product, load, prefetch, scale, splat, store
+from torchdiva.kernels.matrix_loops import factorize
+from torchdiva.kernels.tiles import get, new_tile, place, put, read_block
 
 
 @compiled
@@ -22,52 +20,61 @@ def distances(
     matrices: ndarray,
     x: ndarray,
     edges: ndarray,
-    margin: ndarray,
+    margin: tuple[float, float],
 ) -> None:
-    """As ‖L⁻¹x‖² for the Cholesky factor L, which rounding cannot take below zero."""
-    _, sources, bins, blocks, size, _ = matrices.shape
-    zero = splat(x.dtype.type(0))
-    lower, reciprocals = np.empty((size, size), x.dtype), np.empty(size, margin.dtype)
-    rows = np.empty((size, PAIR), x.dtype)
+    """As ‖L⁻¹x‖² for the Cholesky factor L, which rounding cannot take below zero.
+
+    The factors are found across bins, and then applied across the frames of each.
+    """
+    size, zero = x.shape[1], splat(out.dtype.type(0))
+    lower, rows = new_tile(2 * size**2, out), new_tile(4 * size, out)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        for s in range(sources):
-            for t in range(blocks):
-                _factor(lower, reciprocals, matrices[b, s, f, t], margin)
+        b, lowest = place(job, out.shape[2])
+        for s in range(out.shape[1]):
+            for t in range(edges.shape[1] - 1):
+                read_block(lower, matrices, (b, s, lowest), t, size**2)
+                factorize(lower, size, margin)
                 stop = edges[b, t + 1]
-                for n in range(edges[b, t], stop, PAIR):
-                    m = min(n + WIDTH, stop)
-                    early_sum = late_sum = zero
-                    for i in range(size):
-                        early = load(x, (b, i, f, n), stop - n)
-                        late = load(x, (b, i, f, m), stop - m)
-                        for j in range(i):
-                            gain = splat(-lower[i, j].conjugate())
-                            early = add_product(early, fetch(rows, (j, 0)), gain)
-                            late = add_product(late, fetch(rows, (j, WIDTH)), gain)
-                        gain = splat(x.dtype.type(reciprocals[i]))
-                        early, late = scale(early, gain), scale(late, gain)
-                        stash(rows, (i, 0), early)
-                        stash(rows, (i, WIDTH), late)
-                        early_sum = add_product(early_sum, early, early)
-                        late_sum = add_product(late_sum, late, late)
-                    store(out, (b, s, f, n), stop - n, early_sum)
-                    store(out, (b, s, f, m), stop - m, late_sum)
-        out[b, :, f, edges[b, -1] :] = 0
+                for lane in range(min(WIDTH, out.shape[2] - lowest)):
+                    f = lowest + lane
+                    # Two vectors of frames side by side, since a row must wait for the one before.
+                    for n in range(edges[b, t], stop, 2 * WIDTH):
+                        m = min(n + WIDTH, stop)
+                        early_sum = late_sum = zero
+                        for i in range(size):
+                            prefetch(x, (b, i, f + 1, n))
+                            prefetch(x, (b, i, f + 1, m))
+                            early = load(x, (b, i, f, n), stop - n)
+                            late = load(x, (b, i, f, m), stop - m)
+                            for j in range(i):
+                                at = 2 * (i * size + j)
+                                gain = splat(complex(-lower[at, lane], lower[at + 1, lane]))
+                                early = add_product(early, get(rows, 2 * j), gain)
+                                late = add_product(late, get(rows, 2 * j + 1), gain)
+                            gain = splat(lower[2 * (i * size + i), lane])
+                            early, late = scale(early, gain), scale(late, gain)
+                            put(rows, 2 * i, early)
+                            put(rows, 2 * i + 1, late)
+                            early_sum = add_product(early_sum, early, early)
+                            late_sum = add_product(late_sum, late, late)
+                        store(out, (b, s, f, n), stop - n, early_sum)
+                        store(out, (b, s, f, m), stop - m, late_sum)
+        out[b, :, lowest : lowest + WIDTH, edges[b, -1] :] = 0
 
 
 @compiled
 def log_determinant(
-    first: int, last: int, out: ndarray, matrices: ndarray, margin: ndarray
+    first: int, last: int, out: ndarray, matrices: ndarray, size: int, margin: tuple[float, float]
 ) -> None:
-    _, sources, bins, blocks, size, _ = matrices.shape
-    lower, reciprocals = np.empty((size, size), matrices.dtype), np.empty(size, margin.dtype)
+    lower = new_tile(2 * size**2, out)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        for s in range(sources):
-            for t in range(blocks):
-                _factor(lower, reciprocals, matrices[b, s, f, t], margin)
-                total = 0.0
-                for i in range(size):
-                    total -= 2 * np.log(reciprocals[i])
-                out[b, s, f, t] = total
+        b, f = place(job, out.shape[2])
+        for s in range(out.shape[1]):
+            for t in range(out.shape[3]):
+                read_block(lower, matrices, (b, s, f), t, size**2)
+                factorize(lower, size, margin)
+                for lane in range(min(WIDTH, out.shape[2] - f)):
+                    total = 0.0
+                    for i in range(size):
+                        total -= 2 * np.log(lower[2 * (i * size + i), lane])
+                    out[b, s, f + lane, t] = total

@@ -20,9 +20,7 @@ from torchdiva.kernels.lanes import (
     store,
     total,
 )
-
-# Frames summed at a time: few enough to fit the cache and to keep rounding errors small.
-CHUNK = 32 * WIDTH
+from torchdiva.kernels.tiles import scratch
 
 
 @compiled
@@ -62,7 +60,7 @@ def project(
     """Write the outputs to a complex `out`, or their power to a real one."""
     _, sources, bins, blocks, channels = filters.shape
     zero = splat(x.dtype.type(0))
-    frames = np.empty((channels, WIDTH), x.dtype)
+    frames = scratch(channels, WIDTH, x)
     for job in range(first, last):
         b, f = divmod(job, bins)
         for t in range(blocks):
@@ -98,6 +96,7 @@ def glide(first: int, last: int, out: ndarray, knots: ndarray, x: ndarray, edges
                 for n in range(start, stop, WIDTH):
                     before = after = zero
                     for c in range(channels):
+                        prefetch(x, (b, c, f + 1, n))
                         frames = load(x, (b, c, f, n), stop - n)
                         before = add_product(before, frames, splat(knots[b, s, f, t, c]))
                         after = add_product(after, frames, splat(knots[b, s, f, t + 1, c]))
@@ -124,109 +123,3 @@ def correlate(first: int, last: int, out: ndarray, x: ndarray, y: ndarray, edges
                         left = load(x, (b, c, f, n), stop - n)
                         sums = add_product(sums, left, load(y, (b, s, f, n), stop - n))
                     out[b, s, f, t, c] = total(sums)
-
-
-@compiled
-def covariance(
-    first: int, last: int, out: ndarray, x: ndarray, weights: ndarray, edges: ndarray
-) -> None:
-    _, sources, bins, blocks, channels, _ = out.shape
-    bare = np.zeros((channels + 1, CHUNK), x.dtype)
-    weighted = np.zeros((channels + 1, CHUNK), x.dtype)
-    sums = np.zeros((channels + 1, channels + 1), x.dtype)
-    for job in range(first, last):
-        b, f = divmod(job, bins)
-        row = min(f, weights.shape[2] - 1)
-        for s in range(sources):
-            for t in range(blocks):
-                start, stop = edges[b, t], edges[b, t + 1]
-                share = splat(x.dtype.type(1 / max(stop - start, 1)))
-                for chunk in range(start, stop, CHUNK):
-                    size = min(CHUNK, stop - chunk)
-                    for n in range(0, size, WIDTH):
-                        weight = scale(load(weights, (b, s, row, chunk + n), size - n), share)
-                        for c in range(channels):
-                            frames = load(x, (b, c, f, chunk + n), size - n)
-                            prefetch(x, (b, c, f + 1, chunk + n))
-                            stash(bare, (c, n), frames)
-                            stash(weighted, (c, n), scale(frames, weight))
-                    add_outer_products(sums, weighted, bare, size)
-                take_hermitian(out[b, s, f, t], sums)
-
-
-@compiled
-def add_outer_products(sums: ndarray, left: ndarray, right: ndarray, size: int) -> None:
-    """Add left rightᴴ, over `size` stashed frames, to the lower triangle of `sums`.
-
-    Products are taken two rows by two, so all three arrays have a spare row.
-    """
-    zero = splat(sums.dtype.type(0))
-    for i in range(0, len(sums) - 1, 2):
-        for j in range(0, i + 1, 2):
-            s00 = s01 = s10 = s11 = zero
-            for n in range(0, size, WIDTH):
-                u0, u1 = fetch(left, (i, n)), fetch(left, (i + 1, n))
-                v = fetch(right, (j, n))
-                s00, s10 = add_product(s00, u0, v), add_product(s10, u1, v)
-                v = fetch(right, (j + 1, n))
-                s01, s11 = add_product(s01, u0, v), add_product(s11, u1, v)
-            sums[i, j] += total(s00)
-            sums[i + 1, j] += total(s10)
-            sums[i + 1, j + 1] += total(s11)
-            if j < i:
-                sums[i, j + 1] += total(s01)
-
-
-@compiled
-def take_hermitian(matrix: ndarray, sums: ndarray) -> None:
-    """Fill the matrix from the lower triangle of `sums`, which is cleared."""
-    for i in range(len(matrix)):
-        for j in range(i):
-            matrix[i, j] = sums[i, j]
-            matrix[j, i] = sums[i, j].conjugate()
-            sums[i, j] = 0
-        matrix[i, i] = sums[i, i].real
-        sums[i, i] = 0
-
-
-@compiled
-def covariance_backward(
-    first: int,
-    last: int,
-    for_x: ndarray,
-    for_weights: ndarray,
-    gradient: ndarray,
-    x: ndarray,
-    weights: ndarray,
-    edges: ndarray,
-) -> None:
-    _, sources, bins, blocks, channels, _ = gradient.shape
-    zero, half = splat(x.dtype.type(0)), splat(x.dtype.type(0.5))
-    frames = np.empty((channels, WIDTH), x.dtype)
-    filters = np.empty((channels, channels), x.dtype)
-    for job in range(first, last):
-        b, f = divmod(job, bins)
-        row = min(f, weights.shape[2] - 1)
-        for s in range(sources):
-            for t in range(blocks):
-                start, stop = edges[b, t], edges[b, t + 1]
-                share = splat(x.dtype.type(1 / max(stop - start, 1)))
-                for i in range(channels):
-                    for j in range(channels):
-                        transposed = gradient[b, s, f, t, j, i]
-                        filters[i, j] = gradient[b, s, f, t, i, j].conjugate() + transposed
-                for n in range(start, stop, WIDTH):
-                    for c in range(channels):
-                        stash(frames, (c, 0), load(x, (b, c, f, n), stop - n))
-                    weight, form = load(weights, (b, s, row, n), stop - n), zero
-                    for i in range(channels):
-                        image = zero
-                        for j in range(channels):
-                            image = add_product(image, fetch(frames, (j, 0)), splat(filters[i, j]))
-                        image = scale(image, share)
-                        form = add_product(form, image, fetch(frames, (i, 0)))
-                        earlier = load(for_x, (b, i, f, n), stop - n) if s else zero
-                        store(for_x, (b, i, f, n), stop - n, add_product(earlier, image, weight))
-                    store(for_weights, (b, s, f, n), stop - n, scale(form, half))
-        for_x[b, :, f, edges[b, -1] :] = 0
-        for_weights[b, :, f, edges[b, -1] :] = 0

@@ -1,4 +1,4 @@
-"""Eight complex numbers in SIMD registers, as a numba type.
+"""As many complex numbers as fill two SIMD registers, as a numba type.
 
 A block has a few dozen frames, too few for the compiler's own vectoriser, which would spend most
 of its time in scalar remainders. These intrinsics emit portable LLVM vector code instead.
@@ -9,16 +9,19 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, config, types
 from numba.extending import models, register_model
 
-WIDTH = 8
+# numba keeps a cache for each set of features, so that one width never meets the other's code.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 16 if "+avx512f" in _FEATURES else 8
+CACHE_LINE = 64
 
 Definition = tuple[Any, Callable[..., Any]]
 # Callers leave out the first argument, which numba's annotations do not say.
 intrinsic: Callable[[Callable[..., Definition]], Callable[..., Any]] = extending.intrinsic
 _INT = ir.IntType(32)
-_PAIRS = (0, 1), (2, 3)
+_FUSE = {"flags": ("contract",)}
 
 
 class Lanes(types.Type):
@@ -38,10 +41,11 @@ class _LanesModel(models.PrimitiveModel):
 
 @intrinsic
 def splat(_: Any, number: Any) -> Definition:
-    """A complex number in every lane."""
+    """A real or complex number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = cgutils.unpack_tuple(builder, args[0], 2)
+        is_complex = isinstance(number, types.Complex)
+        parts = cgutils.unpack_tuple(builder, args[0]) if is_complex else (*args, args[0].type(0))
         return cgutils.pack_array(builder, [_repeat(builder, part, WIDTH) for part in parts])
 
     return Lanes(number)(number), emit
@@ -92,11 +96,14 @@ def store(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Definition:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Definition:
-    """Ask the cache for `array[index]`. The index may be out of bounds."""
+    """Ask the cache for `WIDTH` elements from `array[index]`, which may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args, ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT(0), _INT(3), _INT(1)])
+        size = WIDTH * context.get_abi_sizeof(context.get_data_type(array.dtype))
+        for offset in range(0, size, CACHE_LINE):
+            line = builder.gep(address, [_INT(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), [line, _INT(0), _INT(2), _INT(1)])
 
     return types.void(array, index), emit
 
@@ -128,26 +135,70 @@ def add_product(_: Any, sums: Any, left: Any, right: Any) -> Definition:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (real, imag), (a, b), (c, d) = (cgutils.unpack_tuple(builder, arg, 2) for arg in args)
-        fuse = {"flags": ("contract",)}
-        real = builder.fadd(real, builder.fmul(a, c, **fuse), **fuse)
-        real = builder.fadd(real, builder.fmul(b, d, **fuse), **fuse)
-        imag = builder.fadd(imag, builder.fmul(b, c, **fuse), **fuse)
-        imag = builder.fsub(imag, builder.fmul(a, d, **fuse), **fuse)
+        real = builder.fadd(real, builder.fmul(a, c, **_FUSE), **_FUSE)
+        real = builder.fadd(real, builder.fmul(b, d, **_FUSE), **_FUSE)
+        imag = builder.fadd(imag, builder.fmul(b, c, **_FUSE), **_FUSE)
+        imag = builder.fsub(imag, builder.fmul(a, d, **_FUSE), **_FUSE)
         return cgutils.pack_array(builder, [real, imag])
 
     return sums(sums, left, right), emit
 
 
+def _by_parts(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """Code for `operation(builder, *parts)`, from the operands' two parts to the result's."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [part for lanes in args for part in cgutils.unpack_tuple(builder, lanes)]
+        return cgutils.pack_array(builder, operation(builder, *parts))
+
+    return emit
+
+
+@intrinsic
+def add(_: Any, left: Any, right: Any) -> Definition:
+    return left(left, right), _by_parts(lambda to, a, b, c, d: [to.fadd(a, c), to.fadd(b, d)])
+
+
+@intrinsic
+def negate(_: Any, lanes: Any) -> Definition:
+    return lanes(lanes), _by_parts(lambda to, a, b: [to.fneg(a), to.fneg(b)])
+
+
+@intrinsic
+def conjugate(_: Any, lanes: Any) -> Definition:
+    return lanes(lanes), _by_parts(lambda to, a, b: [a, to.fneg(b)])
+
+
+@intrinsic
+def real_part(_: Any, lanes: Any) -> Definition:
+    return lanes(lanes), _by_parts(lambda to, a, b: [a, b.type(None)])
+
+
+@intrinsic
+def at_least(_: Any, lanes: Any, floor: Any) -> Definition:
+    """The larger of the real parts. A NaN in `lanes` stays."""
+
+    def larger(to: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
+        return [to.select(to.fcmp_ordered("<", a, c), c, a), b.type(None)]
+
+    return lanes(lanes, floor), _by_parts(larger)
+
+
+@intrinsic
+def inverse_root(_: Any, lanes: Any) -> Definition:
+    """1 / √ of the real parts."""
+
+    def invert(to: Any, a: Any, b: Any) -> list[Any]:
+        root = _call(to, f"llvm.sqrt.{_name(a.type)}", a.type, [a])
+        return [to.fdiv(a.type([1.0] * WIDTH), root), b.type(None)]
+
+    return lanes(lanes), _by_parts(invert)
+
+
 @intrinsic
 def scale(_: Any, lanes: Any, gains: Any) -> Definition:
     """`lanes * gains.real`, lane by lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        gain = builder.extract_value(args[1], 0)
-        parts = cgutils.unpack_tuple(builder, args[0], 2)
-        return cgutils.pack_array(builder, [builder.fmul(part, gain) for part in parts])
-
-    return lanes(lanes, gains), emit
+    return lanes(lanes, gains), _by_parts(lambda to, a, b, c, d: [to.fmul(a, c), to.fmul(b, c)])
 
 
 @intrinsic
@@ -155,19 +206,70 @@ def total(_: Any, lanes: Any) -> Definition:
     """The sum over the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        real, imag = cgutils.unpack_tuple(builder, args[0], 2)
-        # Interleave the parts, and fold in half until one pair is left. Staying within each
-        # 128-bit half at first makes for the cheapest shuffles.
-        low, high = ([i + j + k for i in (0, 4) for j in js for k in (0, 8)] for js in _PAIRS)
-        values = builder.fadd(*(_shuffle(builder, real, imag, order) for order in (low, high)))
-        while (size := values.type.count) > 2:
-            halves = range(size // 2), range(size // 2, size)
-            values = builder.fadd(*(_shuffle(builder, values, values, half) for half in halves))
+        # Interleave the parts, and fold in half until one pair is left.
+        values = builder.fadd(*_interleaved(builder, *cgutils.unpack_tuple(builder, args[0], 2)))
+        values = _folded(builder, values, 2)
         number = context.make_complex(builder, signature.return_type)
         number.real, number.imag = (builder.extract_element(values, _INT(i)) for i in (0, 1))
         return number._getvalue()
 
     return (types.complex64 if lanes.real == types.float32 else types.complex128)(lanes), emit
+
+
+@intrinsic
+def add_totals(_: Any, matrix: Any, index: Any, lanes: Any) -> Definition:
+    """Add the sums of four `lanes`, row by row, to the two by two entries from `matrix[index]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        # Each fold halves both the vectors and the terms of a sum, so that no lane idles.
+        parts = [
+            cgutils.unpack_tuple(builder, one) for one in cgutils.unpack_tuple(builder, args[2])
+        ]
+        vectors = [part for pair in parts for part in pair]
+        while half := len(vectors) // 2:
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [builder.fadd(*_interleaved(builder, *pair)) for pair in pairs]
+        values = _folded(builder, vectors[0], 8)
+        first = _address(context, builder, signature, args, ir.VectorType(values.type.element, 4))
+        strides = context.make_array(matrix)(context, builder, args[0]).strides
+        second = cgutils.pointer_add(builder, first, builder.extract_value(strides, 0))
+        for place, order in ((first, range(4)), (second, range(4, 8))):
+            row = _shuffle(builder, values, values, order)
+            builder.store(builder.fadd(builder.load(place, align=1), row), place, align=1)
+
+    return types.void(matrix, index, lanes), emit
+
+
+@intrinsic
+def transpose(_: Any, scratch: Any, index: Any) -> Definition:
+    """Transpose in place the square of real numbers that begins at `scratch[index]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(context.get_value_type(scratch.dtype), WIDTH)
+        first = _address(context, builder, signature, args, vector)
+        places = [builder.gep(first, [_INT(i)]) for i in range(WIDTH)]
+        rows = [builder.load(place, align=1) for place in places]
+        for _ in range(WIDTH.bit_length() - 1):
+            pairs = zip(rows[: WIDTH // 2], rows[WIDTH // 2 :], strict=True)
+            rows = [row for pair in pairs for row in _interleaved(builder, *pair)]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=1)
+
+    return types.void(scratch, index), emit
+
+
+def _folded(builder: Any, values: Any, count: int) -> Any:
+    """The halves added, until so many elements are left."""
+    while (size := values.type.count) > count:
+        halves = range(size // 2), range(size // 2, size)
+        values = builder.fadd(*(_shuffle(builder, values, values, half) for half in halves))
+    return values
+
+
+def _interleaved(builder: Any, first: Any, second: Any) -> list[Any]:
+    """Two vectors that hold the elements of these two in turns."""
+    order = [i + other for i in range(WIDTH) for other in (0, WIDTH)]
+    return [_shuffle(builder, first, second, half) for half in (order[:WIDTH], order[WIDTH:])]
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
@@ -196,8 +298,11 @@ def _is_full(builder: Any, count: Any) -> Any:
 
 
 def _masked(builder: Any, action: str, vector: Any, result: Any, operands: list[Any]) -> Any:
-    bits = 32 if vector.element == ir.FloatType() else 64
-    return _call(builder, f"llvm.masked.{action}.v{vector.count}f{bits}.p0", result, operands)
+    return _call(builder, f"llvm.masked.{action}.{_name(vector)}.p0", result, operands)
+
+
+def _name(vector: Any) -> str:
+    return f"v{vector.count}f{32 if vector.element == ir.FloatType() else 64}"
 
 
 def _call(builder: Any, name: str, result: Any, operands: list[Any]) -> Any:

@@ -1,7 +1,7 @@
 """Channel-by-channel algebra for the CPU. `plain` says what each loop computes.
 
-Each fills `out` for the jobs from `first` up to `last`. A job is one bin of one item. Operands are
-(batch, source, freq, block, ...), and a source or block axis of size one is shared.
+Each fills `out` for the jobs from `first` up to `last`. A job is one tile of bins of one item, and
+operands are laid out as `tiles` describes. In a tile, a matrix lies row by row.
 """
 
 import numpy as np
@@ -10,168 +10,210 @@ from numpy import ndarray
 from torchdiva.kernels.compiler import compiled
 from torchdiva.kernels.lanes import (
     WIDTH,
+    add,
     add_product,
-    fetch,
+    at_least,
+    conjugate,
+    inverse_root,
     load,
+    negate,
     scale,
     splat,
-    stash,
     store,
-    total,
 )
+from torchdiva.kernels.tiles import get, new_tile, place, put, read_block, write, write_block
 
 
 @compiled
-def multiply(first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray) -> None:
-    _, sources, bins, blocks, rows = out.shape
+def multiply(
+    first: int,
+    last: int,
+    out: ndarray,
+    matrices: ndarray,
+    right: ndarray,
+    shape: tuple[int, int, int],
+) -> None:
+    """`shape` is the rows, the length of the sums, and the columns."""
+    rows, inner, columns = shape
+    matrix, factor = new_tile(2 * rows * inner, out), new_tile(2 * inner * columns, out)
+    product = new_tile(2 * rows * columns, out)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        for s in range(sources):
-            ms, vs = min(s, matrices.shape[1] - 1), min(s, vectors.shape[1] - 1)
-            for t in range(blocks):
-                mt, vt = min(t, matrices.shape[3] - 1), min(t, vectors.shape[3] - 1)
-                for i in range(rows):
-                    value = out.dtype.type(0)
-                    for j in range(vectors.shape[-1]):
-                        value += matrices[b, ms, f, mt, i, j] * vectors[b, vs, f, vt, j]
-                    out[b, s, f, t, i] = value
+        b, f = place(job, out.shape[2])
+        for s in range(out.shape[1]):
+            for t in range(out.shape[3] // (2 * rows * columns)):
+                read_block(matrix, matrices, (b, s, f), t, rows * inner)
+                read_block(factor, right, (b, s, f), t, inner * columns)
+                _multiply(product, matrix, factor, shape)
+                write_block(out, (b, s, f), t, rows * columns, product)
 
 
 @compiled
 def power_steps(
-    first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray, count: int
+    first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray, size: int, count: int
 ) -> None:
-    _, sources, bins, blocks, size = out.shape
-    product = np.empty(size, out.dtype)
-    tiny = np.finfo(product.real.dtype).tiny
+    matrix = new_tile(2 * size**2, out)
+    vector, product = new_tile(2 * size, out), new_tile(2 * size, out)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        for s in range(sources):
-            for t in range(blocks):
-                for i in range(size):
-                    out[b, s, f, t, i] = vectors[b, s, f, t, i]
+        b, f = place(job, out.shape[2])
+        for s in range(out.shape[1]):
+            for t in range(out.shape[3] // (2 * size)):
+                read_block(matrix, matrices, (b, s, f), t, size**2)
+                read_block(vector, vectors, (b, s, f), t, size)
                 for _ in range(count):
-                    norm = tiny
+                    _multiply(product, matrix, vector, (size, size, 1))
+                    norm = splat(np.finfo(out.dtype).tiny)
                     for i in range(size):
-                        value = out.dtype.type(0)
-                        for j in range(size):
-                            value += matrices[b, s, f, t, i, j] * out[b, s, f, t, j]
-                        product[i] = value
-                        norm += value.real * value.real + value.imag * value.imag
-                    gain = np.reciprocal(np.sqrt(norm))
+                        norm = add_product(norm, get(product, i), get(product, i))
                     for i in range(size):
-                        out[b, s, f, t, i] = _scaled(product[i], gain)
+                        put(vector, i, scale(get(product, i), inverse_root(norm)))
+                write_block(out, (b, s, f), t, size, vector)
 
 
 @compiled
-def quadratic(first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray) -> None:
-    """Reads the lower triangle only, which is half the work."""
-    _, sources, bins, blocks = out.shape
+def quadratic(
+    first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray, size: int
+) -> None:
+    """Uses the lower triangle only, which is half the work."""
+    blocks, zero = out.shape[3], splat(out.dtype.type(0))
+    matrix, vector, forms = (
+        new_tile(2 * size**2, out),
+        new_tile(2 * size, out),
+        new_tile(blocks, out),
+    )
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        for s in range(sources):
-            ms, vs = min(s, matrices.shape[1] - 1), min(s, vectors.shape[1] - 1)
+        b, f = place(job, out.shape[2])
+        for s in range(out.shape[1]):
             for t in range(blocks):
-                mt, vt = min(t, matrices.shape[3] - 1), min(t, vectors.shape[3] - 1)
-                form = out.dtype.type(0)
-                for i in range(vectors.shape[-1]):
-                    below = matrices.dtype.type(0)
+                read_block(matrix, matrices, (b, s, f), t, size**2)
+                read_block(vector, vectors, (b, s, f), t, size)
+                form = zero
+                for i in range(size):
+                    below, w = zero, get(vector, i)
                     for j in range(i):
-                        below += matrices[b, ms, f, mt, i, j] * vectors[b, vs, f, vt, j]
-                    w = vectors[b, vs, f, vt, i]
-                    row = below + below + _scaled(w, matrices[b, ms, f, mt, i, i].real)
-                    form += w.real * row.real + w.imag * row.imag
-                out[b, s, f, t] = form
+                        entry = get(matrix, i * size + j)
+                        below = add_product(below, entry, conjugate(get(vector, j)))
+                    row = add(add(below, below), scale(w, get(matrix, i * size + i)))
+                    form = add_product(form, row, w)
+                store(forms, (t, 0), WIDTH, form)
+            write(out, (b, s, f), 0, blocks, forms)
 
 
 @compiled
 def combine(first: int, last: int, out: ndarray, parts: ndarray, coefficients: ndarray) -> None:
-    """`parts` and `out` hold each matrix as one row of real numbers."""
+    """Needs no tile, since every entry of a matrix is treated alike."""
     _, sources, bins, size = out.shape
     for job in range(first, last):
-        b, f = divmod(job, bins)
+        b, lowest = place(job, bins)
         for s in range(sources):
-            ms = min(s, parts.shape[1] - 1)
-            for i in range(size):
-                out[b, s, f, i] = 0
-            for t in range(parts.shape[3]):
-                gain = coefficients[b, s, f, t]
-                for i in range(size):
-                    out[b, s, f, i] += gain * parts[b, ms, f, t, i]
+            shared = min(s, parts.shape[1] - 1)
+            for f in range(lowest, min(lowest + WIDTH, bins)):
+                for k in range(0, size, WIDTH):
+                    sums = splat(out.dtype.type(0))
+                    for t in range(coefficients.shape[3]):
+                        entries = load(parts, (b, shared, f, t * size + k), size - k)
+                        sums = add(sums, scale(entries, splat(coefficients[b, s, f, t])))
+                    store(out, (b, s, f, k), size - k, sums)
 
 
 @compiled
 def solve(
-    first: int, last: int, out: ndarray, matrices: ndarray, right: ndarray, margin: ndarray
+    first: int,
+    last: int,
+    out: ndarray,
+    matrices: ndarray,
+    right: ndarray,
+    size: int,
+    columns: int,
+    margin: tuple[float, float],
 ) -> None:
-    """Substitutes into a whole row of the right-hand side at a time."""
-    _, sources, bins, blocks, size, columns = out.shape
-    lower = np.empty((size, size), out.dtype)
-    reciprocals = np.empty(size, margin.dtype)
-    rows = np.empty((size, WIDTH), out.dtype)
+    lower, sides = new_tile(2 * size**2, out), new_tile(2 * size * columns, out)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        for t in range(blocks):
-            for s in range(sources):
+        b, f = place(job, out.shape[2])
+        for t in range(out.shape[3] // (2 * size * columns)):
+            for s in range(out.shape[1]):
                 if s < matrices.shape[1]:
-                    _factor(lower, reciprocals, matrices[b, s, f, t], margin)
-                for k in range(0, columns, WIDTH):
-                    for i in range(size):
-                        row = load(right, (b, s, f, t, i, k), columns - k)
-                        for j in range(i):
-                            gain = splat(-lower[i, j].conjugate())
-                            row = add_product(row, fetch(rows, (j, 0)), gain)
-                        stash(rows, (i, 0), scale(row, splat(out.dtype.type(reciprocals[i]))))
-                    for i in range(size - 1, -1, -1):
-                        row = fetch(rows, (i, 0))
-                        for j in range(size - 1, i, -1):
-                            row = add_product(row, fetch(rows, (j, 0)), splat(-lower[j, i]))
-                        row = scale(row, splat(out.dtype.type(reciprocals[i])))
-                        stash(rows, (i, 0), row)
-                        if columns == 1:  # A masked store is slow.
-                            out[b, s, f, t, i, 0] = total(row)
-                        else:
-                            store(out, (b, s, f, t, i, k), columns - k, row)
+                    read_block(lower, matrices, (b, s, f), t, size**2)
+                    factorize(lower, size, margin)
+                read_block(sides, right, (b, s, f), t, size * columns)
+                _substitute(sides, lower, size, columns)
+                _substitute_back(sides, lower, size, columns)
+                write_block(out, (b, s, f), t, size * columns, sides)
 
 
 @compiled
-def whitener(first: int, last: int, out: ndarray, matrices: ndarray, margin: ndarray) -> None:
-    _, bins, _, size, _ = out.shape
-    reciprocals = np.empty(size, margin.dtype)
+def whitener(
+    first: int, last: int, out: ndarray, matrices: ndarray, size: int, margin: tuple[float, float]
+) -> None:
+    lower, inverse = new_tile(2 * size**2, out), new_tile(2 * size**2, out)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        out[b, f] = 0
-        lower, inverse = out[b, f, 0], out[b, f, 1]
-        _factor(lower, reciprocals, matrices[b, f], margin)
+        b, f = place(job, out.shape[2])
+        read_block(lower, matrices, (b, 0, f), 0, size**2)
+        factorize(lower, size, margin)
+        inverse[:] = 0
         for i in range(size):
-            inverse[i, i] = reciprocals[i]
-            for k in range(i):
-                value = out.dtype.type(0)
-                for j in range(k, i):
-                    value -= lower[i, j] * inverse[j, k]
-                inverse[i, k] = _scaled(value, reciprocals[i])
+            put(inverse, i * size + i, splat(out.dtype.type(1)))
+        _substitute(inverse, lower, size, size)
+        for i in range(size):
+            root = inverse_root(get(lower, i * size + i))
+            put(lower, i * size + i, scale(root, root))
+            for j in range(i + 1, size):
+                put(lower, i * size + j, splat(out.dtype.type(0)))
+        write_block(out, (b, 0, f), 0, size**2, lower)
+        write_block(out, (b, 0, f), 1, size**2, inverse)
 
 
 @compiled
-def _factor(lower: ndarray, reciprocals: ndarray, matrix: ndarray, margin: ndarray) -> None:
-    """The Cholesky factor of the matrix with its margin, and the reciprocals of its diagonal."""
-    relative, absolute = margin[0], margin[1]
-    for i in range(len(matrix)):
-        floor = relative * abs(matrix[i, i].real) + absolute
-        pivot = matrix[i, i].real + floor
+def factorize(matrix: ndarray, size: int, margin: tuple[float, float]) -> None:
+    """Replace the lower triangle by the Cholesky factor L, with reciprocals on its diagonal."""
+    relative, absolute = splat(matrix.dtype.type(margin[0])), splat(matrix.dtype.type(margin[1]))
+    for i in range(size):
+        pivot = get(matrix, i * size + i)
+        floor = add(scale(at_least(pivot, negate(pivot)), relative), absolute)
+        pivot = add(pivot, floor)
         for j in range(i):
-            value = matrix[i, j]
+            value = get(matrix, i * size + j)
             for k in range(j):
-                value -= lower[i, k] * lower[j, k].conjugate()
-            value = lower[i, j] = _scaled(value, reciprocals[j])
-            pivot -= value.real * value.real + value.imag * value.imag
+                value = add_product(
+                    value, negate(get(matrix, i * size + k)), get(matrix, j * size + k)
+                )
+            value = scale(value, get(matrix, j * size + j))
+            put(matrix, i * size + j, value)
+            pivot = add_product(pivot, negate(value), value)
         # Only rounding takes a pivot below the margin.
-        root = np.sqrt(floor if pivot < floor else pivot)
-        lower[i, i] = root
-        reciprocals[i] = np.reciprocal(root)
+        put(matrix, i * size + i, inverse_root(at_least(pivot, floor)))
 
 
 @compiled
-def _scaled(value: complex, gain: float) -> complex:
-    """Half the work of `value * gain`, which would first make the gain complex."""
-    return complex(value.real * gain, value.imag * gain)
+def _substitute(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
+    """B ← L⁻¹B."""
+    for i in range(size):
+        for k in range(columns):
+            value = get(sides, i * columns + k)
+            for j in range(i):
+                gain = negate(conjugate(get(lower, i * size + j)))
+                value = add_product(value, get(sides, j * columns + k), gain)
+            put(sides, i * columns + k, scale(value, get(lower, i * size + i)))
+
+
+@compiled
+def _substitute_back(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
+    """B ← L⁻ᴴB."""
+    for i in range(size - 1, -1, -1):
+        for k in range(columns):
+            value = get(sides, i * columns + k)
+            for j in range(i + 1, size):
+                gain = negate(get(lower, j * size + i))
+                value = add_product(value, get(sides, j * columns + k), gain)
+            put(sides, i * columns + k, scale(value, get(lower, i * size + i)))
+
+
+@compiled
+def _multiply(product: ndarray, left: ndarray, right: ndarray, shape: tuple[int, int, int]) -> None:
+    rows, inner, columns = shape
+    for i in range(rows):
+        for k in range(columns):
+            value = splat(product.dtype.type(0))
+            for j in range(inner):
+                entry = conjugate(get(right, j * columns + k))
+                value = add_product(value, get(left, i * inner + j), entry)
+            put(product, i * columns + k, value)

@@ -131,9 +131,9 @@ def unstack(stacked: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor
     return sums.unflatten(2, (x.shape[1], x.shape[3])).transpose(1, 2)
 
 
-def multiply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Matrix times vector. Either may be shared between the sources or between the blocks."""
-    return torch.einsum("bsftij,bsftj->bsfti", matrices, vectors)
+def multiply(matrices: Tensor, right: Tensor) -> Tensor:
+    """Matrix times vector or matrix. Either may be shared between the sources or the blocks."""
+    return torch.einsum("bsftij,bsftj...->bsfti...", matrices, right)
 
 
 def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:

@@ -14,8 +14,8 @@ from typing import Any
 
 import torch
 
-# Elements that a thread must have to go through to be worth waking.
-MIN_WORK_PER_THREAD = 50_000
+# Bytes that a thread must have to go through to be worth waking.
+MIN_WORK_PER_THREAD = 500_000
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _openmp = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if os.name == "posix" else None

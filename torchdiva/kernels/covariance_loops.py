@@ -1,0 +1,135 @@
+"""The weighted covariance and its gradient, for the CPU. Jobs are as in `frame_loops`."""
+
+import numpy as np
+from numpy import ndarray
+
+from torchdiva.kernels.compiler import compiled, inlined
+from torchdiva.kernels.lanes import (
+    WIDTH,
+    add_product,
+    add_totals,
+    fetch,
+    load,
+    prefetch,
+    scale,
+    splat,
+    stash,
+    store,
+)
+from torchdiva.kernels.tiles import scratch
+
+# Frames summed at a time: few enough to fit the cache and to keep rounding errors small.
+CHUNK = 256
+
+
+@compiled
+def covariance(
+    first: int, last: int, out: ndarray, x: ndarray, weights: ndarray, edges: ndarray
+) -> None:
+    _, sources, bins, blocks, channels, _ = out.shape
+    bare, weighted, sums = new_sums(channels, x)
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        row = min(f, weights.shape[2] - 1)
+        for s in range(sources):
+            for t in range(blocks):
+                start, stop = edges[b, t], edges[b, t + 1]
+                share = splat(weights.dtype.type(1 / max(stop - start, 1)))
+                for chunk in range(start, stop, CHUNK):
+                    size = min(CHUNK, stop - chunk)
+                    for n in range(0, size, WIDTH):
+                        weight = scale(load(weights, (b, s, row, chunk + n), size - n), share)
+                        for c in range(channels):
+                            frames = load(x, (b, c, f, chunk + n), size - n)
+                            stash(bare, (c, n), frames)
+                            stash(weighted, (c, n), scale(frames, weight))
+                    add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
+                take_hermitian(out, (b, s, f, t), sums)
+
+
+@inlined
+def new_sums(rows: int, x: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """The operands of `add_outer_products`, which takes two rows by two and needs one to spare."""
+    # A row that is not a power of two long keeps the rows out of each other's cache lines.
+    left, right = scratch(rows + 1, CHUNK + WIDTH, x), scratch(rows + 1, CHUNK + WIDTH, x)
+    return left, right, scratch(rows + 1, rows + 1, x)
+
+
+@inlined
+def add_outer_products(
+    sums: ndarray, left: ndarray, right: ndarray, size: int, x: ndarray, ahead: tuple[int, int, int]
+) -> None:
+    """Add left rightᴴ, over `size` stashed frames, to the lower triangle of `sums`.
+
+    Meanwhile it asks for the item, bin and frames of x that lie `ahead`, a channel at a time.
+    """
+    zero, channel = splat(sums.dtype.type(0)), 0
+    for i in range(0, len(sums) - 1, 2):
+        for j in range(0, i + 1, 2):
+            s00 = s01 = s10 = s11 = zero
+            for n in range(0, size, WIDTH):
+                prefetch(x, (ahead[0], channel, ahead[1], ahead[2] + n))
+                u0, u1 = fetch(left, (i, n)), fetch(left, (i + 1, n))
+                v = fetch(right, (j, n))
+                s00, s10 = add_product(s00, u0, v), add_product(s10, u1, v)
+                v = fetch(right, (j + 1, n))
+                s01, s11 = add_product(s01, u0, v), add_product(s11, u1, v)
+            add_totals(sums, (i, j), (s00, s01, s10, s11))
+            channel = min(channel + 1, x.shape[1] - 1)
+
+
+@inlined
+def take_hermitian(out: ndarray, where: tuple[int, int, int, int], sums: ndarray) -> None:
+    """Fill the matrix `out[where]` from the lower triangle of `sums`, which is cleared."""
+    b, s, f, t = where
+    for i in range(len(sums) - 1):
+        for j in range(i):
+            out[b, s, f, t, i, j] = sums[i, j]
+            out[b, s, f, t, j, i] = sums[i, j].conjugate()
+            sums[i, j] = 0
+        out[b, s, f, t, i, i] = sums[i, i].real
+        sums[i, i] = 0
+
+
+@compiled
+def covariance_backward(
+    first: int,
+    last: int,
+    for_x: ndarray,
+    for_weights: ndarray,
+    gradient: ndarray,
+    x: ndarray,
+    weights: ndarray,
+    edges: ndarray,
+) -> None:
+    _, sources, bins, blocks, channels, _ = gradient.shape
+    zero, half = splat(x.dtype.type(0)), splat(x.dtype.type(0.5))
+    frames = scratch(channels, WIDTH, x)
+    filters = np.empty((channels, channels), x.dtype)
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        row = min(f, weights.shape[2] - 1)
+        for s in range(sources):
+            for t in range(blocks):
+                start, stop = edges[b, t], edges[b, t + 1]
+                share = splat(x.dtype.type(1 / max(stop - start, 1)))
+                for i in range(channels):
+                    for j in range(channels):
+                        transposed = gradient[b, s, f, t, j, i]
+                        filters[i, j] = gradient[b, s, f, t, i, j].conjugate() + transposed
+                for n in range(start, stop, WIDTH):
+                    for c in range(channels):
+                        prefetch(x, (b, c, f + 1, n))
+                        stash(frames, (c, 0), load(x, (b, c, f, n), stop - n))
+                    weight, form = load(weights, (b, s, row, n), stop - n), zero
+                    for i in range(channels):
+                        image = zero
+                        for j in range(channels):
+                            image = add_product(image, fetch(frames, (j, 0)), splat(filters[i, j]))
+                        image = scale(image, share)
+                        form = add_product(form, image, fetch(frames, (i, 0)))
+                        earlier = load(for_x, (b, i, f, n), stop - n) if s else zero
+                        store(for_x, (b, i, f, n), stop - n, add_product(earlier, image, weight))
+                    store(for_weights, (b, s, f, n), stop - n, scale(form, half))
+        for_x[b, :, f, edges[b, -1] :] = 0
+        for_weights[b, :, f, edges[b, -1] :] = 0
