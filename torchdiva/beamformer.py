@@ -88,7 +88,7 @@ class Beamformer:
         checks.signal("spec", spec, ("channel", "freq", "frame"))
         output = self._output
         if self.edges.shape[-1] == 2 and spec.shape[-1] != output.input_shape[-1]:
-            output = _stretched(output, spec.shape[-1])
+            output = _stretched(output, spec)
         self._check_input(spec, output)
         return output.apply(spec)
 
@@ -115,9 +115,10 @@ def _with_unknown_frames(y: Tensor, heard: Tensor, health: Health) -> Tensor:
     return torch.where(transient | ~counted & is_louder, heard, y)
 
 
-def _stretched(output: OutputStage, num_frames: int) -> OutputStage:
+def _stretched(output: OutputStage, spec: Tensor) -> OutputStage:
+    num_frames = spec.shape[-1]
     lengths = torch.full_like(output.kernels.blocks.lengths, num_frames)
-    kernels = replace(output.kernels, blocks=Blocks.by_count(lengths, num_frames, 1))
+    kernels = replace(output.kernels, blocks=Blocks.by_count(lengths, spec, 1))
     shape = (*output.input_shape[:-1], num_frames)
     repair = output.repair and replace(output.repair, predictors=None, hum=None)
     whole = replace(output, repair=repair, gains=None, bypass=None)

@@ -141,7 +141,7 @@ class FrontEnd(nn.Module):
         """
         spec, frames, lengths = self._analyze(waveform, lengths)
         options = self._dryness | self._guidance(activity, waveform, lengths)
-        with precision.without_autocast(waveform.device):
+        with precision.full(waveform.device):
             mask, init = (hint if hint is None else self._for_layer(hint) for hint in (mask, init))
             extracted = self.layer(spec, frames, mask, init, **options)
             return self._synthesize(extracted, waveform.shape[-1], lengths)
@@ -167,7 +167,7 @@ class FrontEnd(nn.Module):
         options: dict[str, Any] = self._dryness | self._guidance(activity, waveform, lengths)
         if num_sources is not None:
             options["num_sources"] = num_sources
-        with precision.without_autocast(waveform.device):
+        with precision.full(waveform.device):
             mask, init = (None, None) if aim is None else aim(spec, frames)
             earlier = None if after is None else after.beamformer
             beamformer = self.layer.estimate(spec, frames, mask, init, after=earlier, **options)
@@ -207,7 +207,7 @@ class FrontEnd(nn.Module):
         batch, samples = waveform.shape[:-2], waveform.shape[-1]
         ends = checks.lengths(lengths, batch, samples, "samples", waveform.device)
         lengths, frames = (None, None) if lengths is None else (ends, self.stft.num_frames(ends))
-        with precision.without_autocast(waveform.device):
+        with precision.full(waveform.device):
             spec = self.stft(waveform, lengths)
             spec = with_mirrored_ends(spec, waveform, ends, self.stft, self.sample_rate)
             spec = self._for_layer(spec)

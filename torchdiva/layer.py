@@ -1,6 +1,7 @@
 """The FastDIVA layer."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +17,8 @@ from torchdiva.functional.extraction import SCALINGS, Solution, solve
 from torchdiva.functional.health import Health
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.schemes import SCHEMES
-from torchdiva.source_models import Laplace, Rational, Speech
+from torchdiva.kernels import modes
+from torchdiva.source_models import Laplace, Neural, Rational, Speech
 
 __all__ = ["FastDIVA"]
 
@@ -157,10 +159,12 @@ class FastDIVA(nn.Module):
         if torch.compiler.is_compiling() and type(self.source_model) in _MODELS:
             hinted = spec, _frames_of_items(spec, lengths), mask, init
             return _operator(*hinted, *_describe(self), bool(dry))
-        with precision.without_autocast(spec.device):
+        with precision.full(spec.device):
             solver = self._solver(spec, None, dry)
-            solution = self._solve(spec, lengths, mask, init, solver, None, activity)
-            return self._output_stage(solution, spec).filter(solution.repaired, spec)
+            with self._bookkeeping(spec, mask, init):
+                solution = self._solve(spec, lengths, mask, init, solver, None, activity)
+                output = self._output_stage(solution, spec)
+            return output.filter(solution.repaired, spec)
 
     def estimate(
         self,
@@ -202,7 +206,7 @@ class FastDIVA(nn.Module):
             tensor = tensor if spec.is_complex() else tensor.real
             return tensor.reshape((*batch, *tensor.shape[1:]))
 
-        with precision.without_autocast(spec.device):
+        with precision.full(spec.device):
             solution = self._solve(spec, lengths, mask, init, solver, earlier, activity)
             return Beamformer(
                 separating=unflatten(solution.separating()),
@@ -280,6 +284,17 @@ class FastDIVA(nn.Module):
         kernels = Kernels(self._blocks(spec, lengths, size), self.backend_for(x.device) == "fused")
         return solve(x, kernels, mask, init, solver, earlier, activity)
 
+    def _bookkeeping(self, *inputs: Tensor | None) -> AbstractContextManager[Any]:
+        """None of autograd's if no gradient is wanted, which saves a quarter on a short clip.
+
+        A model of the user's is left out, since it might keep a tensor from this call for training.
+        """
+        model = self.source_model
+        if type(model) not in (*_MODELS, Neural) or not modes.is_cpu_inference(*inputs):
+            return nullcontext()
+        learns = torch.is_grad_enabled() and any(one.requires_grad for one in model.parameters())
+        return nullcontext() if learns else torch.inference_mode()
+
     def _solver(self, spec: Tensor, tolerance: float | None, dry: bool) -> settings.Solver:
         tuned = settings.DRY_SPEECH if dry else settings.SPEECH
         return settings.Solver(
@@ -295,13 +310,14 @@ class FastDIVA(nn.Module):
             tolerance=tolerance,
             tuning=settings.PAPER if self._is_published else tuned,
             is_real=not spec.is_complex(),
+            scouts=type(self.source_model) is Speech,
         )
 
     def _blocks(self, spec: Tensor, lengths: Tensor | None, size: int) -> Blocks:
-        frames, lengths = spec.shape[-1], _frames_of_items(spec, lengths).flatten()
+        lengths = _frames_of_items(spec, lengths).flatten()
         if self.num_blocks is None:
-            return Blocks.by_size(lengths, frames, size)
-        return Blocks.by_count(lengths, frames, self.num_blocks)
+            return Blocks.by_size(lengths, spec, size)
+        return Blocks.by_count(lengths, spec, self.num_blocks)
 
     def _output_axes(self, sources: int, channels: int) -> tuple[int, ...]:
         """What takes the place of the channel axis."""

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
-from torchdiva.kernels import memory
+from torchdiva.kernels import memory, modes
 from torchdiva.layer import FastDIVA
 
 __all__ = ["OnlineState", "SemiOnline"]
@@ -131,7 +131,7 @@ class SemiOnline(nn.Module):
 
 
 def _joined(earlier: Tensor, later: Tensor) -> Tensor:
-    if not memory.is_cpu_inference(earlier, later):
+    if not modes.is_cpu_inference(earlier, later):
         return torch.cat([earlier, later], -1)
     # `cat` is slow on slices, and fills pages that are new to the process.
     count = earlier.shape[-1]

@@ -107,9 +107,9 @@ def _steer(
         raise ValueError(f"Expected a loading of zero or more, found {loading}.")
     x, batch, frames = flatten_batch(spec), spec.shape[:-3], spec.shape[-1]
     lengths = checks.lengths(lengths, batch, frames, "frames", spec.device).flatten()
-    kernels = Kernels(Blocks.by_count(lengths, frames, mixing.shape[-2]), x.device.type == "cpu")
+    kernels = Kernels(Blocks.by_count(lengths, x, mixing.shape[-2]), x.device.type == "cpu")
     mixing = mixing.to(x.dtype).expand(*batch, *mixing.shape[-4:])
-    with precision.without_autocast(spec.device):
+    with precision.full(spec.device):
         result = function(x, kernels, mixing.reshape(len(x), *mixing.shape[-4:]), loading)
     return result.reshape(*batch, *result.shape[1:])
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdiva import checks, precision
-from torchdiva.kernels import memory
+from torchdiva.kernels import memory, modes
 
 __all__ = ["STFT"]
 
@@ -47,13 +47,14 @@ class STFT(nn.Module):
         waveform = waveform.to(precision.real_dtype(waveform))
         if lengths is not None:
             waveform = torch.where(_is_valid(waveform, lengths), waveform, 0)
-        if not memory.is_cpu_inference(waveform):
-            return self._transform(waveform)
+        if not modes.is_cpu_inference(waveform):
+            return self.of_frames(self._frames(waveform)).contiguous()
         # One channel stays in the cache through framing, transform and transposition.
         shape = (self.num_bins, self.num_frames(waveform.shape[-1]))
         spec = memory.empty((*waveform.shape[:-1], *shape), waveform.dtype.to_complex())
+        window = self._window(waveform)
         for channel, result in zip(waveform.flatten(0, -2), spec.flatten(0, -3), strict=True):
-            result.copy_(self._transform(channel))
+            result.mT.copy_(torch.fft.rfft(self._frames(channel) * window))
         return spec
 
     def inverse(self, spec: Tensor, num_samples: int, lengths: Tensor | None = None) -> Tensor:
@@ -101,9 +102,9 @@ class STFT(nn.Module):
         """From (..., frame, window_length) samples to (..., freq, frame)."""
         return torch.fft.rfft(frames * self._window(frames)).mT
 
-    def _transform(self, waveform: Tensor) -> Tensor:
+    def _frames(self, waveform: Tensor) -> Tensor:
         padded = nn.functional.pad(waveform, (self.window_length // 2,) * 2)
-        return self.of_frames(padded.unfold(-1, self.window_length, self.hop_length))
+        return padded.unfold(-1, self.window_length, self.hop_length)
 
     def _window(self, like: Tensor) -> Tensor:
         # Made on each call, since a buffer would be rounded by `.half()`.

@@ -7,7 +7,7 @@ from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer, flatten_batch
 from torchdiva.functional import weighting
 from torchdiva.functional.algebra import divide, epsilon, identity_like, select, trace
-from torchdiva.functional.context import describe
+from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.extraction import observe, starts_from
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.subtraction import Subtraction
@@ -70,7 +70,7 @@ def estimate_isr(spec: Tensor, beamformer: Beamformer) -> Tensor:
     solver, kernels = beamformer._solver, beamformer._output.kernels
     if spec.shape[-3] == 1:
         return torch.zeros_like(beamformer.next_init.real[..., 0])
-    with precision.without_autocast(spec.device):
+    with precision.full(spec.device):
         x, health = beamformer._output.repaired(spec), beamformer.health.flattened()
         mixture, basis = observe(x, kernels, kernels.peak(x), health, solver)
         reference = select(basis.microphones, health.order[:, :1], 1)
@@ -78,11 +78,12 @@ def estimate_isr(spec: Tensor, beamformer: Beamformer) -> Tensor:
         w = mixture.normalize(starts_from(w, basis, reference))
         variance = mixture.variance(w, mixture.covariances) + epsilon(w)
         unit = w * variance.rsqrt() if solver.tuning.per_block_score else w
-        power, context = kernels.power(unit, mixture.x), describe(mixture, w, reference)
+        power = kernels.power(unit, mixture.x)
+        context = describe(mixture, w, Reference.of(mixture, reference))
         weights, rho = weighting.ask(mixture, power, context, solver.source_model, with_slope=True)
-        level = mixture.blocks.mean(power) + epsilon(w)
-        nu, phi = (mixture.blocks.mean(weights**order * power) / level for order in (1, 2))
-        scalars = (mixture.blocks.shares(variance.dtype), variance, nu + epsilon(w), rho, phi)
+        level = mixture.kernels.mean(power) + epsilon(w)
+        nu, phi = (mixture.kernels.mean(weights**order * power) / level for order in (1, 2))
+        scalars = (mixture.blocks.shares, variance, nu + epsilon(w), rho, phi)
         isr = _isr_times_samples(_background(mixture, w), *(x[..., 0] for x in scalars))
         isr = isr / mixture.blocks.lengths.clamp_min(1)[:, None, None]
     return isr.reshape(*spec.shape[:-3], *isr.shape[1:])

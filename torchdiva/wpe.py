@@ -63,10 +63,10 @@ class WPE(nn.Module):
         lengths = checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
         if torch.compiler.is_compiling():
             return _operator(spec, lengths, *(getattr(self, name) for name in _SETTINGS))
-        blocks = Blocks.by_count(lengths.flatten(), spec.shape[-1], 1)
+        blocks = Blocks.by_count(lengths.flatten(), spec, 1)
         kernels = Kernels(blocks, checks.backend(self.backend, spec.device) == "fused")
         settings = wpe.Prediction(self.taps, self.delay, self.num_iterations)
-        with precision.without_autocast(spec.device):
+        with precision.full(spec.device):
             y = wpe.dereverberate(flatten_batch(spec), kernels, settings).reshape(spec.shape)
         return y if spec.is_complex() else y.real.contiguous()
 

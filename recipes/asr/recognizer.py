@@ -116,7 +116,7 @@ class Recognizer(nn.Module):
         def mean(values: Tensor) -> Tensor:
             return _unpadded(values, frames).sum(-1, keepdim=True) / frames[:, None, None]
 
-        with precision.without_autocast(waveform.device):
+        with precision.full(waveform.device):
             power = self.mel(waveform.float())
             levels = (power / (mean(power).mean(1, keepdim=True) + 1e-20) + FLOOR).log()
             return (levels - mean(levels)) / 2

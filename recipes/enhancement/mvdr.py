@@ -23,7 +23,7 @@ class NeuralMVDR(nn.Module):
         """(batch, channel, time) to (batch, 1, time)."""
         if lengths is None:
             lengths = torch.full((len(waveform),), waveform.shape[-1], device=waveform.device)
-        with precision.without_autocast(waveform.device):
+        with precision.full(waveform.device):
             spec = self.stft(waveform, lengths)
             masks = self._masks(spec[:, :1].abs().square(), self.stft.num_frames(lengths))
             spec = spec.to(torch.complex128)  # As torchaudio advises.

@@ -31,6 +31,16 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "delayed_project": (noise(batch, 4, bins, 1, len(taps), dtype=dtype), x, *delays),
         "project": (filters, x, *span),
         "project/one block": (filters[:, :, :, :1], x, edges[:, [0, -1]], frames),
+        "take_bins": (x, torch.tensor([1, 0, 1]).repeat(batch, 1)),
+        "persistence": (x, torch.arange(batch) % channels, weights[:, 0, 0].round(), 2, 3),
+        "add_scaled": (
+            matrices,
+            uniform(batch, 2, bins, blocks, dtype=real),
+            matrices[:, :1, :, :1],
+        ),
+        "with_neighbours": (matrices, 0.4),
+        "with_neighbours/vectors": (filters, 0.4),
+        "block_sums": (weights, *span),
         "power": (filters, x, *span),
         "glide": (noise(batch, 2, bins, blocks + 1, channels, dtype=dtype), x, *span),
         "correlate": (x, noise(batch, 2, bins, frames, dtype=dtype, seed=3), *span),
@@ -38,6 +48,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "covariance/one bin": (x, weights[:, :1, :1], *span),
         "covariance_backward": (factors[..., :channels], x, weights, *span),
         "multiply": (factors[:, :1, ..., :2, :channels], filters[:, :, :, :1]),
+        "multiply/matrices": (matrices[:, :1], factors[:, :, :, :1, :, :2]),
         "quadratic": (matrices[:, :1], filters[:, :, :, :1]),
         "combine": (matrices[:, :1], uniform(batch, 2, bins, blocks, dtype=real)),
         "power_steps": (matrices, filters, 3),
@@ -52,6 +63,14 @@ DIFFERENTIABLE = [
     *("project", "project/one block", "power", "glide", "correlate"),
     *("delayed_covariance", "delayed_project", "distances", "log_determinant"),
     *(
+        "take_bins",
+        "block_sums",
+        "multiply/matrices",
+        "add_scaled",
+        "with_neighbours",
+        "with_neighbours/vectors",
+    ),
+    *(
         "covariance",
         "covariance/one bin",
         "multiply",
@@ -61,7 +80,15 @@ DIFFERENTIABLE = [
         "solve",
     ),
 ]
-ALL = [*DIFFERENTIABLE, "peak", "energy", "survey", "covariance_backward", "whitener"]
+ALL = [
+    *DIFFERENTIABLE,
+    "peak",
+    "energy",
+    "survey",
+    "persistence",
+    "covariance_backward",
+    "whitener",
+]
 
 
 def operator(name):
@@ -76,12 +103,12 @@ def with_gradients(values):
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=str)
-@pytest.mark.parametrize("channels", [1, 4, 9])
+@pytest.mark.parametrize(("channels", "bins"), [(1, 2), (4, 19), (9, 2)])
 @pytest.mark.parametrize("name", ALL)
-def test_fused_equals_plain(name, channels, dtype):
+def test_fused_equals_plain(name, channels, bins, dtype):
     results = []
     for fused in (True, False):
-        inputs = arguments(name, dtype, RAGGED, channels=channels)
+        inputs = arguments(name, dtype, RAGGED, bins, channels)
         if name in DIFFERENTIABLE:
             inputs = with_gradients(inputs)
         output = operator(name)(*inputs, fused)
@@ -101,7 +128,8 @@ def test_fused_equals_plain(name, channels, dtype):
 def test_opcheck(name, backend):
     inputs = arguments(name, torch.complex64, SMALL)
     inputs = with_gradients(inputs) if name in DIFFERENTIABLE else inputs
-    results = torch.library.opcheck(operator(name), (*inputs, backend == "fused"))
+    declared = getattr(torch.ops.torchdiva, name.split("/")[0]).default
+    results = torch.library.opcheck(declared, (*inputs, backend == "fused"))
     assert set(results.values()) == {"SUCCESS"}
 
 
@@ -131,12 +159,12 @@ def three_threads():
 def test_threads_cover_every_job_once_and_report_errors(openmp, monkeypatch):
     if not openmp:
         monkeypatch.setattr(threads, "_openmp", None)
-    ranges = []
-    threads.run(lambda first, last: ranges.append(range(first, last)), 100, 10**9)
+    ranges, large = [], torch.empty(10**7).numpy()
+    threads.run(lambda first, last, _: ranges.append(range(first, last)), 100, large)
     assert sorted(job for jobs in ranges for job in jobs) == list(range(100))
     assert sum(map(bool, ranges)) == 3
     with pytest.raises(ZeroDivisionError):
-        threads.run(lambda first, last: 1 / (last - 100), 100, 10**9)
+        threads.run(lambda first, last, _: 1 / (last - 100), 100, large)
 
 
 def test_memory_is_used_again_only_once_every_view_is_gone(monkeypatch):

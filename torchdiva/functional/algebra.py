@@ -6,12 +6,12 @@ from torch import Tensor
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """leftᴴ right, as scalars."""
-    return (left.conj() * right).sum(-1, keepdim=True)
+    return (left.conj_physical() * right).sum(-1, keepdim=True)
 
 
 def real_inner(left: Tensor, right: Tensor) -> Tensor:
     """The real part of leftᴴ right, as scalars."""
-    return (_parts(left) * _parts(right)).flatten(-2).sum(-1, keepdim=True)
+    return (_parts(left).flatten(-2) * _parts(right).flatten(-2)).sum(-1, keepdim=True)
 
 
 def squared(tensor: Tensor) -> Tensor:
@@ -28,6 +28,11 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
 def divide(vectors: Tensor, scalars: Tensor) -> Tensor:
     """Divide by real scalars, without the squares of a complex division, which can overflow."""
     return vectors * scalars.reciprocal()
+
+
+def safe_to_divide_by(scale: Tensor) -> Tensor:
+    """One in place of zero, and large enough for its square to be so too."""
+    return torch.where(scale == 0, 1, scale.clamp_min(torch.finfo(scale.dtype).tiny ** 0.5))
 
 
 def rows_as_filters(matrices: Tensor) -> Tensor:

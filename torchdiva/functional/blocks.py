@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import plain
+from torchdiva import precision
+from torchdiva.kernels import splitting
 
 
 @dataclass(frozen=True)
@@ -15,65 +16,57 @@ class Blocks:
     Attributes:
         edges: (batch, block + 1). An item with fewer blocks than others ends in empty ones.
         capacity: A bound on the frames in a block, known without reading `edges`.
+        valid: False in the padding, (batch, 1, 1, frame).
+        sizes: The frames in each block, as scalars.
+        shares: Each block's share of its item's frames, as scalars.
     """
 
     edges: Tensor
     capacity: int
+    valid: Tensor
+    sizes: Tensor
+    shares: Tensor
 
     @staticmethod
-    def by_count(lengths: Tensor, num_frames: int, num_blocks: int) -> "Blocks":
+    def of(edges: Tensor, capacity: int, signal: Tensor) -> "Blocks":
+        """For the frames and the precision of this signal."""
+        sizes = edges.diff()[:, None, None, :, None]
+        frames = edges[:, -1, None, None, None, None].clamp_min(1)
+        shares = sizes.to(precision.real_dtype(signal)) / frames
+        return Blocks(edges, capacity, splitting.is_valid(edges, signal.shape[-1]), sizes, shares)
+
+    @staticmethod
+    def by_count(lengths: Tensor, signal: Tensor, num_blocks: int) -> "Blocks":
         """So many blocks in every item, whose sizes differ by at most one frame."""
         edges = torch.arange(num_blocks + 1, device=lengths.device) * lengths[:, None] // num_blocks
-        return Blocks(edges, _divide_up(num_frames, num_blocks))
+        return Blocks.of(edges, _divide_up(signal.shape[-1], num_blocks), signal)
 
     @staticmethod
-    def by_size(lengths: Tensor, num_frames: int, size: int) -> "Blocks":
+    def by_size(lengths: Tensor, signal: Tensor, size: int) -> "Blocks":
         """In each item, the fewest even blocks that have at most `size` frames."""
-        counts = ((lengths[:, None] + size - 1) // size).clamp_min(1)
+        counts, frames = ((lengths[:, None] + (size - 1)) // size).clamp_min(1), signal.shape[-1]
         # A spare empty block changes nothing, and saves the compiler from asking if there is one.
-        most = (
-            num_frames // size + 2
-            if torch.compiler.is_compiling()
-            else _divide_up(num_frames, size)
-        )
+        most = frames // size + 2 if torch.compiler.is_compiling() else _divide_up(frames, size)
         index = torch.arange(most + 1, device=lengths.device)
-        return Blocks(torch.minimum(index, counts) * lengths[:, None] // counts, size)
+        return Blocks.of(torch.minimum(index, counts) * lengths[:, None] // counts, size, signal)
 
     @property
     def lengths(self) -> Tensor:
         return self.edges[:, -1]
 
-    @property
-    def sizes(self) -> Tensor:
-        """The frames in each block, shaped as scalars."""
-        return self.edges.diff()[:, None, None, :, None]
-
-    def shares(self, dtype: torch.dtype) -> Tensor:
-        """Each block's share of its item's frames, shaped as scalars."""
-        return self.sizes.to(dtype) / self.lengths.clamp_min(1)[:, None, None, None, None]
-
-    def is_valid(self, num_frames: int) -> Tensor:
-        """False in the padding, (batch, 1, 1, frame)."""
-        return plain.is_valid(self.edges, num_frames)
-
     def average(self, values: Tensor) -> Tensor:
         """⟨·⟩ₜ of vectors or scalars, in which a block counts by its number of frames."""
-        return (values * self.shares(values.real.dtype)).sum(3, keepdim=True)
+        return (values * self.shares).sum(3, keepdim=True)
 
-    def mean(self, signal: Tensor) -> Tensor:
-        """Ê[·] of a real signal over each block, as scalars."""
-        sums = plain.split(signal, self.edges, self.capacity).sum(-1, keepdim=True)
-        return sums.movedim(3, 1) / self.sizes.clamp_min(1)
+    def between_centres(self) -> tuple[Tensor, Tensor]:
+        """The edges of the stretches before, between and after the centres of these blocks.
 
-    def between_centres(self) -> "Blocks":
-        """The stretches before, between and after the centres of these blocks."""
+        With them comes the block that holds the frame at each, or else the last.
+        """
         centres = (self.edges[:, :-1] + self.edges[:, 1:]) // 2
-        return Blocks(torch.cat([self.edges[:, :1], centres, self.edges[:, -1:]], 1), self.capacity)
-
-    def at_centres(self) -> Tensor:
-        """For each edge of `between_centres`, the block that holds the frame there, or the last."""
-        frames = torch.minimum(self.between_centres().edges, self.edges[:, -1:] - 1)
-        return (torch.searchsorted(self.edges, frames, right=True) - 1).clamp_min(0)
+        edges = torch.cat([self.edges[:, :1], centres, self.edges[:, -1:]], 1)
+        frames = torch.minimum(edges, self.edges[:, -1:] - 1)
+        return edges, (torch.searchsorted(self.edges, frames, right=True) - 1).clamp_min(0)
 
 
 def _divide_up(total: int, size: int) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, inner, real_inner
+from torchdiva.functional.algebra import epsilon, inner, squared
 from torchdiva.functional.images import Images
 from torchdiva.functional.mixture import Mixture
 
@@ -29,16 +29,36 @@ class Context:
     split: Callable[[], tuple[Tensor, Tensor]]
 
 
-def describe(mixture: Mixture, w: Tensor, reference: Tensor) -> Context:
-    """The context of outputs wᴴx of unit variance, given the reference microphone's filter."""
-    power = mixture.variance(reference, mixture.covariance) + epsilon(w) ** 2
-    # At unit variance before it is squared, so that the gradient stays in range in faint bins.
-    correlation = inner(w, mixture.kernels.multiply(mixture.covariance, reference * power.rsqrt()))
-    if mixture.towers is not None:
-        power = power * mixture.towers.spectrum_gains**2
+@dataclass(frozen=True)
+class Reference:
+    """What a context takes from the reference microphone, which no iteration changes.
+
+    Attributes:
+        filter: The one that gives the microphone.
+        spectrum: As in `Context`.
+        correlation: Of the mixture with the microphone at unit variance.
+    """
+
+    filter: Tensor
+    spectrum: Tensor
+    correlation: Tensor
+
+    @staticmethod
+    def of(mixture: Mixture, microphone: Tensor) -> "Reference":
+        power = mixture.variance(microphone, mixture.covariance) + epsilon(microphone) ** 2
+        # At unit variance before it is squared, so that the gradient stays in range in faint bins.
+        correlation = mixture.kernels.multiply(mixture.covariance, microphone * power.rsqrt())
+        if mixture.towers is not None:
+            power = power * mixture.towers.spectrum_gains**2
+        spectrum = power * power.sum(2, keepdim=True).reciprocal()
+        return Reference(microphone, spectrum[..., 0], correlation)
+
+
+def describe(mixture: Mixture, w: Tensor, reference: Reference) -> Context:
+    """The context of outputs wᴴx of unit variance."""
     return Context(
-        spectrum=(power * power.sum(2, keepdim=True).reciprocal())[..., 0],
-        share=real_inner(correlation, correlation)[..., 0],
-        valid=mixture.blocks.is_valid(mixture.x.shape[-1]),
-        split=lambda: Images.of(mixture, w).split(reference),
+        spectrum=reference.spectrum,
+        share=squared(inner(w, reference.correlation))[..., 0],
+        valid=mixture.blocks.valid,
+        split=lambda: Images.of(mixture, w).split(reference.filter),
     )

@@ -6,14 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdiva.functional import guidance, listening
-from torchdiva.functional.algebra import divide, select, trace
+from torchdiva.functional import guidance, listening, scouting
+from torchdiva.functional.algebra import divide, safe_to_divide_by, select, trace
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.repair import Repair, mend
-from torchdiva.functional.schemes import SCHEMES
+from torchdiva.functional.schemes import SCHEMES, scouted
 from torchdiva.functional.settings import Solver
 from torchdiva.functional.towers import Towers
 from torchdiva.functional.whitening import Basis, whiten
@@ -100,7 +100,7 @@ def solve(
     With `activity`, guidance takes the place of the iterations.
     """
     if is_transforming():  # Unlike the operators' derivatives, torch's own would read the padding.
-        x = torch.where(kernels.blocks.is_valid(x.shape[-1]), x, 0)
+        x = torch.where(kernels.blocks.valid, x, 0)
     tuning, peak = solver.tuning, kernels.peak(x)
     health = judge(
         x,
@@ -129,9 +129,11 @@ def solve(
     if init is not None:
         starts = starts_from(init, basis, fallback=starts)
     if mask is not None:
-        mask = torch.where(kernels.blocks.is_valid(x.shape[-1]), mask, 0).clamp(0, 1)
+        mask = torch.where(kernels.blocks.valid, mask, 0).clamp(0, 1)
 
-    last, iterations = SCHEMES[solver.scheme](mixture, reference, mask, starts, solver)
+    scouts = mask is None and init is None and scouting.is_suited(mixture, solver)
+    scheme = scouted if scouts else SCHEMES[solver.scheme]
+    last, iterations = scheme(mixture, reference, mask, starts, solver)
     output = listening.listen(mixture, last, reference, listeners, mask, health, solver)
     return solution(last, output, solver.scaling, iterations)
 
@@ -140,23 +142,23 @@ def observe(
     x: Tensor, kernels: Kernels, peak: Tensor, health: Health, solver: Solver
 ) -> tuple[Mixture, Basis]:
     """The whitened mixture of the frames that count, with its towering bins marked."""
-    tuning, counted = solver.tuning, health.counted[:, None, None]
+    tuning = solver.tuning
     if not tuning.is_robust or x.shape[2] < MIN_BINS:
         return whiten(x, kernels, peak, tuning.loading, solver.is_real)
-    counts_all = kernels.is_surely_none(kernels.blocks.is_valid(x.shape[-1]) & ~counted)
-    if not counts_all:
-        x = torch.where(counted, x, 0)
-        peak = kernels.peak(x)
-    mixture, basis = whiten(x, kernels, peak, tuning.loading, solver.is_real)
-    power = kernels.power(select(basis.microphones, health.order[:, :1], 1), mixture.x.detach())
-    towers = Towers.of(power, health.telling[:, None, None], tuning.block_frames)
-    return replace(mixture, towers=towers, counted=None if counts_all else counted), basis
+    counts_all = kernels.is_surely_none(kernels.blocks.valid[:, 0, 0] & ~health.counted)
+    counted = None if counts_all else health.counted[:, None, None]
+    peak = safe_to_divide_by(peak * health.amplitude)
+    mixture, basis = whiten(x, kernels, peak, tuning.loading, solver.is_real, counted)
+    reference = select(basis.microphones, health.order[:, :1], 1)
+    spectrum = mixture.variance(reference, mixture.covariance.detach())
+    towers = Towers.of(mixture.x, reference, spectrum, health.telling, kernels, tuning.block_frames)
+    return replace(mixture, towers=towers, counted=counted), basis
 
 
 def loudest_beam(mixture: Mixture, basis: Basis, reference: Tensor) -> Tensor:
     """Nearly the principal component, from which the louder talker is found more often."""
-    gram = basis.lower.mH @ basis.lower
-    step = divide(gram, trace(gram)[..., None]) @ mixture.covariance
+    gram = mixture.kernels.multiply(basis.lower.mH, basis.lower)
+    step = mixture.kernels.multiply(divide(gram, trace(gram)[..., None]), mixture.covariance)
     return mixture.kernels.power_steps(step, mixture.normalize(reference), BEAM_STEPS)
 
 

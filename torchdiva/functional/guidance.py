@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchdiva.functional import listening, presence, wiener
 from torchdiva.functional.algebra import divide, inner, real_inner
-from torchdiva.functional.context import describe
+from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health
-from torchdiva.functional.images import FAINT, with_neighbours
+from torchdiva.functional.images import FAINT, split_power
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.settings import Solver
 
@@ -67,11 +67,11 @@ def _beams(space: presence.Whereabouts, mask: Tensor, start: Tensor) -> tuple[Te
     """w and a."""
     mixture, kernels = space.mixture, space.mixture.kernels
     own = kernels.covariance(mixture.x, mask)
-    rest = with_neighbours(mixture.covariances - own, REST_NEIGHBOURS)
-    floor = LOADING * space.level(with_neighbours(mixture.covariances, REST_NEIGHBOURS))
+    rest = kernels.with_neighbours(mixture.covariances - own, REST_NEIGHBOURS)
+    floor = LOADING * space.level(kernels.with_neighbours(mixture.covariances, REST_NEIGHBOURS))
     rest = rest + (LOADING * (space.level(rest) + floor))[..., None] * mixture.covariance
     # With a trace of N in it, S has a direction even where the talker is not heard.
-    talker = with_neighbours(own, TALKER_NEIGHBOURS) + FAINT * rest
+    talker = kernels.with_neighbours(own, TALKER_NEIGHBOURS) + FAINT * rest
     start = start.expand(*talker.shape[:-1])
     w = kernels.power_steps(kernels.solve(rest, talker), start, POWER_STEPS)
     correlation = kernels.multiply(talker, w)
@@ -86,10 +86,9 @@ def _judged(
     reference: Tensor,
 ) -> Tensor:
     """Each talker's presence in their beam, as a source model hears it."""
-    unit, power = mixture.normalize(reference), mixture.kernels.power
-    heard = w * inner(mixing, unit)
-    split = power(heard, mixture.x), power(unit - heard, mixture.x)
-    context = describe(mixture, unit, reference)
+    unit = mixture.normalize(reference)
+    split = split_power(mixture, w * inner(mixing, unit), unit)
+    context = describe(mixture, unit, Reference.of(mixture, reference))
     share = mean_where(split[0], context.valid).clamp_max(1)
     context = replace(context, share=share, split=lambda: split)
     return wiener.ask(partial(judge, context=context), *split)[0]

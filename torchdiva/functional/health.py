@@ -34,6 +34,7 @@ class Health:
         gains: (..., channel), which would bring each to the reference's level, as its stand-in.
         transient: (..., frame), true where a knock or a pop drowns all else.
         counted: (..., frame), those to learn from: not silent, not padding, not near a transient.
+        amplitude: (...,), that of the loudest of those, as a share of the loudest of all.
         copies: (...,), true if several channels are live, and all are copies of one.
     """
 
@@ -43,6 +44,7 @@ class Health:
     gains: Tensor
     transient: Tensor
     counted: Tensor
+    amplitude: Tensor
     copies: Tensor
 
     @property
@@ -79,9 +81,9 @@ def judge(
     earlier: Health | None = None,
 ) -> Health:
     """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before."""
-    x, valid, scale = x.detach(), kernels.blocks.is_valid(x.shape[-1]), peak.reciprocal()
+    x, valid, scale = x.detach(), kernels.blocks.valid, peak.reciprocal()
     energy, by_frame = kernels.energy(x, scale)[:, :, 0], by_frame and x.shape[2] >= MIN_BINS
-    probe = faults.probe(x)
+    probe, loudest = faults.probe(x), energy.amax((1, 2))
     level, match, spread = kernels.survey(x, probe, scale, faults.APART, faults.FLOOR).unbind(1)
     sample = (
         torch.where(valid, x.index_select(2, probe[::COPY_STEP]), 0) * scale[:, None, None, None]
@@ -102,13 +104,15 @@ def judge(
     most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
     live = ~(dead | (frames < MENDABLE * most))
     order = _order(live, frames >= LISTENABLE * most, ref_channel)
+    counted, loudness = (energy != 0).any(1) & ~reached, energy.amax(1)
     return Health(
         live=live,
         faulty=faulty & live[..., None],
         order=order,
         gains=_matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier),
         transient=transient,
-        counted=(energy != 0).any(1) & ~reached,
+        counted=counted,
+        amplitude=((loudness * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
         copies=_are_copies(sample, live),
     )
 

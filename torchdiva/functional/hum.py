@@ -52,15 +52,16 @@ class Hum:
     ) -> "Hum | None":
         """As the microphone in use hears it. None if there surely is none."""
         counted, hold = health.telling[:, None], round(HOLD * block_frames)
-        low = x[torch.arange(len(x), device=x.device), health.reference, : x.shape[2] // RANGE]
-        low = divide(torch.where(counted, low, 0), peak[:, None, None])
-        bins, is_tone = _find_tones(low.detach(), counted, hold)
+        gains, low = health.telling / peak[:, None], x.shape[2] // RANGE
+        sums = kernels.persistence(x, health.reference, gains, low, hold)
+        bins, is_tone = _find_tones(sums, counted, hold)
         if kernels.is_surely_none(is_tone):
             return None
-        heard = low.gather(1, bins[..., None].expand(-1, -1, low.shape[-1]))
+        heard = kernels.take_bins(x, bins)[torch.arange(len(x), device=x.device), health.reference]
+        heard = torch.where(counted, heard, 0) * gains[:, None]
         courses = _smoothed(heard, counted, is_tone, hold, round(SMOOTHING * block_frames))
-        courses = _at_unit_norm(courses * kernels.blocks.is_valid(low.shape[-1])[:, 0])
-        distance = torch.arange(low.shape[1] + SPREAD, device=low.device)[:, None] - bins[:, None]
+        courses = _at_unit_norm(courses * kernels.blocks.valid[:, 0])
+        distance = torch.arange(low + SPREAD, device=x.device)[:, None] - bins[:, None]
         return Hum(courses, (distance.abs() <= SPREAD) & is_tone[:, None], counted, kernels)
 
     @property
@@ -79,26 +80,26 @@ class Hum:
         return torch.cat([low - amounts.permute(0, 3, 1, 2) @ courses[:, None], high], 2)
 
 
-def _find_tones(low: Tensor, counted: Tensor, hold: int) -> tuple[Tensor, Tensor]:
+def _find_tones(sums: Tensor, counted: Tensor, hold: int) -> tuple[Tensor, Tensor]:
     """The bins that hold their phase best, (batch, tone), and whether each has a tone."""
     pairs = (counted & delayed(counted, hold)).sum(-1)
-    phases, sizes = _polar(low)
-    purity = _advance(phases, hold).abs() / pairs.clamp_min(1)
-    power = (sizes.sum(-1) * purity).square()
+    advance, sizes, squares = sums.unbind(1)
+    purity = advance / pairs.clamp_min(1)
+    power = (sizes * purity).square()
     is_tone = (purity > PURE) & (purity.square() * pairs > BY_CHANCE)
     is_tone = is_tone & (power == around(power, 1).amax(-1))
-    power, bins = (power * is_tone).topk(min(MAX_TONES, low.shape[1]))
-    total = sizes.square().sum((1, 2))[:, None] * counted.sum(-1)
+    power, bins = (power * is_tone).topk(min(MAX_TONES, power.shape[1]))
+    total = squares.sum(1, keepdim=True) * counted.sum(-1)
     return bins, (power > AUDIBLE * total) & (power[:, :1] > LOUD * total)
 
 
 def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach: int) -> Tensor:
     """What is steady in the phase of each tone's own bin, which speech sways only in passing."""
-    phases, sizes = _polar(heard)
-    pace = torch.zeros_like(sizes[..., 0])
+    phases = heard * (squared(heard) + epsilon(heard) ** 2).rsqrt()
+    pace = torch.zeros_like(heard.real[..., 0])
     # Each lag measures the advance a frame more finely, up to the turns that the one before tells.
     for lag in (1, 4, hold):
-        left = _advance(phases, lag) * _turned(-lag * pace)
+        left = (phases * delayed(phases, lag).conj()).sum(-1) * _turned(-lag * pace)
         pace = pace + left.where(is_tone & (left != 0), 1).angle() / lag
     carrier = _turned(pace[..., None] * torch.arange(heard.shape[-1], device=heard.device))
     still = phases * carrier.conj()
@@ -107,17 +108,6 @@ def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach:
         for part in (still.real, still.imag, counted.to(pace.dtype))
     )
     return divide(torch.complex(real, imag), count + epsilon(pace)) * carrier
-
-
-def _advance(series: Tensor, lag: int) -> Tensor:
-    """Σ xₙ xₙ₋ₗ* over the frames."""
-    return (series * delayed(series, lag).conj()).sum(-1)
-
-
-def _polar(series: Tensor) -> tuple[Tensor, Tensor]:
-    """The values at unit size, or zero, and their sizes."""
-    sizes = (squared(series) + epsilon(series) ** 2).sqrt()
-    return divide(series, sizes), sizes
 
 
 def _turned(angle: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import inner
 from torchdiva.functional.mixture import Mixture
-from torchdiva.kernels.memory import out_for
 
 # How much each neighbouring block counts beside the block itself.
 NEIGHBOUR_WEIGHT = 0.5
@@ -17,7 +16,7 @@ FAINT = 1e-6
 
 @dataclass(frozen=True)
 class Images:
-    """Separating vectors w, with mixing vectors from covariances steadied by `with_neighbours`."""
+    """Separating vectors w, with mixing vectors from covariances that their neighbours steady."""
 
     mixture: Mixture
     w: Tensor
@@ -26,7 +25,7 @@ class Images:
 
     @staticmethod
     def of(mixture: Mixture, w: Tensor) -> "Images":
-        covariances = with_neighbours(mixture.covariances)
+        covariances = mixture.kernels.with_neighbours(mixture.covariances, NEIGHBOUR_WEIGHT)
         return Images(mixture, w, covariances, mixture.mixing(w, covariances))
 
     def at(self, microphone: Tensor) -> Tensor:
@@ -39,17 +38,10 @@ class Images:
         Both are relative to the bin's mean, so that one floor suits all and no gradient overflows.
         """
         unit = self.mixture.normalize(microphone)
-        heard, power = self.at(unit), self.mixture.kernels.power
-        return power(heard, self.mixture.x), power(unit - heard, self.mixture.x)
+        return split_power(self.mixture, self.at(unit), unit)
 
 
-def with_neighbours(statistics: Tensor, weight: float = NEIGHBOUR_WEIGHT) -> Tensor:
-    """Each block's statistics with those beside it added in at this weight.
-
-    This steadies the estimate, and bounds the output while a filter fades into the next block.
-    """
-    parts = torch.view_as_real(statistics)
-    sums = torch.mul(parts, 1, out=out_for(parts))
-    sums[:, :, :, 1:].add_(parts[:, :, :, :-1], alpha=weight)
-    sums[:, :, :, :-1].add_(parts[:, :, :, 1:], alpha=weight)
-    return torch.view_as_complex(sums)
+def split_power(mixture: Mixture, part: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
+    """The power of what these filters give, and of what they leave of the whole, in one pass."""
+    own, rest = mixture.kernels.power(torch.cat([part, whole - part], 1), mixture.x).chunk(2, 1)
+    return own, rest

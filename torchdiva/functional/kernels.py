@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import select
+from torchdiva.functional.algebra import safe_to_divide_by, select
 from torchdiva.functional.blocks import Blocks
 from torchdiva.kernels import modes, operators, plain
 
@@ -20,8 +19,7 @@ class Kernels:
 
     def peak(self, x: Tensor) -> Tensor:
         """A scale that is safe to divide by, (batch,): each item's largest part. No gradient."""
-        peak = self._run("peak", x.detach(), self.blocks.edges)
-        return torch.where(peak == 0, 1, peak.clamp_min(torch.finfo(peak.dtype).tiny ** 0.5))
+        return safe_to_divide_by(self._run("peak", x.detach(), self.blocks.edges))
 
     def is_surely_none(self, flags: Tensor) -> bool:
         """Whether work that only flagged entries need can be skipped. Only a CPU is asked."""
@@ -36,19 +34,31 @@ class Kernels:
         lengths = self.blocks.lengths
         return self._run("survey", x.detach(), bins, gains, lengths, lag, floor)
 
+    def persistence(self, x: Tensor, channel: Tensor, gains: Tensor, bins: int, lag: int) -> Tensor:
+        """How well each of a channel's lowest bins holds its phase. It has no gradient."""
+        return self._run("persistence", x.detach(), channel, gains, bins, lag)
+
+    def take_bins(self, x: Tensor, index: Tensor) -> Tensor:
+        """For each item, the bins that its row of `index` names."""
+        return self._run("take_bins", x, index)
+
     def project(self, filters: Tensor, x: Tensor) -> Tensor:
         """The signal wᴴx."""
         return self._run("project", filters, x, *self._span(filters, x))
 
     def crossfade(self, filters: Tensor, x: Tensor) -> Tensor:
         """wᴴx, where w moves linearly from each block's filter, at its centre, to the next's."""
-        stretches = self.blocks.between_centres()
-        knots = select(filters, self.blocks.at_centres(), 3)
-        return self._run("glide", knots, x, stretches.edges, stretches.capacity)
+        edges, blocks = self.blocks.between_centres()
+        return self._run("glide", select(filters, blocks, 3), x, edges, self.blocks.capacity)
 
     def power(self, filters: Tensor, x: Tensor) -> Tensor:
         """The signal |wᴴx|²."""
         return self._run("power", filters, x, *self._span(filters, x))
+
+    def mean(self, signal: Tensor) -> Tensor:
+        """Ê[·] of a real signal over each block, as scalars."""
+        sums = self._run("block_sums", signal, self.blocks.edges, self.blocks.capacity)
+        return sums[..., None] / self.blocks.sizes.clamp_min(1)
 
     def covariance(self, x: Tensor, weights: Tensor) -> Tensor:
         """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all."""
@@ -62,8 +72,9 @@ class Kernels:
         """The signal wᴴz."""
         return self._run("delayed_project", filters, x, taps, self.blocks.lengths)
 
-    def multiply(self, matrices: Tensor, vectors: Tensor) -> Tensor:
-        return self._run("multiply", matrices, vectors)
+    def multiply(self, matrices: Tensor, right: Tensor) -> Tensor:
+        """With vectors or matrices on the right."""
+        return self._run("multiply", matrices, right)
 
     def power_steps(self, matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
         """w ← Aw / ‖Aw‖, `count` times."""
@@ -75,9 +86,21 @@ class Kernels:
 
     def average(self, matrices: Tensor, coefficients: Tensor | float = 1.0) -> Tensor:
         """⟨cₜAᵗ⟩ₜ, for real scalars c."""
-        weights = (coefficients * self.blocks.shares(matrices.real.dtype))[..., 0]
-        weights = weights.expand(-1, -1, matrices.shape[2], -1)
+        weights = (coefficients * self.blocks.shares)[..., 0].expand(-1, -1, matrices.shape[2], -1)
         return self._run("combine", matrices, weights)
+
+    def add_scaled(self, matrices: Tensor, coefficients: Tensor, others: Tensor) -> Tensor:
+        """Aᵗ + cₜB, for real scalars c and matrices B with one source and block."""
+        return self._run(
+            "add_scaled", matrices, coefficients[..., 0].expand(matrices.shape[:4]), others
+        )
+
+    def with_neighbours(self, statistics: Tensor, weight: float) -> Tensor:
+        """Each block's vectors or matrices, with those beside it added in at this weight.
+
+        This steadies an estimate, and bounds the output while a filter fades into the next block.
+        """
+        return self._run("with_neighbours", statistics, weight)
 
     def solve(self, matrices: Tensor, right: Tensor) -> Tensor:
         """A⁻¹B, for positive semidefinite matrices A and any matrices B."""
@@ -104,5 +127,5 @@ class Kernels:
     def _span(self, filters: Tensor, x: Tensor) -> tuple[Tensor, int]:
         edges = self.blocks.edges
         if filters.shape[3] == 1:
-            return torch.cat([edges[:, :1], edges[:, -1:]], 1), x.shape[-1]
+            return edges[:, :: edges.shape[1] - 1], x.shape[-1]
         return edges, self.blocks.capacity

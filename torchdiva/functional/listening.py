@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdiva.functional import wiener
 from torchdiva.functional.algebra import inner
-from torchdiva.functional.context import describe
+from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health
 from torchdiva.functional.images import Images
@@ -52,7 +52,8 @@ def listen(
         return Output(w, [w * inner(mixing, microphone) for microphone in listeners])
 
     judge = getattr(solver.source_model, "presence", None) if mask is None else None
-    judge = judge and partial(judge, context=describe(mixture, w, reference))
+    if judge:
+        judge = partial(judge, context=describe(mixture, w, Reference.of(mixture, reference)))
     trust, gains = trust_in_filters(mixture, health, mask, solver), None
     restrain = partial(restrained, mixture, trust)
 
@@ -87,7 +88,7 @@ def without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
     """Rumble comes from all sides, so where no filter can cancel it, the bin is turned down."""
     if mixture.towers is None:
         return filters
-    return filters * mixture.towers.gains(filters, mixture.x, mixture.kernels)
+    return filters * mixture.towers.gains(filters, mixture.kernels)
 
 
 def trust_in_filters(

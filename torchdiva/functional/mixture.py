@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import divide, epsilon, real_inner
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.towers import Towers
-from torchdiva.kernels.memory import out_for
 
 
 @dataclass(frozen=True)
@@ -47,8 +45,7 @@ class Mixture:
         covariances = kernels.covariance(x, ones)
         covariance = kernels.average(covariances)
         noise = noise_for(covariance)
-        occupied = (kernels.blocks.sizes[..., None] > 0).to(x.dtype)
-        covariances = torch.addcmul(covariances, occupied, noise, out=out_for(covariances, noise))
+        covariances = kernels.add_scaled(covariances, kernels.blocks.shares.sign(), noise)
         return Mixture(x, noise, covariances, covariance + noise, kernels, is_real)
 
     @property

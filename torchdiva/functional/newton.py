@@ -10,7 +10,6 @@ The two Hessians share this gradient, and so its fixed points.
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, identity_like
@@ -18,8 +17,7 @@ from torchdiva.functional.context import describe
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.orthogonality import dual_basis
 from torchdiva.functional.settings import Problem, Solver
-from torchdiva.functional.weighting import weigh_by_model
-from torchdiva.kernels.memory import out_for
+from torchdiva.functional.weighting import Weighting, weigh_by_model
 
 # Steps taken on one measurement of Vᵗ. They cost far less than a pass over the data.
 STEPS_PER_PASS = 6
@@ -50,28 +48,41 @@ def measure(problem: Problem, w: Tensor, solver: Solver, *, with_slope: bool) ->
     """One pass over the data, or none under a mask."""
     mixture, kernels, weighting = problem.mixture, problem.mixture.kernels, problem.weighting
 
-    def floored(variances: Tensor) -> Tensor:
-        floor = (solver.tuning.variance_floor + epsilon(w)) * mixture.blocks.average(variances)
-        return variances + (floor + epsilon(w) ** 2)
-
-    variance = floored(mixture.variance(w, mixture.covariances))
+    variance = floored(mixture, mixture.variance(w, mixture.covariances), solver)
     if weighting is None:
         unit = w * variance.rsqrt() if solver.tuning.per_block_score else w
         power, context = kernels.power(unit, mixture.x), describe(mixture, w, problem.reference)
         weighting = weigh_by_model(
             mixture, power, context, solver.source_model, with_slope=with_slope
         )
-    noise_weight = weighting.rho.clamp_min(0)
-    weighted_variance = floored(
-        mixture.variance(w, weighting.covariances)
-        + noise_weight * mixture.variance(w, mixture.noise)
-    )
+    in_noise = weighting.rho.clamp_min(0) * mixture.variance(w, mixture.noise)
+    weighted_variance = mixture.variance(w, weighting.covariances) + in_noise
+    return averages(mixture, weighting, variance, floored(mixture, weighted_variance, solver))
 
-    c_bar = kernels.average(mixture.covariances, 1 / variance)
-    noise_gain = mixture.blocks.average(noise_weight / weighted_variance)[..., None].to(w.dtype)
-    v_bar = kernels.average(weighting.covariances, 1 / weighted_variance)
-    v_bar = torch.addcmul(v_bar, noise_gain, mixture.noise, out=out_for(v_bar, noise_gain))
+
+def floored(mixture: Mixture, variances: Tensor, solver: Solver) -> Tensor:
+    """The blocks' variances, safe to divide by."""
+    share = solver.tuning.variance_floor + epsilon(variances)
+    return variances.add(mixture.blocks.average(variances), alpha=share) + epsilon(variances) ** 2
+
+
+def averages(
+    mixture: Mixture, weighting: Weighting, variance: Tensor, weighted_variance: Tensor
+) -> Statistics:
+    """C̄ and V̄, from σₜ² and wᴴVᵗw."""
+    kernels, gains = mixture.kernels, weighted_variance.reciprocal()
+    c_bar = kernels.average(mixture.covariances, variance.reciprocal())
+    noise_gain = mixture.blocks.average(weighting.rho.clamp_min(0) * gains)
+    v_bar = kernels.average(weighting.covariances, gains)
+    v_bar = kernels.add_scaled(v_bar, noise_gain, mixture.noise)
     return Statistics(c_bar, v_bar, variance, weighted_variance, weighting.rho)
+
+
+def leap(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
+    """Twice the measured steps of an update, for one more product, and at unit variance."""
+    step = _measured_step(mixture, statistics)
+    w = mixture.kernels.power_steps(mixture.kernels.multiply(step, step), w, STEPS_PER_PASS)
+    return mixture.normalize(w)
 
 
 def gradient(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
@@ -86,20 +97,25 @@ def _paper_step(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
     nu = statistics.weighted_variance / variance
     hessian = kernels.average(mixture.covariances, (1 - statistics.rho / nu) / variance)
     # H has either sign, and is zero for a Gaussian source; (H² + ε)⁻¹H is its inverse, or bounded.
-    squared = hessian @ hessian + epsilon(w) * identity_like(hessian)
+    squared = kernels.multiply(hessian, hessian) + epsilon(w) * identity_like(hessian)
     right = kernels.multiply(hessian, gradient(mixture, w, statistics))
     return w - kernels.solve(squared, right[..., None])[..., 0]
 
 
-def _measured_steps(mixture: Mixture, w: Tensor, statistics: Statistics, jointly: bool) -> Tensor:
-    """w − H⁻¹∇ = V̄⁻¹C̄w with H = −V̄, which is definite, so that no step can run away.
+def _measured_step(mixture: Mixture, statistics: Statistics) -> Tensor:
+    """The matrix of w − H⁻¹∇ = V̄⁻¹C̄w, with H = −V̄, which is definite, so no step can run away.
 
     The paper takes Vᵗ to be ρₜCᵗ, which the pauses of speech make untrue.
-
-    Stepping `jointly` takes the mixing vectors from all outputs together, A = CW (WᴴRW)⁻¹. That is
-    the orthogonal constraint if they are uncorrelated, and it keeps them apart if they are not.
     """
-    step = mixture.kernels.solve(statistics.v_bar, statistics.c_bar)
+    return mixture.kernels.solve(statistics.v_bar, statistics.c_bar)
+
+
+def _measured_steps(mixture: Mixture, w: Tensor, statistics: Statistics, jointly: bool) -> Tensor:
+    """Stepping `jointly` takes the mixing vectors from all outputs together, A = CW (WᴴRW)⁻¹.
+
+    That is the orthogonal constraint if they are uncorrelated, and keeps them apart if not.
+    """
+    step = _measured_step(mixture, statistics)
     if not jointly:
         return mixture.kernels.power_steps(step, w, STEPS_PER_PASS)
     for _ in range(STEPS_PER_PASS):

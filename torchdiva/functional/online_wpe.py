@@ -83,4 +83,4 @@ def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tens
 
 def _kernels_for(x: Tensor, fused: bool) -> Kernels:
     lengths = torch.full(x.shape[:1], x.shape[-1], device=x.device)
-    return Kernels(Blocks.by_count(lengths, x.shape[-1], 1), fused)
+    return Kernels(Blocks.by_count(lengths, x, 1), fused)

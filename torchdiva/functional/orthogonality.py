@@ -13,7 +13,7 @@ def orthogonalize_symmetrically(mixture: Mixture, w: Tensor) -> Tensor:
     if w.shape[1] == 1:
         return mixture.normalize(w)
     root = inverse_square_root(_correlations(mixture, w), mixture.kernels)
-    return mixture.normalize(_as_vectors(_as_columns(w) @ root))
+    return mixture.normalize(_as_vectors(mixture.kernels.multiply(_as_columns(w), root)))
 
 
 def orthogonalize_in_order(mixture: Mixture, w: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def inverse_square_root(matrices: Tensor, kernels: Kernels) -> Tensor:
         inverse = kernels.solve(remainder, identity)
         scale = (trace(inverse).abs().sqrt() * trace(remainder).abs().rsqrt())[..., None]
         factor = (identity + divide(inverse, scale)) / 2
-        root = scale.sqrt() * root @ factor
+        root = scale.sqrt() * kernels.multiply(root, factor)
         remainder = (factor + (identity + scale * remainder) / 2) / 2
         remainder = (remainder + remainder.mH) / 2
     return root
@@ -58,7 +58,8 @@ def inverse_square_root(matrices: Tensor, kernels: Kernels) -> Tensor:
 
 def _correlations(mixture: Mixture, w: Tensor) -> Tensor:
     """WᴴRW (`eq:OGcondition1`)."""
-    return _as_columns(w).mH @ _as_columns(mixture.kernels.multiply(mixture.covariance, w))
+    multiply = mixture.kernels.multiply
+    return multiply(_as_columns(w).mH, _as_columns(multiply(mixture.covariance, w)))
 
 
 def _as_columns(vectors: Tensor) -> Tensor:

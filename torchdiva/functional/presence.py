@@ -17,7 +17,7 @@ from torchdiva.functional.algebra import identity_like, real_inner
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.frames import around
-from torchdiva.functional.images import FAINT, with_neighbours
+from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
@@ -79,20 +79,20 @@ class Whereabouts:
 
 def widened(activity: Tensor, blocks: Blocks, solver: Solver) -> Tensor:
     """The activity, (batch, talker, 1, frame), with its margins and without the padding."""
-    valid = blocks.is_valid(activity.shape[-1])
-    return around(activity & valid, round(MARGIN * solver.tuning.block_frames)).any(-1) & valid
+    reach = round(MARGIN * solver.tuning.block_frames)
+    return around(activity & blocks.valid, reach).any(-1) & blocks.valid
 
 
 def estimate(space: Whereabouts, activity: Tensor, solver: Solver) -> Tensor:
     """The probability that each talker is the one heard, as a signal. The noise comes last."""
-    mixture, frames = space.mixture, activity.shape[-1]
+    mixture = space.mixture
     allowed = widened(activity, mixture.blocks, solver).to(space.rank.dtype)
     odds = allowed.where(activity, MARGIN_ODDS * allowed)
     odds = torch.cat([odds, torch.ones_like(odds[:, :1])], 1)
 
     lengths, stay = mixture.blocks.lengths, round(STAY * solver.tuning.block_frames)
-    still = replace(mixture.kernels, blocks=Blocks.by_count(lengths, frames, 1))
-    moving = replace(mixture.kernels, blocks=Blocks.by_size(lengths, frames, stay))
+    still = replace(mixture.kernels, blocks=Blocks.by_count(lengths, mixture.x, 1))
+    moving = replace(mixture.kernels, blocks=Blocks.by_size(lengths, mixture.x, stay))
     presence = odds / odds.sum(1, keepdim=True)
     distances = still.distances(mixture.covariance, mixture.x) + FAINT
     step = recomputed(_step) if solver.checkpoint else _step
@@ -108,8 +108,8 @@ def _step(
     x = space.mixture.x
     scatter = kernels.covariance(x, presence / distances)
     anchor = space.unit(scatter.sum(3, keepdim=True))
-    distances = kernels.distances(space.shapes(with_neighbours(scatter) + ANCHOR * anchor), x)
-    distances = distances + FAINT
+    scatter = kernels.with_neighbours(scatter, NEIGHBOUR_WEIGHT) + ANCHOR * anchor
+    distances = kernels.distances(space.shapes(scatter), x) + FAINT
 
     evidence = odds.log()
     if presence.shape[2] > 1:

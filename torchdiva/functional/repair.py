@@ -16,7 +16,7 @@ from torchdiva.functional.health import Health
 from torchdiva.functional.hum import Hum
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
-from torchdiva.kernels import plain
+from torchdiva.kernels import splitting
 
 # Within so many frames, a gap is filled from the channels that work all through them.
 STRETCH_FRAMES = 64
@@ -30,7 +30,8 @@ class Repair:
     """A linear map that zeroes dead channels, fills faulty frames and removes hum.
 
     Attributes:
-        predictors: Filters with a source for each channel. None if no frame is faulty.
+        predictors: Filters with a source for each channel, zero for a dead one. None if no frame is
+            faulty.
     """
 
     health: Health
@@ -43,12 +44,11 @@ class Repair:
         return x if self.hum is None else self.hum.apply(x)
 
     def fill(self, x: Tensor) -> Tensor:
-        if self.predictors is not None:
-            predicted = self.kernels.project(self.predictors.to(x.dtype), x)
-            x = torch.where(self.health.faulty[:, :, None], predicted, x)
-        if self.kernels.is_surely_none(~self.health.live):
-            return x
-        return torch.where(self.health.live[:, :, None, None], x, 0)
+        dead = ~self.health.live[:, :, None, None]
+        if self.predictors is None:
+            return x if self.kernels.is_surely_none(dead) else torch.where(dead, 0, x)
+        predicted = self.kernels.project(self.predictors.to(x.dtype), x)
+        return torch.where(self.health.faulty[:, :, None] | dead, predicted, x)
 
 
 def mend(
@@ -73,9 +73,9 @@ def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repai
     if x.shape[2] < MIN_BINS or kernels.is_surely_none(health.faulty):
         return Repair(health, None, kernels)
     covariance = scaled_covariance(x, kernels, peak, health.counted & ~health.faulty.any(1))
-    stretches = Blocks.by_size(kernels.blocks.lengths, x.shape[-1], STRETCH_FRAMES)
+    stretches = Blocks.by_size(kernels.blocks.lengths, x, STRETCH_FRAMES)
     kernels = replace(kernels, blocks=stretches)
-    fails = plain.split(health.faulty[:, :, None], stretches.edges, stretches.capacity).any(-1)
+    fails = splitting.split(health.faulty[:, :, None], stretches.edges, stretches.capacity).any(-1)
     known = (health.live[:, None, None] & ~fails)[:, None]
     return Repair(health, _predictors(covariance, known, health.live, kernels), kernels)
 

@@ -13,8 +13,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdiva.functional import newton, orthogonality
+from torchdiva.functional import newton, orthogonality, scouting
 from torchdiva.functional.algebra import inner
+from torchdiva.functional.context import Reference
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Problem, Solver
@@ -71,6 +72,16 @@ def block_deflation(
     return _gather([(w.expand(-1, -1, -1, later.shape[3], -1), count), (later, counts)])
 
 
+def scouted(
+    mixture: Mixture, reference: Tensor, mask: Tensor | None, starts: Tensor, solver: Solver
+) -> Result:
+    """One source, with the first iterations on a few bins."""
+    problem = _pose(mixture, reference, mask, slice(None))
+    rest = replace(solver, num_iterations=solver.num_iterations - scouting.ITERATIONS)
+    w, spent = _iterate(problem, scouting.fit(problem, starts, solver), rest, mixture.normalize)
+    return w, spent + scouting.ITERATIONS
+
+
 SCHEMES = {"symmetric": symmetric, "block_deflation": block_deflation, "deflation": deflation}
 
 
@@ -94,7 +105,7 @@ def _ordered_then_joint(problem: Problem, starts: Tensor, solver: Solver) -> Res
 
 def _pose(mixture: Mixture, reference: Tensor, mask: Tensor | None, sources: slice) -> Problem:
     weighting = None if mask is None else weigh_by_mask(mixture, mask[:, sources])
-    return Problem(mixture, reference, weighting)
+    return Problem(mixture, Reference.of(mixture, reference), weighting)
 
 
 def _iterate(

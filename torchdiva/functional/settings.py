@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from torch import Tensor, nn
+from torch import nn
 
+from torchdiva.functional.context import Reference
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.weighting import Weighting
 
@@ -63,6 +64,8 @@ class Solver:
     tolerance: float | None
     tuning: Tuning
     is_real: bool
+    # Whether the source model can find the talker in a few of the bins.
+    scouts: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,10 +73,9 @@ class Problem:
     """What the separating vectors are fitted to.
 
     Attributes:
-        reference: The filter that gives the reference microphone.
         weighting: What a mask makes of the mixture. None leaves that to the source model.
     """
 
     mixture: Mixture
-    reference: Tensor
+    reference: Reference
     weighting: Weighting | None

@@ -67,7 +67,5 @@ def _in_band(power: Tensor) -> Tensor:
 def _standardized(signal: Tensor, kernels: Kernels) -> Tensor:
     """Zero mean and unit variance over the valid frames, for a signal that is zero in the rest."""
     frames = kernels.blocks.lengths.clamp_min(1)[:, None, None, None]
-    signal = (signal - signal.sum(-1, keepdim=True) / frames) * kernels.blocks.is_valid(
-        signal.shape[-1]
-    )
+    signal = (signal - signal.sum(-1, keepdim=True) / frames) * kernels.blocks.valid
     return signal * (signal.square().sum(-1, keepdim=True) / frames + epsilon(signal)).rsqrt()

@@ -41,7 +41,9 @@ class Subtraction:
         """The mixture Πᵗx."""
         mixture, projections = self.mixture, self.projections
         x = mixture.kernels.project(rows_as_filters(projections), mixture.x)
-        noise = mixture.kernels.average(projections @ mixture.noise @ projections.mH)
+        multiply = mixture.kernels.multiply
+        noise = multiply(multiply(projections, mixture.noise), projections.mH)
+        noise = mixture.kernels.average(noise)
         remainder = Mixture.measure(x, mixture.kernels, mixture.is_real, lambda _: noise)
         return replace(remainder, towers=mixture.towers, counted=mixture.counted)
 

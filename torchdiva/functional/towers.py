@@ -6,11 +6,9 @@ The gains here move in steps, so they are constants to autograd and yet the grad
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, select
-from torchdiva.functional.frames import mean_where
 from torchdiva.functional.kernels import Kernels
 
 # Speech fills at least so many bins, and its loudest are within this factor of the last of those.
@@ -36,13 +34,13 @@ class Steadiness:
     """A test of whether the power of each of the loudest bins is too even for speech.
 
     Attributes:
-        index: Those bins, (batch, 1, loud, 1).
-        counted: The frames to judge by, (batch, 1, 1, frame).
-        pauses: The quietest of them.
+        is_low: Which of those bins no voice reaches, (batch, 1, loud, 1).
+        counted: The weights of a mean over the frames to judge by, (batch, 1, 1, frame).
+        pauses: Those of a mean over the quietest of them.
         kurtosis: The limit for so many frames.
     """
 
-    index: Tensor
+    is_low: Tensor
     counted: Tensor
     pauses: Tensor
     kurtosis: Tensor
@@ -51,17 +49,20 @@ class Steadiness:
     def of(courses: Tensor, index: Tensor, counted: Tensor, block_frames: int) -> "Steadiness":
         frames, (fewest, enough) = counted.sum(-1, keepdim=True), TELLING_BLOCKS
         share = ((frames / block_frames - fewest) / (enough - fewest)).clamp(0, 1)
+        weights = _shares(counted, courses)
         # The fainter half of these bins holds speech, whatever towers over it.
-        speech = _relative(courses[:, :, courses.shape[2] // 2 :], counted).sum(2, keepdim=True)
-        speech = speech.where(counted, math.inf)
+        speech = courses[:, :, courses.shape[2] // 2 :]
+        speech = (speech / _mean(speech, weights)).sum(2, keepdim=True).where(counted, math.inf)
         pauses = counted & (speech <= speech.sort(-1).values.gather(-1, frames // 5))
-        return Steadiness(index, counted, pauses, TONE + (KURTOSIS - TONE) * share)
+        kurtosis = TONE + (KURTOSIS - TONE) * share
+        return Steadiness(index < BELOW_VOICES, weights, _shares(pauses, courses), kurtosis)
 
-    def __call__(self, courses: Tensor) -> Tensor:
-        courses = _relative(courses, self.counted)
-        is_even = mean_where(courses.square(), self.counted) < self.kurtosis
-        persists = mean_where(courses, self.pauses) > PERSISTENCE
-        return is_even & persists | (self.index < BELOW_VOICES)
+    def __call__(self, courses: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each is steady, and its mean."""
+        mean = _mean(courses, self.counted)
+        courses = courses / mean
+        is_even = _mean(courses.square(), self.counted) < self.kurtosis
+        return is_even & (_mean(courses, self.pauses) > PERSISTENCE) | self.is_low, mean
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,16 @@ class Towers:
     """The steady bins that tower over the rest at a microphone.
 
     Attributes:
-        found: Which of the loudest bins are towers or their skirts.
+        index: The loudest bins, (batch, loud).
+        x: The signals in those.
+        found: Which of them are towers or their skirts.
         hopeless: Which are turned down whatever the filters make of them.
         ceiling: The power that a tower may keep.
         spectrum_gains: Those of `gains` for the microphone itself.
     """
 
+    index: Tensor
+    x: Tensor
     is_steady: Steadiness
     found: Tensor
     hopeless: Tensor
@@ -82,34 +87,47 @@ class Towers:
     spectrum_gains: Tensor | float = 1.0
 
     @staticmethod
-    def of(power: Tensor, counted: Tensor, block_frames: int) -> "Towers":
-        """From a microphone's power |x|², (batch, 1, freq, frame)."""
-        loudest, index = mean_where(power, counted).topk(min(WIDTH, power.shape[2] // 4), 2)
-        usual, courses = loudest[:, :, -1:] + epsilon(power) ** 2, _at(power, index)
-        is_steady = Steadiness.of(courses, index, counted, block_frames)
-        peaks = is_steady(courses) & (loudest > RIDGE * usual)
-        found = (((index - index.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
-        towers = Towers(is_steady, found, peaks & (loudest > HOPELESS * usual), CEILING * usual)
-        return replace(towers, spectrum_gains=towers._gains(courses, power.shape[2]))
+    def of(
+        x: Tensor,
+        microphone: Tensor,
+        spectrum: Tensor,
+        counted: Tensor,
+        kernels: Kernels,
+        block_frames: int,
+    ) -> "Towers":
+        """From the microphone's filter, its power in each bin, and the (batch, frame) `counted`."""
+        bins = x.shape[2]
+        index = spectrum.flatten(1).topk(min(WIDTH, bins // 4)).indices
+        x, places = kernels.take_bins(x.detach(), index), index[:, None, :, None]
+        courses = kernels.power(select(microphone, index, 2), x)
+        is_steady = Steadiness.of(courses, places, counted[:, None, None], block_frames)
+        steady, mean = is_steady(courses)
+        usual = mean[:, :, -1:]
+        peaks = steady & (mean > RIDGE * usual)
+        found = (((places - places.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
+        hopeless = peaks & (mean > HOPELESS * usual)
+        towers = Towers(index, x, is_steady, found, hopeless, CEILING * usual)
+        return replace(towers, spectrum_gains=towers._gains(steady, mean, bins))
 
-    def gains(self, filters: Tensor, x: Tensor, kernels: Kernels) -> Tensor:
+    def gains(self, filters: Tensor, kernels: Kernels) -> Tensor | float:
         """For each bin, as scalars: below one where a tower is still there after the filters."""
-        index = self.is_steady.index
-        filters = select(filters.detach(), index[:, 0, :, 0], 2)
-        return self._gains(kernels.power(filters, _at(x.detach(), index)), x.shape[2])
+        if kernels.is_surely_none(self.found):
+            return 1.0
+        courses = kernels.power(select(filters.detach(), self.index, 2), self.x)
+        return self._gains(*self.is_steady(courses), filters.shape[2])
 
-    def _gains(self, courses: Tensor, bins: int) -> Tensor:
+    def _gains(self, steady: Tensor, mean: Tensor, bins: int) -> Tensor:
         """They leave a tower as far below the ceiling as it was above it."""
-        excess = (mean_where(courses, self.is_steady.counted) / self.ceiling).clamp_min(1)
-        stays = self.hopeless | self.found & self.is_steady(courses)
-        gains = (-excess.log2().ceil()).exp2().where(stays, 1)
-        ones = torch.ones_like(gains[:, :, :1]).repeat(1, 1, bins, 1)
-        return ones.scatter(2, self.is_steady.index.expand_as(gains), gains)[..., None]
+        gains = (self.ceiling / mean).log2().floor().clamp_max(0).exp2()
+        gains = gains.where(self.hopeless | self.found & steady, 1)
+        ones = gains.new_ones(*gains.shape[:2], bins, 1)
+        return ones.scatter(2, self.index[:, None, :, None].expand_as(gains), gains)[..., None]
 
 
-def _at(signal: Tensor, index: Tensor) -> Tensor:
-    return signal.gather(2, index.expand(-1, signal.shape[1], -1, signal.shape[3]))
+def _shares(flags: Tensor, like: Tensor) -> Tensor:
+    return flags.to(like.dtype) / flags.sum(-1, keepdim=True).clamp_min(1)
 
 
-def _relative(courses: Tensor, counted: Tensor) -> Tensor:
-    return courses / (mean_where(courses, counted) + epsilon(courses) ** 2)
+def _mean(courses: Tensor, shares: Tensor) -> Tensor:
+    """Never zero."""
+    return (courses * shares).sum(-1, keepdim=True) + epsilon(courses) ** 2

@@ -26,7 +26,7 @@ class Weighting:
 def weigh_by_mask(mixture: Mixture, mask: Tensor) -> Weighting:
     """A mask says where the source is absent, which is what a source model tries to guess."""
     weights = 1 + MASK_FLOOR - mask
-    return Weighting(mixture.kernels.covariance(mixture.x, weights), mixture.blocks.mean(weights))
+    return Weighting(mixture.kernels.covariance(mixture.x, weights), mixture.kernels.mean(weights))
 
 
 def weigh_by_model(
@@ -50,9 +50,9 @@ def ask(
     weights = weights.to(power.dtype).clamp_min(epsilon(power) ** 2)
     # Empty frames look like deep pauses, and would give the imagined noise their weight.
     counted = mixture.counted
-    rho = mixture.blocks.mean(weights if counted is None else weights.where(counted, 1))
+    rho = mixture.kernels.mean(weights if counted is None else weights.where(counted, 1))
     slope = getattr(model, "slope", None)
     if with_slope and slope is not None:
-        curvature = mixture.blocks.mean(slope(power, weights, context) * power)
+        curvature = mixture.kernels.mean(slope(power, weights, context) * power)
         rho = rho + (2 if mixture.is_real else 1) * curvature
     return weights, rho

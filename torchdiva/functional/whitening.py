@@ -49,16 +49,26 @@ class Basis:
 
 
 def whiten(
-    x: Tensor, kernels: Kernels, peak: Tensor, loading: float, is_real: bool
+    x: Tensor,
+    kernels: Kernels,
+    peak: Tensor,
+    loading: float,
+    is_real: bool,
+    counted: Tensor | None = None,
 ) -> tuple[Mixture, Basis]:
-    """Change the basis, and imagine white noise at `loading` times each bin's total power."""
-    basis = _find_basis(x.detach(), kernels, peak)
+    """Change the basis, and imagine white noise at `loading` times each bin's total power.
+
+    Frames that are not `counted`, (batch, 1, 1, frame), become zero.
+    """
+    basis = _find_basis(x.detach(), kernels, peak, None if counted is None else counted[:, 0, 0])
     whitened = kernels.project(rows_as_filters(basis.inverse) * basis.peak.reciprocal(), x)
+    if counted is not None:
+        whitened.masked_fill_(~counted, 0)
 
     def noise_for(covariance: Tensor) -> Tensor:
         power = kernels.quadratic(covariance, basis.microphones).sum(1, keepdim=True)
         level = _floor(power.clamp_min(0), max(loading, epsilon(power)))
-        return level[..., None] * (basis.inverse @ basis.inverse.mH)
+        return level[..., None] * kernels.multiply(basis.inverse, basis.inverse.mH)
 
     return Mixture.measure(whitened, kernels, is_real, noise_for), basis
 
@@ -68,14 +78,14 @@ def scaled_covariance(
 ) -> Tensor:
     """The covariance of x / peak over all frames, which may have (batch, frame) `weights`."""
     # Dividing once before the product and once after keeps the squares in range.
-    whole = Kernels(Blocks.by_count(kernels.blocks.lengths, x.shape[-1], 1), kernels.fused)
+    whole = Kernels(Blocks.by_count(kernels.blocks.lengths, x, 1), kernels.fused)
     scale = peak.reciprocal()[:, None]
     weights = scale.expand(-1, x.shape[-1]) if weights is None else scale * weights
     return whole.covariance(x, weights[:, None, None]) * scale[..., None, None, None, None]
 
 
-def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor) -> Basis:
-    covariance = scaled_covariance(x, kernels, peak)
+def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor, counted: Tensor | None) -> Basis:
+    covariance = scaled_covariance(x, kernels, peak, counted)
     floor = _floor(trace(covariance), WHITENING_FLOOR * epsilon(peak))
     lower, inverse = kernels.whitener(covariance + floor[..., None] * identity_like(covariance))
     return Basis(peak[:, None, None, None, None], lower, inverse, rows_as_filters(lower), kernels)

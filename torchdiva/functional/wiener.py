@@ -9,12 +9,10 @@ model may give the two gains, m and mκ, itself.
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from torchdiva.functional.images import FAINT, Images, with_neighbours
+from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT, Images
 from torchdiva.functional.mixture import Mixture
-from torchdiva.kernels.memory import out_for
 
 # The weight that a mask of one still leaves to the rest: masks are not that sure.
 MASK_DOUBT = 0.1
@@ -45,7 +43,8 @@ def refine(
     goal = set_goal(mixture, *images.split(reference))
 
     def fit(microphone: Tensor) -> Tensor:
-        correlation = with_neighbours(goal(images.at(microphone), microphone))
+        correlation = goal(images.at(microphone), microphone)
+        correlation = mixture.kernels.with_neighbours(correlation, NEIGHBOUR_WEIGHT)
         return mixture.kernels.solve(images.covariances, correlation[..., None])[..., 0]
 
     return [fit(microphone) for microphone in listeners]
@@ -85,8 +84,7 @@ def power_ratio(source: Tensor, rest: Tensor, mask: Tensor | None) -> Tensor:
     """The presence m, with a mask as its prior."""
     if mask is not None:
         source, rest = mask * source, (1 + MASK_DOUBT - mask) * rest
-    total = torch.add(source, rest, out=out_for(source, rest)).add_(FAINT)
-    return torch.div(source, total, out=out_for(source, total))
+    return source / (source + rest).add_(FAINT)
 
 
 def leak(source: Tensor, rest: Tensor, frames: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ MAX_PREDICTORS = 8
 TAP_BUDGET, MAX_TAPS = 56, 20
 # With fewer frames than this for each unknown, the prediction would fit the speech itself.
 FRAMES_PER_UNKNOWN = 4
-# Added to the diagonal, so that a row that is silent or unused predicts nothing.
+# The least that is added to the diagonal, so that a row that is silent or unused predicts nothing.
 IDLE_LOAD = 3.5e-4
 
 
@@ -42,7 +42,7 @@ class Prediction:
 
 def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
     """y, which is zero in the padding."""
-    x = torch.where(kernels.blocks.is_valid(x.shape[-1]), x, 0)
+    x = torch.where(kernels.blocks.valid, x, 0)
     clean, peak, health = prepare(x, kernels)
     # The loading lets single precision find the output to 10⁻⁴, but its gradient only to 10⁻².
     if clean.requires_grad and clean.device.type not in linalg.SINGLE_ONLY:
@@ -68,7 +68,7 @@ def subtract(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:
 def predict(x: Tensor, live: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
     """The late reverberation Gᴴz of x, which has a peak of one and zeros in the padding."""
     taps = choose_taps(live, kernels.blocks.lengths, settings)
-    valid, late = kernels.blocks.is_valid(x.shape[-1]), None
+    valid, late = kernels.blocks.valid, None
     for _ in range(settings.num_iterations):
         power = total_power(x if late is None else x - late)
         weights = weigh(power, mean_where(power, valid), settings.floor)
@@ -120,6 +120,6 @@ def fit(statistics: Tensor, rows: int, kernels: Kernels, loading: float) -> Tens
     past, cross = statistics[..., :rows, :rows], statistics[..., :rows, rows:]
     diagonal = past.diagonal(dim1=-2, dim2=-1).real
     # Less what the solver adds itself, so that both precisions solve the same system.
-    load = (loading - plain.margin(diagonal.dtype)[0]) * diagonal + IDLE_LOAD
+    load = ((loading - plain.margin(diagonal.dtype)[0]) * diagonal).clamp_min(IDLE_LOAD)
     filters = kernels.solve(past + load[..., None] * identity_like(past), cross)
     return filters[:, 0].movedim(-1, 1)

@@ -10,6 +10,7 @@ from numpy import ndarray
 from torchdiva.kernels.compiler import compiled
 from torchdiva.kernels.lanes import (
     WIDTH,
+    add,
     add_product,
     fetch,
     load,
@@ -51,6 +52,17 @@ def energy(first: int, last: int, out: ndarray, x: ndarray, gains: ndarray, edge
             for n in range(edges[b, -1]):
                 real, imag = gain * row[n].real, gain * row[n].imag
                 sums[n] += real * real + imag * imag
+
+
+@compiled
+def take_bins(first: int, last: int, out: ndarray, x: ndarray, index: ndarray) -> None:
+    """A job is one channel of one item."""
+    _, channels, count, frames = out.shape
+    for job in range(first, last):
+        b, c = divmod(job, channels)
+        for k in range(count):
+            for n in range(0, frames, WIDTH):
+                store(out, (b, c, k, n), frames - n, load(x, (b, c, index[b, k], n), frames - n))
 
 
 @compiled
@@ -123,3 +135,16 @@ def correlate(first: int, last: int, out: ndarray, x: ndarray, y: ndarray, edges
                         left = load(x, (b, c, f, n), stop - n)
                         sums = add_product(sums, left, load(y, (b, s, f, n), stop - n))
                     out[b, s, f, t, c] = total(sums)
+
+
+@compiled
+def block_sums(first: int, last: int, out: ndarray, signal: ndarray, edges: ndarray) -> None:
+    _, sources, bins, blocks = out.shape
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        for s in range(sources):
+            for t in range(blocks):
+                sums, stop = splat(out.dtype.type(0)), edges[b, t + 1]
+                for n in range(edges[b, t], stop, WIDTH):
+                    sums = add(sums, load(signal, (b, s, f, n), stop - n))
+                out[b, s, f, t] = total(sums).real

@@ -1,7 +1,7 @@
 """The operators on the CPU: tensors in and out of the compiled loops. See `plain` for the maths."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import (
+    block_loops,
     covariance_loops,
     delay_loops,
     density_loops,
@@ -20,6 +21,8 @@ from torchdiva.kernels import (
     threads,
     tiles,
 )
+
+memory.keep_the_heap()
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -44,6 +47,17 @@ def survey(
     return _run(survey_loops.survey, (batch, 3, channels, frames), gains.dtype, 1, *operands)
 
 
+def persistence(x: Tensor, channel: Tensor, gains: Tensor, bins: int, lag: int) -> Tensor:
+    return _run(
+        survey_loops.persistence, (len(x), 3, bins), gains.dtype, bins, x, channel, gains, lag
+    )
+
+
+def take_bins(x: Tensor, index: Tensor) -> Tensor:
+    shape = (*x.shape[:2], index.shape[1], x.shape[3])
+    return _run(frame_loops.take_bins, shape, x.dtype, x.shape[1], x, index)
+
+
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*filters.shape[:2], *x.shape[2:])
     return _run(frame_loops.project, shape, x.dtype, x.shape[2], filters, x, edges)
@@ -62,6 +76,11 @@ def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*y.shape[:3], edges.shape[1] - 1, x.shape[1])
     return _run(frame_loops.correlate, shape, x.dtype, x.shape[2], x, y, edges)
+
+
+def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    shape = (*signal.shape[:3], edges.shape[1] - 1)
+    return _run(frame_loops.block_sums, shape, signal.dtype, shape[2], signal, edges)
 
 
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -109,7 +128,17 @@ def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     shape = (*coefficients.shape[:3], 1, *matrices.shape[4:])
-    return _run_tiled(matrix_loops.combine, shape, matrices.dtype, matrices, coefficients)
+    return _run_tiled(block_loops.combine, shape, matrices.dtype, matrices, coefficients)
+
+
+def add_scaled(matrices: Tensor, coefficients: Tensor, others: Tensor) -> Tensor:
+    operands = matrices, coefficients, others
+    return _run_tiled(block_loops.add_scaled, matrices.shape, matrices.dtype, *operands)
+
+
+def with_neighbours(statistics: Tensor, weight: float) -> Tensor:
+    operands = statistics, statistics.shape[3], weight
+    return _run_tiled(block_loops.with_neighbours, statistics.shape, statistics.dtype, *operands)
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
@@ -136,12 +165,12 @@ def whitener(matrices: Tensor) -> Tensor:
 
 
 def _run(
-    loop: Callable[..., None], shape: Sequence[int], dtype: torch.dtype, bins: int, *inputs: Any
+    loop: Callable[..., None], shape: Sequence[int], dtype: torch.dtype, jobs: int, *inputs: Any
 ) -> Tensor:
     """A loop with so many jobs for each item."""
     out = memory.empty(shape, dtype)
     if out.numel():
-        threads.run(loop, shape[0] * bins, *_with_work(map(_array, (out, *inputs))))
+        threads.run(loop, shape[0] * jobs, *map(_array, (out, *inputs)))
     return out
 
 
@@ -151,22 +180,19 @@ def _run_tiled(
     """A loop whose jobs and operands are as `tiles` describes."""
     out = memory.empty(shape, dtype)
     if out.numel():
-        operands = (_as_rows(_array(value)) for value in (out, *inputs))
-        threads.run(loop, shape[0] * tiles.count(shape[2]), *_with_work(operands))
+        threads.run(loop, shape[0] * tiles.count(shape[2]), *map(_rows, (out, *inputs)))
     return out
 
 
 def _array(value: Any) -> Any:
-    return value.contiguous().numpy(force=True) if isinstance(value, Tensor) else value
-
-
-def _as_rows(value: Any) -> Any:
-    if not isinstance(value, np.ndarray) or value.ndim < 5:
+    if not isinstance(value, Tensor):
         return value
-    return value.reshape(*value.shape[:3], -1).view(value.real.dtype)
+    is_lazy = value.requires_grad or value.is_conj() or value.is_neg()
+    return np.ascontiguousarray(value.numpy(force=is_lazy))
 
 
-def _with_work(operands: Iterable[Any]) -> list[Any]:
-    """After the bytes that they hold."""
-    operands = list(operands)
-    return [sum(getattr(value, "nbytes", 0) for value in operands), *operands]
+def _rows(value: Any) -> Any:
+    array = _array(value)
+    if getattr(array, "ndim", 0) < 5:
+        return array
+    return array.reshape(*array.shape[:3], -1).view(array.dtype.char.lower())

@@ -15,7 +15,6 @@ from torchdiva.kernels.lanes import (
     at_least,
     conjugate,
     inverse_root,
-    load,
     negate,
     scale,
     splat,
@@ -96,23 +95,6 @@ def quadratic(
                     form = add_product(form, row, w)
                 store(forms, (t, 0), WIDTH, form)
             write(out, (b, s, f), 0, blocks, forms)
-
-
-@compiled
-def combine(first: int, last: int, out: ndarray, parts: ndarray, coefficients: ndarray) -> None:
-    """Needs no tile, since every entry of a matrix is treated alike."""
-    _, sources, bins, size = out.shape
-    for job in range(first, last):
-        b, lowest = place(job, bins)
-        for s in range(sources):
-            shared = min(s, parts.shape[1] - 1)
-            for f in range(lowest, min(lowest + WIDTH, bins)):
-                for k in range(0, size, WIDTH):
-                    sums = splat(out.dtype.type(0))
-                    for t in range(coefficients.shape[3]):
-                        entries = load(parts, (b, shared, f, t * size + k), size - k)
-                        sums = add(sums, scale(entries, splat(coefficients[b, s, f, t])))
-                    store(out, (b, s, f, k), size - k, sums)
 
 
 @compiled

@@ -12,13 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.kernels.modes import is_eager_on_cpu
-
 MIN_BYTES = 1 << 20
 MAX_IDLE_BYTES = 256 << 20
 
 # No lock guards this, since a finalizer can run at any time. Each `pop` is atomic by itself.
 _idle: dict[int, np.ndarray] = {}
+
+
+def keep_the_heap() -> None:
+    """Have torch's own temporaries use their memory again too, which saves a quarter of the time.
+
+    glibc keeps freed blocks up to the size of the largest that it has unmapped, if that is below
+    32 MB. This one is never touched, so it costs nothing here or with another allocator.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
@@ -29,16 +36,6 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     array = buffer[:size].view(str(dtype).removeprefix("torch.")).reshape(shape)
     weakref.finalize(array, _give_back, buffer).atexit = False
     return torch.from_numpy(array)
-
-
-def is_cpu_inference(*tensors: Tensor) -> bool:
-    """Whether results may go into this memory: nothing is traced, recorded or on another device."""
-    return all(is_eager_on_cpu(x) and not x.requires_grad for x in tensors)
-
-
-def out_for(first: Tensor, *others: Tensor) -> Tensor | None:
-    """The `out` argument for an operation on these tensors whose result is like the first."""
-    return empty(first.shape, first.dtype) if is_cpu_inference(first, *others) else None
 
 
 def _take(size: int) -> np.ndarray:

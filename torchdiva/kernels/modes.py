@@ -14,6 +14,21 @@ def is_transforming() -> bool:
 
 def is_eager_on_cpu(tensor: Tensor) -> bool:
     """Whether its values can be read at no cost, and no graph or transform would miss that."""
+    return _is_eager() and type(tensor) is Tensor and tensor.is_cpu
+
+
+def is_cpu_inference(*values: object) -> bool:
+    """Whether nothing that is done to the tensors among these needs to go through torch."""
+    records = torch.is_grad_enabled()
+    for x in values:
+        if isinstance(x, Tensor) and (
+            type(x) is not Tensor or not x.is_cpu or (records and x.requires_grad)
+        ):
+            return False
+    return _is_eager()
+
+
+def _is_eager() -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transforming():
         return False
-    return type(tensor) is Tensor and tensor.is_cpu
+    return not torch._C._len_torch_dispatch_stack()

@@ -7,13 +7,16 @@ The last argument of each operator, `fused`, asks for the compiled loops if the 
 
 import importlib
 from collections.abc import Callable
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdiva.kernels import plain
+from torchdiva import precision
+from torchdiva.kernels import memory, modes, plain, splitting
 
 Gradients = tuple[Tensor | None, ...]
 _BLOCKS = "Tensor edges, SymInt capacity"
@@ -31,8 +34,8 @@ def _operator(
 
     def run(*inputs: Any) -> Any:
         if inputs[-1] and inputs[0].device.type == "cpu":
-            return getattr(importlib.import_module("torchdiva.kernels.fused"), name)(*inputs[:-1])
-        with torch.autocast(inputs[0].device.type, enabled=False):
+            return getattr(_fused(), name)(*inputs[:-1])
+        with precision.full(inputs[0].device):
             result = getattr(plain, name)(*inputs[:-1])
         return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
 
@@ -43,7 +46,8 @@ def _operator(
     def differentiate(ctx: Any, gradient: Tensor) -> Gradients:
         assert backward is not None
         needs = ctx.needs_input_grad
-        gradients = backward(needs, gradient, *ctx.saved_tensors, *ctx.options)
+        with precision.full(gradient.device):
+            gradients = backward(needs, gradient, *ctx.saved_tensors, *ctx.options)
         return gradients + (None,) * (len(needs) - len(gradients))
 
     qualified = f"torchdiva::{name}"
@@ -52,7 +56,15 @@ def _operator(
     torch.library.register_fake(qualified, empty_result)
     if backward is not None:
         torch.library.register_autograd(qualified, differentiate, setup_context=remember)
-    return getattr(torch.ops.torchdiva, name).default
+    operator = getattr(torch.ops.torchdiva, name).default
+    # On a small input, the way through the dispatcher takes as long as the loop.
+    return lambda *inputs: run(*inputs) if modes.is_cpu_inference(*inputs) else operator(*inputs)
+
+
+@cache
+def _fused() -> ModuleType:
+    """Not imported before it is needed, since numba is slow to load."""
+    return importlib.import_module("torchdiva.kernels.fused")
 
 
 def _dense(tensor: Tensor) -> Tensor:
@@ -61,6 +73,21 @@ def _dense(tensor: Tensor) -> Tensor:
 
 def _empty_output(filters: Tensor, x: Tensor, *_: Any) -> Tensor:
     return x.new_empty(*filters.shape[:2], *x.shape[2:])
+
+
+def _for_each_block(matrices: Tensor, gains: Tensor, fused: bool) -> Tensor:
+    """Matrices with one block, or one for each, times real gains for each block."""
+    if matrices.shape[3] > 1 or gains.shape[3] == 1:
+        return matrices * gains[..., None, None]
+    column, row = (
+        gains[:, :, :, None, :, None].to(matrices.dtype),
+        matrices.flatten(4)[..., None, :],
+    )
+    return multiply(column, row, fused)[:, :, :, 0].unflatten(4, matrices.shape[4:])
+
+
+def _outer(left: Tensor, right: Tensor, fused: bool) -> Tensor:
+    return multiply(left[..., None], right.conj()[..., None, :], fused)
 
 
 def _adjoint(filters: Tensor) -> Tensor:
@@ -76,6 +103,12 @@ def _project_backward(needs: Any, g: Tensor, filters: Tensor, x: Tensor, *rest: 
 
 def _power_backward(needs: Any, g: Tensor, filters: Tensor, x: Tensor, *rest: Any) -> Gradients:
     return _project_backward(needs, g * project(2 * filters, x, *rest), filters, x, *rest)
+
+
+def _take_bins_backward(needs: Any, g: Tensor, x: Tensor, index: Tensor, fused: bool) -> Gradients:
+    in_pool = fused and modes.is_cpu_inference(g)
+    sums = memory.empty(x.shape, x.dtype).zero_() if in_pool else torch.zeros_like(x)
+    return (sums.scatter_add_(2, index[:, None, :, None].expand_as(g), g),)
 
 
 def _glide_backward(
@@ -95,6 +128,14 @@ def _correlate_backward(needs: Any, g: Tensor, x: Tensor, y: Tensor, *rest: Any)
         project(_adjoint(g), y, *rest) if needs[0] else None,
         project(g, x, *rest) if needs[1] else None,
     )
+
+
+def _block_sums_backward(
+    needs: Any, g: Tensor, signal: Tensor, edges: Tensor, *_: Any
+) -> Gradients:
+    block, _offset = splitting.locate(edges, signal.shape[-1])
+    spread = g.gather(-1, block[:, None, None].expand_as(signal))
+    return (spread * splitting.is_valid(edges, signal.shape[-1]),)
 
 
 def _covariance_backward(
@@ -119,7 +160,7 @@ def _delayed_covariance_backward(
 def _delayed_project_backward(
     needs: Any, g: Tensor, filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor, _: bool
 ) -> Gradients:
-    g = torch.where(plain.is_valid(lengths[:, None], x.shape[-1]), g, 0).transpose(1, 2)
+    g = torch.where(splitting.is_valid(lengths[:, None], x.shape[-1]), g, 0).transpose(1, 2)
     for_filters = (g.conj() @ plain.stack(x, taps, lengths).mT).transpose(1, 2)[:, :, :, None]
     if not needs[1]:
         return for_filters, None
@@ -127,14 +168,15 @@ def _delayed_project_backward(
 
 
 def _multiply_backward(
-    needs: Any, g: Tensor, matrices: Tensor, vectors: Tensor, fused: bool
+    needs: Any, g: Tensor, matrices: Tensor, right: Tensor, fused: bool
 ) -> Gradients:
-    for_matrices = for_vectors = None
+    for_matrices = for_right = None
     if needs[0]:
-        for_matrices = (g[..., None] * vectors.conj()[..., None, :]).sum_to_size(matrices.shape)
+        products = _outer(g, right, fused) if right.ndim == 5 else multiply(g, right.mH, fused)
+        for_matrices = products.sum_to_size(matrices.shape)
     if needs[1]:
-        for_vectors = multiply(matrices.mH, g, fused).sum_to_size(vectors.shape)
-    return for_matrices, for_vectors
+        for_right = multiply(matrices.mH, g, fused).sum_to_size(right.shape)
+    return for_matrices, for_right
 
 
 def _power_steps_backward(
@@ -146,10 +188,13 @@ def _power_steps_backward(
         gains.append(plain.inverse_norm(product))
         states.append(product * gains[-1])
     adjoint, for_products = _dense(matrices.mH), []
-    for state, gain in zip(states[:0:-1], reversed(gains), strict=True):
-        for_products.append((g - state * (state.conj() * g).sum(-1, keepdim=True).real) * gain)
+    # Only the last scaling has an effect, so the others count as constants.
+    g = g - states[-1] * (states[-1].conj() * g).sum(-1, keepdim=True).real
+    for gain in reversed(gains):
+        for_products.append(g * gain)
         g = multiply(adjoint, for_products[-1], fused)
-    return torch.stack(for_products[::-1], -1) @ torch.stack(states[:-1], -2).conj(), g
+    left, right = torch.stack(for_products[::-1], -1), torch.stack(states[:-1], -2).conj()
+    return multiply(left, right, fused), g
 
 
 def _quadratic_backward(
@@ -157,8 +202,8 @@ def _quadratic_backward(
 ) -> Gradients:
     for_matrices = for_vectors = None
     if needs[0]:
-        outer = vectors[..., None] * vectors.conj()[..., None, :]
-        for_matrices = (g[..., None, None] * outer).sum_to_size(matrices.shape)
+        outer = _outer(vectors, vectors, fused)
+        for_matrices = _for_each_block(outer, g, fused).sum_to_size(matrices.shape)
     if needs[1]:
         products = multiply(matrices, vectors, fused)
         for_vectors = (2 * g[..., None] * products).sum_to_size(vectors.shape)
@@ -170,11 +215,25 @@ def _combine_backward(
 ) -> Gradients:
     for_matrices = for_coefficients = None
     if needs[0]:
-        for_matrices = (coefficients[..., None, None] * g).sum_to_size(matrices.shape)
+        for_matrices = _for_each_block(g, coefficients, fused).sum_to_size(matrices.shape)
     if needs[1]:
-        rows = matrices.flatten(4)[..., None, :]
-        for_coefficients = multiply(rows, g.conj().flatten(4), fused)[..., 0].real
+        for_coefficients = _overlaps(matrices, g, fused)
     return for_matrices, for_coefficients
+
+
+def _overlaps(matrices: Tensor, others: Tensor, fused: bool) -> Tensor:
+    """Re tr(BᴴAᵗ)."""
+    return multiply(matrices.flatten(4)[..., None, :], others.conj().flatten(4), fused)[..., 0].real
+
+
+def _add_scaled_backward(
+    needs: Any, g: Tensor, matrices: Tensor, coefficients: Tensor, others: Tensor, fused: bool
+) -> Gradients:
+    return (
+        g,
+        _overlaps(g, others, fused) if needs[1] else None,
+        combine(g, coefficients, fused).sum_to_size(others.shape) if needs[2] else None,
+    )
 
 
 def _solve_backward(
@@ -183,7 +242,8 @@ def _solve_backward(
     for_right = solve(matrices, g, fused)
     if not needs[0]:
         return None, for_right
-    return (-for_right @ solve(matrices, right, fused).mH).sum_to_size(matrices.shape), for_right
+    for_matrices = multiply(-for_right, solve(matrices, right, fused).mH, fused)
+    return for_matrices.sum_to_size(matrices.shape), for_right
 
 
 def _inverse(matrices: Tensor, fused: bool) -> Tensor:
@@ -197,7 +257,9 @@ def _distances_backward(
     inverse, rest = _inverse(matrices, fused), (edges, capacity, fused)
     scaled = inverse * edges.diff()[:, None, None, :, None, None]
     return (
-        -inverse @ covariance(x, g, *rest) @ scaled if needs[0] else None,
+        multiply(multiply(-inverse, covariance(x, g, *rest), fused), scaled, fused)
+        if needs[0]
+        else None,
         _covariance_backward((True, False), scaled, x, g, *rest)[0] if needs[1] else None,
     )
 
@@ -219,6 +281,17 @@ survey = _operator(
     "Tensor x, Tensor bins, Tensor gains, Tensor lengths, int lag, float floor",
     lambda x, _, gains, *__: gains.new_empty(x.shape[0], 3, x.shape[1], x.shape[3]),
 )
+persistence = _operator(
+    "persistence",
+    "Tensor x, Tensor channel, Tensor gains, SymInt bins, int lag",
+    lambda x, _, gains, bins, *__: gains.new_empty(x.shape[0], 3, bins),
+)
+take_bins = _operator(
+    "take_bins",
+    "Tensor x, Tensor index",
+    lambda x, index, _: x.new_empty(*x.shape[:2], index.shape[1], x.shape[3]),
+    _take_bins_backward,
+)
 project = _operator(
     "project",
     f"Tensor filters, Tensor x, {_BLOCKS}",
@@ -237,6 +310,12 @@ correlate = _operator(
     f"Tensor x, Tensor y, {_BLOCKS}",
     lambda x, y, edges, *_: x.new_empty(*y.shape[:3], edges.shape[1] - 1, x.shape[1]),
     _correlate_backward,
+)
+block_sums = _operator(
+    "block_sums",
+    f"Tensor signal, {_BLOCKS}",
+    lambda signal, edges, *_: signal.new_empty(*signal.shape[:3], edges.shape[1] - 1),
+    _block_sums_backward,
 )
 covariance = _operator(
     "covariance",
@@ -270,8 +349,10 @@ delayed_project = _operator(
 multiply = _operator(
     "multiply",
     "Tensor matrices, Tensor vectors",
-    lambda matrices, vectors, _: vectors.new_empty(
-        *torch.broadcast_shapes(matrices.shape[:4], vectors.shape[:4]), matrices.shape[4]
+    lambda matrices, right, _: right.new_empty(
+        *torch.broadcast_shapes(matrices.shape[:4], right.shape[:4]),
+        matrices.shape[4],
+        *right.shape[5:],
     ),
     _multiply_backward,
 )
@@ -296,6 +377,18 @@ combine = _operator(
         *coefficients.shape[:3], 1, *matrices.shape[4:]
     ),
     _combine_backward,
+)
+add_scaled = _operator(
+    "add_scaled",
+    "Tensor matrices, Tensor coefficients, Tensor others",
+    lambda matrices, *_: matrices.new_empty(matrices.shape),
+    _add_scaled_backward,
+)
+with_neighbours = _operator(
+    "with_neighbours",
+    "Tensor statistics, float weight",
+    lambda statistics, *_: statistics.new_empty(statistics.shape),
+    lambda _, g, __, *rest: (with_neighbours(g, *rest),),
 )
 solve = _operator(
     "solve",

@@ -13,11 +13,14 @@ Frames past the last edge are padding. They may hold anything, and give zeros.
 Conjugates are physical here: while torch traces, it ignores lazy ones inside an operator.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdiva.kernels import linalg
+from torchdiva.kernels.splitting import count_parts, in_parts, is_valid, joiner, locate, splitter
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -29,8 +32,9 @@ def peak(x: Tensor, edges: Tensor) -> Tensor:
 
 def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
     """Σ|gx|² over the bins, (batch, channel, 1, frame), with one gain g for each item."""
-    parts = torch.view_as_real(x.resolve_conj()) * gains[:, None, None, None, None]
-    return torch.where(is_valid(edges, x.shape[-1]), parts.square_().sum(2).sum(-1)[:, :, None], 0)
+    parts, gains = torch.view_as_real(x.resolve_conj()), gains[:, None, None, None, None]
+    first, *rest = ((some * gains).square_().sum(2) for some in parts.chunk(count_parts(x), 2))
+    return torch.where(is_valid(edges, x.shape[-1]), sum(rest, first).sum(-1)[:, :, None], 0)
 
 
 def survey(
@@ -51,15 +55,28 @@ def survey(
     return torch.stack([power.log().mean(2), match, spread], 1)
 
 
+def persistence(x: Tensor, channel: Tensor, gains: Tensor, bins: int, lag: int) -> Tensor:
+    """Three sums over the frames of y = gx in a channel's lowest bins, (batch, 3, bins).
+
+    They are |Σ uₙ uₙ₋ₗ*|, Σ|y| and Σ|y|², where u is y at unit size. The gains, (batch, frame),
+    leave out the frames in which they are zero.
+    """
+    y = x[torch.arange(len(x), device=x.device), channel, :bins]
+    y = torch.where(gains[:, None] == 0, 0, y) * gains[:, None]
+    squares = y.real.square() + y.imag.square() + torch.finfo(gains.dtype).eps ** 2
+    unit = y * squares.rsqrt()
+    advance = (unit[..., lag:] * unit[..., :-lag].conj_physical()).sum(-1).abs()
+    return torch.stack([advance, squares.sqrt().sum(-1), squares.sum(-1)], 1)
+
+
+def take_bins(x: Tensor, index: Tensor) -> Tensor:
+    """For each item, the bins that its row of `index` names."""
+    return x.gather(2, index[:, None, :, None].expand(-1, x.shape[1], -1, x.shape[3]))
+
+
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx for every frame, with the filter of the frame's block."""
-    filters = filters.conj_physical()
-    if filters.shape[3] > 1:
-        y = _join(filters.movedim(1, 3) @ split(x, edges, capacity), edges, x.shape[-1])
-    else:  # A matrix product would first copy x into another layout.
-        y = filters[..., 0] * x[:, :1]
-        for channel in range(1, x.shape[1]):
-            y.addcmul_(filters[..., channel], x[:, channel, None])
+    y = in_parts(_projector(edges, capacity, x), x, filters.conj_physical())
     return y.masked_fill_(~is_valid(edges, x.shape[-1]), 0)
 
 
@@ -77,18 +94,28 @@ def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
 
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Σ x y* over each block, shaped as filters."""
-    return (split(y.conj_physical(), edges, capacity) @ split(x, edges, capacity).mT).movedim(3, 1)
+    split = splitter(edges, capacity, x.shape[-1])
+    return in_parts(lambda x, y: (split(y.conj_physical()) @ split(x).mT).movedim(3, 1), x, y)
+
+
+def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    """Σ over each block of a real signal, (batch, source, freq, block)."""
+    return splitter(edges, capacity, signal.shape[-1])(signal).sum(-1).movedim(3, 1)
 
 
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Ê[r x xᴴ] over each block, for real weights r of shape (batch, source, freq or 1, frame)."""
-    blocks = split(x, edges, capacity)
-    weights = split(weights, edges, capacity) / edges.diff().clamp_min(1)[:, None, :, None, None]
+    split, sources = splitter(edges, capacity, x.shape[-1]), weights.shape[1]
+    weights = split(weights) / edges.diff().clamp_min(1)[:, None, :, None, None]
+
+    def measure(x: Tensor, gains: Tensor) -> Tensor:
+        blocks = split(x)
+        parts = gains[:, 0, ..., None, :, :] * torch.view_as_real(blocks)[..., None, :, :, :]
+        transposed = torch.view_as_complex(parts).flatten(3, 4) @ blocks.mT
+        return transposed.unflatten(3, (sources, -1)).movedim(3, 1).mT
+
     # The sign conjugates x in the pass that weights it.
-    gains = torch.stack([weights, -weights], -1)[..., None, :, :]
-    conjugates = torch.view_as_complex(gains * torch.view_as_real(blocks)[..., None, :, :, :])
-    transposed = conjugates.flatten(3, 4) @ blocks.mT
-    return transposed.unflatten(3, (weights.shape[3], -1)).movedim(3, 1).mT
+    return in_parts(measure, x, torch.stack([weights, -weights], -1)[:, None])
 
 
 def covariance_backward(
@@ -160,6 +187,19 @@ def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     return sums.unflatten(4, matrices.shape[4:])
 
 
+def add_scaled(matrices: Tensor, coefficients: Tensor, others: Tensor) -> Tensor:
+    """Aᵗ + cₜB, for coefficients as in `combine`, and matrices B with one source and block."""
+    return matrices.addcmul(coefficients[..., None, None].to(others.dtype), others)
+
+
+def with_neighbours(statistics: Tensor, weight: float) -> Tensor:
+    """Aᵗ + c (Aᵗ⁻¹ + Aᵗ⁺¹), for vectors or matrices."""
+    sums = statistics.clone()
+    sums[:, :, :, 1:].add_(statistics[:, :, :, :-1], alpha=weight)
+    sums[:, :, :, :-1].add_(statistics[:, :, :, 1:], alpha=weight)
+    return sums
+
+
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     """A⁻¹B for Hermitian, positive semidefinite A, which the margin makes definite."""
     return linalg.solve(_with_margin(matrices), right)
@@ -192,11 +232,6 @@ def margin(dtype: torch.dtype) -> tuple[float, float]:
     return 16 * limits.eps, limits.tiny**0.5
 
 
-def is_valid(edges: Tensor, num_frames: int) -> Tensor:
-    """False in the padding, (batch, 1, 1, frame)."""
-    return torch.arange(num_frames, device=edges.device) < edges[:, -1, None, None, None]
-
-
 def both_ends(knots: Tensor) -> Tensor:
     """Filters at the edges as twice as many sources: at the blocks' starts, then at their ends."""
     return torch.cat([knots[:, :, :, :-1], knots[:, :, :, 1:]], 1)
@@ -204,34 +239,19 @@ def both_ends(knots: Tensor) -> Tensor:
 
 def progress(edges: Tensor, x: Tensor) -> Tensor:
     """How far each frame is through its block, from 0 to 1, (batch, 1, 1, frame)."""
-    block, offset = _locate(edges, x.shape[-1])
+    block, offset = locate(edges, x.shape[-1])
     size = edges.diff().gather(1, block).clamp_min(1)
     return (offset.to(x.real.dtype) / size).clamp_max(1)[:, None, None]
 
 
-def split(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
-    """Frames laid out as (batch, freq, block, channel, capacity), with zeros to fill each block."""
-    batch, channels, bins, num_frames = x.shape
-    frames = edges[:, :-1, None] + torch.arange(capacity, device=x.device)
-    outside = (frames >= edges[:, 1:, None])[:, None, :, None]
-    index = frames.clamp_max(num_frames - 1)[:, None, :, None]
-    source = x.resolve_conj().transpose(1, 2)[:, :, None].expand(-1, -1, frames.shape[1], -1, -1)
-    return source.gather(-1, index.expand(batch, bins, -1, channels, -1)).masked_fill_(outside, 0)
-
-
-def _join(blocks: Tensor, edges: Tensor, num_frames: int) -> Tensor:
-    """Undo `split`, except in the padding."""
-    _, bins, _, rows, capacity = blocks.shape
-    block, offset = _locate(edges, num_frames)
-    index = (block * capacity + offset.clamp_max(capacity - 1))[:, None, None]
-    return blocks.movedim(3, 1).flatten(3).gather(-1, index.expand(-1, rows, bins, -1))
-
-
-def _locate(edges: Tensor, num_frames: int) -> tuple[Tensor, Tensor]:
-    """Each frame's block and place in it, (batch, frame). Padding counts as the last block."""
-    frames = torch.arange(num_frames, device=edges.device).repeat(edges.shape[0], 1)
-    block = torch.searchsorted(edges.contiguous(), frames, right=True).clamp_max(edges.shape[1] - 1)
-    return block - 1, frames - edges.gather(1, block - 1)
+def _projector(edges: Tensor, capacity: int, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """From x and conjugate filters to their outputs, with anything in the padding."""
+    if edges.shape[1] == 2:
+        return lambda x, rows: (rows[:, :, :, 0].transpose(1, 2) @ x.transpose(1, 2)).transpose(
+            1, 2
+        )
+    split, join = (make(edges, capacity, x.shape[-1]) for make in (splitter, joiner))
+    return lambda x, rows: join(rows.movedim(1, 3) @ split(x))
 
 
 def _sources_of_taps(x: Tensor, taps: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The pass that the channels are judged by, for the CPU. `plain` says what it computes."""
+"""The passes that look for faults and hum, for the CPU. `plain` says what each computes."""
 
 import numpy as np
 from numpy import ndarray
@@ -48,6 +48,30 @@ def survey(
                         out[b, 0, c, n] += np.log(products[c, n]) / len(bins)
                         products[c, n] = 1
         out[b, 0, :, lengths[b] :] = np.log(floor[0])
+
+
+@compiled
+def persistence(
+    first: int, last: int, out: ndarray, x: ndarray, channel: ndarray, gains: ndarray, lag: int
+) -> None:
+    """A job is one bin of one item."""
+    zero, floor = out.dtype.type(0), np.finfo(out.dtype).eps ** 2
+    units = np.zeros((2, lag + x.shape[3]), out.dtype)
+    real, imag = units[0, lag:], units[1, lag:]
+    for job in range(first, last):
+        b, f = divmod(job, out.shape[2])
+        row, sizes, squares, along, across = x[b, channel[b], f], zero, zero, zero, zero
+        for n in range(len(row)):
+            gain, re, im = gains[b, n], row[n].real, row[n].imag
+            re, im = (gain * re, gain * im) if gain != 0 else (zero, zero)
+            square = re * re + im * im + out.dtype.type(floor)
+            size = np.sqrt(square)
+            real[n], imag[n] = re / size, im / size
+            sizes, squares = sizes + size, squares + square
+        for n in range(len(row)):
+            along += real[n] * units[0, n] + imag[n] * units[1, n]
+            across += imag[n] * units[0, n] - real[n] * units[1, n]
+        out[b, 0, f], out[b, 1, f], out[b, 2, f] = np.hypot(along, across), sizes, squares
 
 
 @compiled

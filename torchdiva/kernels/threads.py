@@ -15,14 +15,15 @@ from typing import Any
 import torch
 
 # Bytes that a thread must have to go through to be worth waking.
-MIN_WORK_PER_THREAD = 500_000
+MIN_WORK_PER_THREAD = 400_000
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _openmp = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if os.name == "posix" else None
 
 
-def run(loop: Callable[..., None], jobs: int, work: int, *arrays: Any) -> None:
+def run(loop: Callable[..., None], jobs: int, *arrays: Any) -> None:
     """Call `loop(first, last, *arrays)` on ranges that together cover `range(jobs)`."""
+    work = sum(getattr(array, "nbytes", 0) for array in arrays)
     threads = min(torch.get_num_threads(), jobs, work // MIN_WORK_PER_THREAD)
     loop(0, jobs if threads < 2 else 0, *arrays)  # Either way, compiling happens on this thread.
     if threads < 2:

@@ -27,12 +27,12 @@ class BandNetwork(nn.Module):
         hidden, valid = _run(self.entry, features).movedim(1, -1), valid.movedim(1, -1)
         hidden = hidden + self.position.to(hidden.dtype)
         for stage in self.stages:
-            hidden = hidden + stage(hidden, valid)
+            hidden = stage(hidden, valid)
         return _run(self.exit, hidden.relu()).movedim(-1, 1)
 
 
 class _Stage(nn.Module):
-    """Each point hears from its neighbours, its whole frame, and its band at all times."""
+    """Each point also hears from its neighbours, its whole frame, and its band at all times."""
 
     def __init__(self, bands: int, width: int, dilation: int) -> None:
         super().__init__()
@@ -45,14 +45,14 @@ class _Stage(nn.Module):
         self.from_item = nn.Linear(2 * width, width)
 
     def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
-        active = _run(self.norm, hidden).relu() * valid
+        active = _run(self.norm, hidden).mul_(valid).relu_()
         frames = valid.sum(2, keepdim=True).clamp_min(1)
         pooled = (active * self.band_weights.to(active.dtype)).mean(1)
         frame = _run(self.frame, pooled.mT).mT.relu()[:, None] * valid
         band = _run(self.from_band, active.sum(2, keepdim=True) / frames)
         item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
         nearby = _run(self.nearby, active.movedim(-1, 1)).movedim(1, -1)
-        return nearby + _run(self.from_frame, frame) + (band + item)
+        return nearby.add_(_run(self.from_frame, frame) + item).add_(band).add_(hidden)
 
 
 def _run(layer: nn.Linear | nn.LayerNorm | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:

@@ -16,6 +16,9 @@ _FLOOR = 1e-3
 _REACH = 5.0
 _FEATURES = 6
 
+# Of the output, and of the rest.
+Pair = tuple[Tensor, Tensor]
+
 
 class Neural(nn.Module):
     """Learned corrections to `Speech` and to the blind Wiener stage, which start near zero.
@@ -45,8 +48,9 @@ class Neural(nn.Module):
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)
 
     def forward(self, power: Tensor, context: Context) -> Tensor:
-        (change,) = self._corrections(self.weigher, *context.split(), context)
-        return self.prior(power, context) * (_REACH * (change / _REACH).tanh()).exp()
+        powers = context.split()
+        (change,) = self._corrections(self.weigher, powers, _levels(powers), context)
+        return self.prior(power, context) * (_REACH * change.div_(_REACH).tanh_()).exp_()
 
     def slope(self, power: Tensor, weights: Tensor, context: Context) -> Tensor:
         """That of `Speech`, with the corrections taken for constants."""
@@ -54,22 +58,22 @@ class Neural(nn.Module):
         return self.prior.slope(power, prior, context) * weights / prior
 
     def presence(self, source: Tensor, rest: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        for_source, for_rest = self._corrections(self.judge, source, rest, context)
-        odds = (source + _FLOOR).log() - (rest + _FLOOR).log()
+        fine = _levels((source, rest))
+        for_source, for_rest = self._corrections(self.judge, (source, rest), fine, context)
+        odds = fine[0] - fine[1]
         leak = wiener.leak(source, rest, context.valid.sum(-1, keepdim=True))
         rest_gain = odds.sigmoid() * leak
-        return (odds + for_source).sigmoid(), (_soft_logit(rest_gain) + for_rest).sigmoid()
+        return for_source.add_(odds).sigmoid_(), for_rest.add_(_soft_logit(rest_gain)).sigmoid_()
 
     def _corrections(
-        self, network: BandNetwork, source: Tensor, rest: Tensor, context: Context
+        self, network: BandNetwork, powers: Pair, fine: Pair, context: Context
     ) -> list[Tensor]:
         """Each is a level for the band, plus shares of both powers' detail within the band."""
-        bands = Bands(self.bands, source)
-        fine = [(power + _FLOOR).log() for power in (source, rest)]
+        source, bands = powers[0], Bands(self.bands, powers[0])
         typical = [bands.gather(level) for level in fine]
-        mean = [(bands.gather(power) + _FLOOR).log() for power in (source, rest)]
+        mean = _levels((bands.gather(powers[0]), bands.gather(powers[1])))
         spectrum = (bands.gather(context.spectrum) * source.shape[-2] + _FLOOR**2).log() / 3
-        ratio = bands.gather((fine[0] - fine[1]).sigmoid()) * 4 - 2
+        ratio = bands.gather((fine[0] - fine[1]).sigmoid_()) * 4 - 2
         levels = [level / 2 + 1 for level in (*typical, *mean)]
         features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)
 
@@ -81,7 +85,8 @@ class Neural(nn.Module):
 
         def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
             offset = bands.spread(level - of_source * typical[0] - of_rest * typical[1])
-            return offset + bands.spread(of_source) * fine[0] + bands.spread(of_rest) * fine[1]
+            offset.addcmul_(bands.spread(of_source), fine[0])
+            return offset.addcmul_(bands.spread(of_rest), fine[1])
 
         return [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
 
@@ -95,6 +100,10 @@ class Neural(nn.Module):
             for x in (features * valid, valid)
         )
         return sums / counts.clamp_min(1), counts > 0
+
+
+def _levels(powers: Pair) -> Pair:
+    return (powers[0] + _FLOOR).log_(), (powers[1] + _FLOOR).log_()
 
 
 def _soft_logit(gain: Tensor) -> Tensor:

@@ -113,7 +113,7 @@ def _score(outputs: Tensor, batch: Batch, measures: dict[str, float] | None = No
     with torch.no_grad():
         _, order = permutation_invariant_training(outputs, targets, if_present)
     outputs, is_present = pit_permutate(outputs, order), targets.any(-1)
-    with precision.without_autocast(outputs.device):
+    with precision.full(outputs.device):
         weighted = (measures or {"si_sdr": 1.0}).items()
         scores = torch.stack(
             [weight * MEASURES[name](outputs, targets) for name, weight in weighted]

@@ -1,0 +1,60 @@
+"""Weighted sums of the blocks' statistics, for the CPU. `plain` says what each loop computes.
+
+Jobs and operands are as in `matrix_loops`. No tile is needed, since all entries are treated alike.
+"""
+
+from numpy import ndarray
+
+from torchdiva.kernels.compiler import compiled
+from torchdiva.kernels.lanes import WIDTH, add, load, scale, splat, store
+from torchdiva.kernels.tiles import place
+
+
+@compiled
+def combine(first: int, last: int, out: ndarray, parts: ndarray, coefficients: ndarray) -> None:
+    _, sources, bins, size = out.shape
+    for job in range(first, last):
+        b, lowest = place(job, bins)
+        for s in range(sources):
+            shared = min(s, parts.shape[1] - 1)
+            for f in range(lowest, min(lowest + WIDTH, bins)):
+                for k in range(0, size, WIDTH):
+                    sums = splat(out.dtype.type(0))
+                    for t in range(coefficients.shape[3]):
+                        entries = load(parts, (b, shared, f, t * size + k), size - k)
+                        sums = add(sums, scale(entries, splat(coefficients[b, s, f, t])))
+                    store(out, (b, s, f, k), size - k, sums)
+
+
+@compiled
+def add_scaled(
+    first: int, last: int, out: ndarray, parts: ndarray, coefficients: ndarray, others: ndarray
+) -> None:
+    bins, size = others.shape[2:]
+    for job in range(first, last):
+        b, lowest = place(job, bins)
+        for s in range(out.shape[1]):
+            for f in range(lowest, min(lowest + WIDTH, bins)):
+                for t in range(coefficients.shape[3]):
+                    for k in range(0, size, WIDTH):
+                        at, gain = (b, s, f, t * size + k), splat(coefficients[b, s, f, t])
+                        added = scale(load(others, (b, 0, f, k), size - k), gain)
+                        store(out, at, size - k, add(load(parts, at, size - k), added))
+
+
+@compiled
+def with_neighbours(
+    first: int, last: int, out: ndarray, parts: ndarray, blocks: int, weight: float
+) -> None:
+    bins, size, gain = out.shape[2], out.shape[3] // blocks, splat(out.dtype.type(weight))
+    for job in range(first, last):
+        b, lowest = place(job, bins)
+        for s in range(out.shape[1]):
+            for f in range(lowest, min(lowest + WIDTH, bins)):
+                for k in range(0, size, WIDTH):
+                    before, own = splat(out.dtype.type(0)), load(parts, (b, s, f, k), size - k)
+                    for t in range(1, blocks + 1):
+                        after = load(parts, (b, s, f, t * size + k), (size - k) * (t < blocks))
+                        sums = add(own, scale(add(before, after), gain))
+                        store(out, (b, s, f, (t - 1) * size + k), size - k, sums)
+                        before, own = own, after

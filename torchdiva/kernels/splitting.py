@@ -1,0 +1,78 @@
+"""Frames laid out block by block, so that plain torch can treat all blocks in one product."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdiva.kernels import memory, modes
+
+# A pass copies what it reads, so it takes a large signal in parts. A small one is not worth the
+# further operations.
+LARGE_BYTES, PARTS = 16 << 20, 4
+
+
+def is_valid(edges: Tensor, num_frames: int) -> Tensor:
+    """False in the padding, (batch, 1, 1, frame)."""
+    return torch.arange(num_frames, device=edges.device) < edges[:, -1, None, None, None]
+
+
+def splitter(edges: Tensor, capacity: int, num_frames: int) -> Callable[[Tensor], Tensor]:
+    """From a signal to (batch, freq, block, channel, capacity), with zeros to fill each block."""
+    frames = edges[:, :-1, None] + torch.arange(capacity, device=edges.device)
+    outside = (frames >= edges[:, 1:, None])[:, None, :, None]
+    index = frames.clamp_max(num_frames - 1)[:, None, :, None]
+
+    def split(x: Tensor) -> Tensor:
+        batch, channels, bins, _ = x.shape
+        source = x.resolve_conj().transpose(1, 2)[:, :, None].expand(-1, -1, index.shape[2], -1, -1)
+        blocks = source.gather(-1, index.expand(batch, bins, -1, channels, -1))
+        return blocks.masked_fill_(outside, 0)
+
+    return split
+
+
+def split(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    return splitter(edges, capacity, x.shape[-1])(x)
+
+
+def joiner(edges: Tensor, capacity: int, num_frames: int) -> Callable[[Tensor], Tensor]:
+    """What undoes `split`, except in the padding."""
+    block, offset = locate(edges, num_frames)
+    index = offset.clamp_max(capacity - 1).add_(block, alpha=capacity)[:, None, None]
+
+    def join(blocks: Tensor) -> Tensor:
+        _, bins, _, rows, _ = blocks.shape
+        return blocks.movedim(3, 1).flatten(3).gather(-1, index.expand(-1, rows, bins, -1))
+
+    return join
+
+
+def locate(edges: Tensor, num_frames: int) -> tuple[Tensor, Tensor]:
+    """Each frame's block and place in it, (batch, frame). Padding counts as the last block."""
+    frames = torch.arange(num_frames, device=edges.device).repeat(edges.shape[0], 1)
+    block = torch.searchsorted(edges[:, 1:-1].contiguous(), frames, right=True)
+    return block, frames - edges.gather(1, block)
+
+
+def count_parts(x: Tensor) -> int:
+    return PARTS if x.shape[2] >= 2 * PARTS and x.numel() * x.itemsize >= LARGE_BYTES else 1
+
+
+def in_parts(function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+    """`function(x, *others)`, which treats each bin by itself. The others may have one for all."""
+    bins = x.shape[2]
+    if count_parts(x) == 1:
+        return function(x, *others)
+    out = None
+    for i in range(PARTS):
+        part = slice(i * bins // PARTS, (i + 1) * bins // PARTS)
+        result = function(*(one[:, :, part] if one.shape[2] > 1 else one for one in (x, *others)))
+        if out is None:
+            shape = (*result.shape[:2], bins, *result.shape[3:])
+            pooled = modes.is_cpu_inference(result)
+            out = memory.empty(shape, result.dtype) if pooled else result.new_empty(shape)
+        out[:, :, part] = result
+        del result
+    assert out is not None
+    return out
