@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdiva.kernels import modes
 from torchdiva.stft import REACH, STFT
 
 # Smooth is a spectrum whose root-mean-square frequency is below so many hertz,
@@ -36,6 +37,8 @@ def with_mirrored_ends(
     images = torch.where(is_beyond, images, 0)
     steps = images.detach().diff() * (is_beyond[..., 1:] & is_beyond[..., :-1])
     is_smooth = _is_smooth(images.detach(), steps, sample_rate)
+    if modes.is_eager_on_cpu(is_smooth) and not is_smooth.any():
+        return spec
     added = stft.of_frames(torch.where(is_smooth, images, 0))
     index = frames.clamp_max(spec.shape[-1] - 1)[..., None, :].expand_as(added)
     return spec.scatter_add_(-1, index, added)

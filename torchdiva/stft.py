@@ -68,8 +68,7 @@ class STFT(nn.Module):
                 f"Expected spec of shape (..., {expected[0]}, {expected[1]}) for {num_samples} "
                 f"samples, found {tuple(spec.shape)}."
             )
-        frames = torch.fft.irfft(spec.mT, self.window_length)
-        window = self._window(frames)
+        window = self._window(spec.real)
         batch = () if lengths is None else torch.as_tensor(lengths).shape
         lengths = checks.lengths(lengths, batch, num_samples, "samples", spec.device)
         lengths = lengths.reshape(*batch, *[1] * (spec.ndim - 1 - len(batch)))
@@ -77,7 +76,16 @@ class STFT(nn.Module):
         windows = used[..., None] * window
         valid = torch.arange(num_samples, device=spec.device) < lengths
         coverage = torch.where(valid, self._overlap_add(windows * window, num_samples), math.inf)
-        return self._overlap_add(frames * windows, num_samples) / coverage
+
+        def synthesize(spec: Tensor, windows: Tensor) -> Tensor:
+            frames = torch.fft.irfft(spec.mT, self.window_length)
+            return self._overlap_add(frames * windows, num_samples)
+
+        if spec.ndim == 2 or not len(spec) or not modes.is_cpu_inference(spec):
+            return synthesize(spec, windows) / coverage
+        # One item stays in the cache, as in `forward`.
+        items = map(synthesize, spec, windows.expand(len(spec), *windows.shape[1:]))
+        return torch.stack(list(items)) / coverage
 
     def flag_frames(self, flags: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Booleans from (..., row, time) to (..., row, frame): whether any in a hop is true."""

@@ -41,6 +41,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "with_neighbours": (matrices, 0.4),
         "with_neighbours/vectors": (filters, 0.4),
         "block_sums": (weights, *span),
+        "power_steps_backward": (filters.flip(1), matrices, filters, 3),
         "power": (filters, x, *span),
         "glide": (noise(batch, 2, bins, blocks + 1, channels, dtype=dtype), x, *span),
         "correlate": (x, noise(batch, 2, bins, frames, dtype=dtype, seed=3), *span),
@@ -81,13 +82,8 @@ DIFFERENTIABLE = [
     ),
 ]
 ALL = [
-    *DIFFERENTIABLE,
-    "peak",
-    "energy",
-    "survey",
-    "persistence",
-    "covariance_backward",
-    "whitener",
+    *(*DIFFERENTIABLE, "peak", "energy", "survey", "persistence", "whitener"),
+    *("covariance_backward", "power_steps_backward"),
 ]
 
 

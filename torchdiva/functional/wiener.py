@@ -93,6 +93,6 @@ def leak(source: Tensor, rest: Tensor, frames: Tensor) -> Tensor:
     If the separation is exact the two are independent, and the leak is zero.
     """
     frames = frames.clamp_min(1)
-    joint = (source[..., None, :] @ rest[..., :, None])[..., 0] / frames
+    joint = (source * rest).sum(-1, keepdim=True) / frames
     source, rest = (power.sum(-1, keepdim=True) / frames + FAINT for power in (source, rest))
     return (joint / (source * rest) - 1).clamp_min(0).tanh()

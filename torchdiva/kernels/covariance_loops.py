@@ -1,7 +1,7 @@
 """The weighted covariance and its gradient, for the CPU. Jobs are as in `frame_loops`."""
 
 import numpy as np
-from numpy import ndarray
+from numpy import ndarray, uint64
 
 from torchdiva.kernels.compiler import compiled, inlined
 from torchdiva.kernels.lanes import (
@@ -81,8 +81,9 @@ def add_outer_products(
 @inlined
 def take_hermitian(out: ndarray, where: tuple[int, int, int, int], sums: ndarray) -> None:
     """Fill the matrix `out[where]` from the lower triangle of `sums`, which is cleared."""
-    b, s, f, t = where
-    for i in range(len(sums) - 1):
+    # Unsigned, or numba would test each index for counting from the end.
+    b, s, f, t = uint64(where[0]), uint64(where[1]), uint64(where[2]), uint64(where[3])
+    for i in range(uint64(len(sums) - 1)):
         for j in range(i):
             out[b, s, f, t, i, j] = sums[i, j]
             out[b, s, f, t, j, i] = sums[i, j].conjugate()

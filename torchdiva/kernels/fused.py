@@ -121,6 +121,15 @@ def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
     return _run_tiled(matrix_loops.power_steps, vectors.shape, vectors.dtype, *operands)
 
 
+def power_steps_backward(
+    gradient: Tensor, matrices: Tensor, vectors: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    for_vectors = memory.empty(vectors.shape, vectors.dtype)
+    operands = for_vectors, gradient, matrices, vectors, vectors.shape[4], count
+    loop = matrix_loops.power_steps_backward
+    return _run_tiled(loop, matrices.shape, matrices.dtype, *operands), for_vectors
+
+
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
     shape, real = [*map(max, matrices.shape[:4], vectors.shape[:4])], vectors.dtype.to_real()
     return _run_tiled(matrix_loops.quadratic, shape, real, matrices, vectors, vectors.shape[4])
@@ -168,20 +177,20 @@ def _run(
     loop: Callable[..., None], shape: Sequence[int], dtype: torch.dtype, jobs: int, *inputs: Any
 ) -> Tensor:
     """A loop with so many jobs for each item."""
-    out = memory.empty(shape, dtype)
-    if out.numel():
+    out = memory.empty_array(shape, dtype)
+    if out.size:
         threads.run(loop, shape[0] * jobs, *map(_array, (out, *inputs)))
-    return out
+    return torch.from_numpy(out)
 
 
 def _run_tiled(
     loop: Callable[..., None], shape: Sequence[int], dtype: torch.dtype, *inputs: Any
 ) -> Tensor:
     """A loop whose jobs and operands are as `tiles` describes."""
-    out = memory.empty(shape, dtype)
-    if out.numel():
+    out = memory.empty_array(shape, dtype)
+    if out.size:
         threads.run(loop, shape[0] * tiles.count(shape[2]), *map(_rows, (out, *inputs)))
-    return out
+    return torch.from_numpy(out)
 
 
 def _array(value: Any) -> Any:

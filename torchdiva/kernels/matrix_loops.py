@@ -4,10 +4,12 @@ Each fills `out` for the jobs from `first` up to `last`. A job is one tile of bi
 operands are laid out as `tiles` describes. In a tile, a matrix lies row by row.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
-from torchdiva.kernels.compiler import compiled
+from torchdiva.kernels.compiler import compiled, inlined
 from torchdiva.kernels.lanes import (
     WIDTH,
     add,
@@ -59,13 +61,72 @@ def power_steps(
                 read_block(matrix, matrices, (b, s, f), t, size**2)
                 read_block(vector, vectors, (b, s, f), t, size)
                 for _ in range(count):
-                    _multiply(product, matrix, vector, (size, size, 1))
-                    norm = splat(np.finfo(out.dtype).tiny)
-                    for i in range(size):
-                        norm = add_product(norm, get(product, i), get(product, i))
-                    for i in range(size):
-                        put(vector, i, scale(get(product, i), inverse_root(norm)))
+                    _power_step(vector, matrix, product, size)
                 write_block(out, (b, s, f), t, size, vector)
+
+
+@compiled
+def power_steps_backward(
+    first: int,
+    last: int,
+    for_matrices: ndarray,
+    for_vectors: ndarray,
+    gradient: ndarray,
+    matrices: ndarray,
+    vectors: ndarray,
+    size: int,
+    count: int,
+) -> None:
+    matrix, sums = new_tile(2 * size**2, vectors), new_tile(2 * size**2, vectors)
+    vector, product, g = (
+        new_tile(2 * size, vectors),
+        new_tile(2 * size, vectors),
+        new_tile(2 * size, vectors),
+    )
+    states, gains = new_tile(2 * size * count, vectors), new_tile(2 * count, vectors)
+    zero = splat(vectors.dtype.type(0))
+    for job in range(first, last):
+        b, f = place(job, vectors.shape[2])
+        for s in range(vectors.shape[1]):
+            for t in range(vectors.shape[3] // (2 * size)):
+                read_block(matrix, matrices, (b, s, f), t, size**2)
+                read_block(vector, vectors, (b, s, f), t, size)
+                read_block(g, gradient, (b, s, f), t, size)
+                for step in range(count):
+                    for i in range(size):
+                        put(states, step * size + i, get(vector, i))
+                    put(gains, step, _power_step(vector, matrix, product, size))
+                along = zero
+                for i in range(size):
+                    along = add_product(along, get(g, i), get(vector, i))
+                for i in range(size):
+                    put(g, i, add(get(g, i), scale(get(vector, i), negate(along))))
+                sums[:] = 0
+                for step in range(count - 1, -1, -1):
+                    for i in range(size):
+                        put(product, i, scale(get(g, i), get(gains, step)))
+                    for j in range(size):
+                        state, value = get(states, step * size + j), zero
+                        for i in range(size):
+                            at = i * size + j
+                            put(sums, at, add_product(get(sums, at), get(product, i), state))
+                            value = add_product(value, get(product, i), get(matrix, at))
+                        put(g, j, value)
+                write_block(for_matrices, (b, s, f), t, size**2, sums)
+                write_block(for_vectors, (b, s, f), t, size, g)
+
+
+@inlined
+def _power_step(vector: ndarray, matrix: ndarray, product: ndarray, size: int) -> Any:
+    """w ← Aw / ‖Aw‖. It returns 1 / ‖Aw‖."""
+    _multiply(product, matrix, vector, (size, size, 1))
+    norm = splat(np.finfo(vector.dtype).tiny)
+    for i in range(size):
+        norm = add_product(norm, get(product, i), get(product, i))
+    gain = inverse_root(norm)
+    for i in range(size):
+        put(vector, i, scale(get(product, i), gain))
+    return gain
 
 
 @compiled

@@ -29,13 +29,17 @@ def keep_the_heap() -> None:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    size = math.prod(shape) * dtype.itemsize
+    return torch.from_numpy(empty_array(shape, dtype))
+
+
+def empty_array(shape: Sequence[int], dtype: torch.dtype) -> np.ndarray:
+    size, kind = math.prod(shape) * dtype.itemsize, str(dtype).removeprefix("torch.")
     if size < MIN_BYTES:
-        return torch.empty(shape, dtype=dtype, device="cpu")
+        return np.empty(shape, kind)
     buffer = _take(size)
-    array = buffer[:size].view(str(dtype).removeprefix("torch.")).reshape(shape)
+    array = buffer[:size].view(kind).reshape(shape)
     weakref.finalize(array, _give_back, buffer).atexit = False
-    return torch.from_numpy(array)
+    return array
 
 
 def _take(size: int) -> np.ndarray:

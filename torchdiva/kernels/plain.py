@@ -165,15 +165,29 @@ def multiply(matrices: Tensor, right: Tensor) -> Tensor:
 
 def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
     """w ← Aw / ‖Aw‖, `count` times."""
+    columns = vectors[..., None]
     for _ in range(count):
-        vectors = (matrices @ vectors[..., None])[..., 0]
-        vectors = vectors * inverse_norm(vectors)
-    return vectors
+        columns = matrices @ columns
+        columns = columns * _inverse_norm(columns)
+    return columns[..., 0]
 
 
-def inverse_norm(vectors: Tensor) -> Tensor:
-    squares = torch.view_as_real(vectors).square().sum((-2, -1))[..., None]
-    return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
+def power_steps_backward(
+    gradient: Tensor, matrices: Tensor, vectors: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The gradients of `power_steps`. Only the last scaling has an effect on them."""
+    states, gains = [vectors[..., None]], []
+    for _ in range(count):
+        product = matrices @ states[-1]
+        gains.append(_inverse_norm(product))
+        states.append(product * gains[-1])
+    last, gradient = states.pop(), gradient[..., None]
+    gradient = gradient - last * (last.conj_physical() * gradient).sum(-2, keepdim=True).real
+    adjoint, for_products = matrices.conj_physical().mT, []
+    for gain in reversed(gains):
+        for_products.insert(0, gradient * gain)
+        gradient = adjoint @ for_products[0]
+    return torch.cat(for_products, -1) @ torch.cat(states, -1).conj_physical().mT, gradient[..., 0]
 
 
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -242,6 +256,11 @@ def progress(edges: Tensor, x: Tensor) -> Tensor:
     block, offset = locate(edges, x.shape[-1])
     size = edges.diff().gather(1, block).clamp_min(1)
     return (offset.to(x.real.dtype) / size).clamp_max(1)[:, None, None]
+
+
+def _inverse_norm(columns: Tensor) -> Tensor:
+    squares = torch.view_as_real(columns).square().sum((-3, -1), keepdim=True)[..., 0]
+    return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
 
 
 def _projector(edges: Tensor, capacity: int, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:

@@ -1,0 +1,64 @@
+"""The kernels as `torch.library` operators. See `plain` for what they compute.
+
+Derivatives are written with the same few operators, or for the delayed ones in plain torch.
+Backward can therefore be differentiated, and keeps the data once rather than once per iteration.
+The last argument of each operator, `fused`, asks for the compiled loops if the data is on the CPU.
+"""
+
+from torchdiva.kernels.operators.algebra import (
+    add_scaled,
+    combine,
+    log_determinant,
+    multiply,
+    power_steps,
+    power_steps_backward,
+    quadratic,
+    solve,
+    whitener,
+    with_neighbours,
+)
+from torchdiva.kernels.operators.passes import (
+    block_sums,
+    correlate,
+    covariance,
+    covariance_backward,
+    delayed_covariance,
+    delayed_project,
+    distances,
+    energy,
+    glide,
+    peak,
+    persistence,
+    power,
+    project,
+    survey,
+    take_bins,
+)
+
+__all__ = [
+    "add_scaled",
+    "block_sums",
+    "combine",
+    "correlate",
+    "covariance",
+    "covariance_backward",
+    "delayed_covariance",
+    "delayed_project",
+    "distances",
+    "energy",
+    "glide",
+    "log_determinant",
+    "multiply",
+    "peak",
+    "persistence",
+    "power",
+    "power_steps",
+    "power_steps_backward",
+    "project",
+    "quadratic",
+    "solve",
+    "survey",
+    "take_bins",
+    "whitener",
+    "with_neighbours",
+]

@@ -1,0 +1,73 @@
+"""How a kernel becomes a `torch.library` operator."""
+
+import importlib
+from collections.abc import Callable
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdiva import precision
+from torchdiva.kernels import modes, plain
+
+Gradients = tuple[Tensor | None, ...]
+
+
+def declare(
+    name: str,
+    arguments: str,
+    empty_result: Callable[..., Any],
+    backward: Callable[..., Gradients] | None = None,
+    results: str = "Tensor",
+    reads_first: Callable[..., bool] = lambda *_: True,
+) -> Callable[..., Any]:
+    """`backward(needs, gradient, *inputs)` covers the leading inputs.
+
+    Unless it `reads_first(*inputs)`, only the shape of the first input is kept for it.
+    """
+
+    def run(*inputs: Any) -> Any:
+        if inputs[-1] and inputs[0].device.type == "cpu":
+            return getattr(_fused(), name)(*inputs[:-1])
+        with precision.full(inputs[0].device):
+            result = getattr(plain, name)(*inputs[:-1])
+        return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
+
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        if not reads_first(*inputs):
+            inputs = inputs[0].new_empty(()).expand(inputs[0].shape), *inputs[1:]
+        ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
+        ctx.options = [value for value in inputs if not isinstance(value, Tensor)]
+
+    def differentiate(ctx: Any, gradient: Tensor) -> Gradients:
+        assert backward is not None
+        needs = ctx.needs_input_grad
+        with precision.full(gradient.device):
+            gradients = backward(needs, gradient, *ctx.saved_tensors, *ctx.options)
+        return gradients + (None,) * (len(needs) - len(gradients))
+
+    qualified = f"torchdiva::{name}"
+    torch.library.define(qualified, f"({arguments}, bool fused) -> {results}")
+    torch.library.impl(qualified, "default", run)
+    torch.library.register_fake(qualified, empty_result)
+    if backward is not None:
+        torch.library.register_autograd(qualified, differentiate, setup_context=remember)
+    operator = getattr(torch.ops.torchdiva, name).default
+    # On a small input, the way through the dispatcher takes as long as the loop.
+    return lambda *inputs: run(*inputs) if modes.is_cpu_inference(*inputs) else operator(*inputs)
+
+
+def never(*_: Any) -> bool:
+    return False
+
+
+@cache
+def _fused() -> ModuleType:
+    """Not imported before it is needed, since numba is slow to load."""
+    return importlib.import_module("torchdiva.kernels.fused")
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    return tensor.resolve_conj().contiguous()
