@@ -54,7 +54,9 @@ def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float
     return result, time.perf_counter() - start
 
 
-def race(jobs: Mapping[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
-    """Median seconds on the CPU. The jobs take turns, and the first round does not count."""
-    laps = [[timed(job)[1] for job in jobs.values()] for _ in range(rounds + 1)]
+def race(
+    jobs: Mapping[str, Callable[[], object]], rounds: int = 3, device: str = "cpu"
+) -> dict[str, float]:
+    """Median seconds. The jobs take turns, and the first round does not count."""
+    laps = [[timed(job, device)[1] for job in jobs.values()] for _ in range(rounds + 1)]
     return dict(zip(jobs, map(statistics.median, zip(*laps[1:], strict=True)), strict=True))

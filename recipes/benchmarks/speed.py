@@ -1,4 +1,4 @@
-"""Time on the CPU: ratios to peers, the hardware's limit, scaling and first calls."""
+"""Agreement and ratios to peers on any device; the CPU's limit, scaling and first calls."""
 
 import argparse
 import os
@@ -6,20 +6,21 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.profiler import profile
 
 from recipes.benchmarks import methods
-from recipes.benchmarks.measuring import race
-from torchdiva import FastDIVA, FrontEnd
-from torchdiva.kernels import memory
+from recipes.benchmarks.counting import demands
+from recipes.benchmarks.measuring import race, timed
+from torchdiva import WPE, FastDIVA, FrontEnd
+from torchdiva.kernels import memory, threads
 
-PASSES = {"peak", "covariance", "project", "power", "glide"}
+# The loops that read only a few bins of what they are given.
+SAMPLING = {"survey", "persistence", "take_bins"}
 FIRST_CALL = """
 import time, torch, torchdiva
 start = time.perf_counter()
@@ -33,73 +34,112 @@ def spectra(batch: int = 8, channels: int = 6, frames: int = 376) -> Tensor:
     return torch.randn(batch, channels, 513, frames, dtype=torch.complex64) * torch.rand(frames)
 
 
-def versus(title: str, ours: Callable[[], object], peer: Callable[[], object]) -> None:
-    times = race({"ours": ours, "peer": peer})
-    print(f"{title:44} {1000 * times['ours']:6.0f} ms, {times['peer'] / times['ours']:4.1f}x")
+def waveforms() -> Tensor:
+    """Eight clips of 6 s, in which six microphones hear as many sources that come and go."""
+    loudness = torch.rand(8, 6, 60).repeat_interleave(1600, -1) ** 3
+    return (torch.eye(6) + torch.randn(8, 6, 6) / 3) @ (loudness * torch.randn(8, 6, 96000))
 
 
-def peers() -> None:
-    x, layer, five, front_end = spectra(), FastDIVA(), methods.five(1, 10), FrontEnd(16000)
-    mask, short, pair = torch.rand(8, 1, 513, 376), spectra(1, 6, 126), x[:2]
-    waveforms, stft = torch.randn(8, 6, 96000), front_end.stft
+def front_ends() -> dict[str, FrontEnd]:
+    return {
+        "FrontEnd": FrontEnd(16000),
+        "pretrained": FrontEnd.pretrained().requires_grad_(False),
+        "dereverberating": FrontEnd(16000, dereverberate=True),
+    }
 
-    def train(module: methods.Layer) -> None:
-        module(x[:4].detach().requires_grad_()).abs().square().mean().backward()
 
-    versus("inference, against FIVE", partial(layer, x), partial(five, x))
-    versus("forward and backward of 4, against FIVE", partial(train, layer), partial(train, five))
-    versus("plain backend, against FIVE", partial(FastDIVA(backend="plain"), x), partial(five, x))
-    versus("one clip of 2 s, against FIVE", partial(layer, short), partial(five, short))
-    trained = FrontEnd.pretrained().requires_grad_(False)
-    for name, module in {"FrontEnd": front_end, "pretrained": trained}.items():
-        versus(
-            f"{name}, against FIVE in the same STFT",
-            partial(module, waveforms),
-            lambda: stft.inverse(five(stft(waveforms)), 96000),
+def agreement(device: str) -> None:
+    """The plain backend on the device, beside the fused one on the CPU."""
+    clips = waveforms()[:2, :, :48000]
+
+    def results(front_end: FrontEnd, device: str) -> list[Tensor]:
+        signal = clips.to(device).requires_grad_()
+        output = front_end.to(device)(signal)
+        gradient = torch.autograd.grad(output, signal, output.detach())[0]
+        return [output.detach().cpu(), gradient.cpu()]
+
+    for name, front_end in front_ends().items():
+        expected = results(front_end, "cpu")
+        for module in front_end.modules():
+            if isinstance(module, FastDIVA | WPE):
+                module.backend = "plain"
+        pairs = zip(results(front_end, device), expected, strict=True)
+        output, gradient = (float((found - own).norm() / own.norm()) for found, own in pairs)
+        print(f"{name}: relative difference {output:.0e} in output, {gradient:.0e} in gradient")
+
+
+def peers(device: str) -> None:
+    x, clips, layer, five = (
+        spectra().to(device),
+        waveforms().to(device),
+        FastDIVA(),
+        methods.five(1, 10),
+    )
+    blind, trained, drying = (module.to(device) for module in front_ends().values())
+    mask = torch.rand(8, 1, 513, 376, device=device)
+
+    def versus(title: str, ours: methods.Layer, peer: methods.Layer, *inputs: Tensor) -> None:
+        times = race({"ours": partial(ours, *inputs), "peer": partial(peer, *inputs)}, 5, device)
+        print(f"{title:48} {1000 * times['ours']:6.0f} ms, {times['peer'] / times['ours']:4.1f}x")
+
+    def train(module: methods.Layer, x: Tensor) -> None:
+        module(x.detach().requires_grad_()).abs().square().mean().backward()
+
+    def five_in_stft(iterations: int, clips: Tensor) -> Tensor:
+        return blind.stft.inverse(methods.five(1, iterations)(blind.stft(clips)), clips.shape[-1])
+
+    def wpe_and_five(clips: Tensor) -> Tensor:
+        return five_in_stft(
+            10, torch.stack([methods.nara_wpe(clip) for clip in clips.cpu()]).to(device)
         )
+
+    versus("FrontEnd, against 3 iterations of FIVE", blind, partial(five_in_stft, 3), clips)
+    versus("one clip of 2 s, against FIVE", blind, partial(five_in_stft, 10), clips[:1, :, :32000])
+    versus("pretrained, against FIVE", trained, partial(five_in_stft, 10), clips)
+    versus("dereverberating 2, against nara_wpe and FIVE", drying, wpe_and_five, clips[:2])
+    versus("the layer, against FIVE", layer, five, x)
     versus(
-        "masked, against SoudenMVDR",
-        partial(layer, x, mask=mask),
-        partial(methods.souden_mvdr, x, mask),
+        "forward and backward of 4, against FIVE",
+        partial(train, layer),
+        partial(train, five),
+        x[:4],
     )
+    versus("plain backend, against FIVE", FastDIVA(backend="plain"), five, x)
     versus(
-        "two sources of 2 clips, against OverIVA",
-        partial(FastDIVA(2), pair),
-        partial(methods.overiva(2, 20), pair),
+        "masked, against SoudenMVDR", lambda x, m: layer(x, mask=m), methods.souden_mvdr, x, mask
     )
+    versus("two sources of 2, against OverIVA", FastDIVA(2), methods.overiva(2, 20), x[:2])
 
 
 def limit() -> None:
-    """The passes over the data, beside as many plain reads of it."""
-    x, layer = spectra(), FastDIVA()
+    """The compiled loops, beside plain reads of as many bytes as they read and write."""
+    x, layer, run = spectra(), FastDIVA(), threads.run
     times = race({"layer": partial(layer, x), "read": torch.view_as_real(x).sum}, rounds=7)
-    with profile() as run:
+    loops: list[tuple[float, int]] = []
+
+    def metered(loop: Callable[..., None], jobs: int, *arrays: object) -> None:
+        sizes = [getattr(array, "nbytes", 0) for array in arrays]
+        size = 0 if loop.__name__ in SAMPLING else sum(sizes)
+        loops.append((timed(partial(run, loop, jobs, *arrays))[1], size))
+
+    with mock.patch.object(threads, "run", metered):
         layer(x)
-    events = run.key_averages()
-    passes = [event for event in events if event.key.removeprefix("torchdiva::") in PASSES]
-    count = sum(event.count for event in passes)
-    share = sum(e.cpu_time_total for e in passes) / sum(e.self_cpu_time_total for e in events)
+    seconds, moved = map(sum, zip(*loops, strict=True))
     print(
-        f"{count} passes take {share:.0%} of {1000 * times['layer']:.0f} ms; "
-        f"as many reads take {1000 * count * times['read']:.0f} ms"
+        f"{len(loops)} loops take {1000 * seconds:.0f} of {1000 * times['layer']:.0f} ms, and move "
+        f"{moved / x.nbytes:.1f} times the input; reading that takes "
+        f"{1000 * times['read'] * moved / x.nbytes:.0f} ms"
     )
 
 
-def operators() -> None:
-    """What one more iteration adds on the plain backend, views aside."""
-
-    def count(iterations: int) -> Counter[str]:
-        with profile(profile_memory=True) as run:
-            FastDIVA(num_iterations=iterations, backend="plain")(spectra(1))
-        events = [event for event in run.events() or [] if event.name.startswith("aten::")]
-        outermost = [e for e in events if not (e.cpu_parent and "aten::" in e.cpu_parent.name)]
-        return Counter(
-            "large" if e.cpu_memory_usage > 500_000 else "small"
-            for e in outermost
-            if e.cpu_memory_usage > 0 or e.name.endswith("_")
+def operations() -> None:
+    """What the plain backend asks of a GPU."""
+    for name, front_end in front_ends().items():
+        few, _ = demands(front_end, 1, 6, 32000)
+        many, peak = demands(front_end, 8, 6, 160000)
+        print(
+            f"{name}: {few} operations for 2 s; for 8 x 10 s {many}, and {peak:.0f} bytes a sample"
         )
-
-    print("operations per iteration on the plain backend:", dict(count(2) - count(1)))
 
 
 def scaling() -> None:
@@ -137,13 +177,21 @@ def first_call() -> None:
             subprocess.run([sys.executable, "-c", FIRST_CALL], env=environment, check=True)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (peers, limit, operators, scaling, first_call)}
+def main(arguments: Sequence[str] | None = None) -> None:
+    on_device = {part.__name__: part for part in (agreement, peers)}
+    on_cpu = {part.__name__: part for part in (limit, operations, scaling, first_call)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    torch.manual_seed(0)
-    for name in parser.parse_args().parts:
-        parts[name]()
+    parser.add_argument("--device", default="cpu", help="such as cuda, for agreement and peers")
+    parser.add_argument("--parts", nargs="+", choices=[*on_device, *on_cpu])
+    options = parser.parse_args(arguments)
+    try:
+        torch.zeros(1, device=options.device)
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"cannot use the device {options.device}: {str(error).splitlines()[0]}")
+    parts = {name: partial(part, options.device) for name, part in on_device.items()}
+    for name in options.parts or [*parts, *(on_cpu if options.device == "cpu" else ())]:
+        torch.manual_seed(0)
+        (parts | on_cpu)[name]()
 
 
 if __name__ == "__main__":

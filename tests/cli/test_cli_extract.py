@@ -192,6 +192,14 @@ def test_a_flag_at_its_default_replaces_a_models_setting_and_resampling_is_named
     assert "Resampling 16000 Hz to the model's 8000 Hz" in capsys.readouterr().out
 
 
+def test_a_model_saved_at_another_rate_still_works_at_its_own(capsys):
+    FrontEnd(48000, FastDIVA(source_model=source_models.Neural(width=2)), layer_rate=8000).save(
+        "a.pt"
+    )
+    assert run("in.wav -o out.wav --model a.pt") == 0
+    assert "to the model's 8000 Hz" in capsys.readouterr().out
+
+
 def test_channels_pick_from_the_whole_arrays_geometry_whose_span_is_shown(capsys):
     Path("all.txt").write_text("0 0\n0.05 0.5\n0.1 0")
     Path("used.txt").write_text("0.1 0\n0 0")

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 
-from recipes.benchmarks import compare, distant, methods
+from recipes.benchmarks import compare, distant, methods, speed
 from recipes.benchmarks.gradients import gradient_norm, precision_gap
 from recipes.benchmarks.scenes import Stage, make_parser
 from recipes.error_rates import error_rate
@@ -49,6 +49,17 @@ def test_compare_prints_a_row_for_each_method(speech, capsys):
     assert ours.startswith("torchdiva")
     assert peer.startswith("torchaudio SoudenMVDR")
     assert min(map(float, ours.split()[1:5])) > 0
+
+
+@pytest.mark.wide
+def test_speed_shows_agreement_and_names_a_missing_device(capsys):
+    speed.main(["--parts", "agreement"])
+    differences = [float(x) for x in re.findall(r"\de-\d+", capsys.readouterr().out)]
+    assert len(differences) == 6
+    assert max(differences) < 2e-3
+    with pytest.raises(SystemExit):
+        speed.main(["--device", "cuda:99"])
+    assert "cannot use the device cuda:99" in capsys.readouterr().err
 
 
 def test_a_folder_without_speech_is_named(tmp_path):

@@ -3,8 +3,8 @@
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from recipes.benchmarks.counting import Recorder, demands
 from tests.signals import (
     default_and_published,
     every_scheme,
@@ -14,8 +14,10 @@ from tests.signals import (
     relative_error,
     uniform,
 )
-from torchdiva import FastDIVA, FrontEnd
-from torchdiva.kernels import linalg, plain
+from torchdiva import FastDIVA, FrontEnd, precision
+from torchdiva.corpus.planning.memory import cost
+from torchdiva.corpus.settings import Settings, build_front_end
+from torchdiva.kernels import linalg, splitting
 
 SYNCHRONISING = {
     *("_local_scalar_dense", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "equal"),
@@ -23,20 +25,12 @@ SYNCHRONISING = {
 }
 
 
-class Recorder(TorchDispatchMode):
-    """Notes every operation, also those inside the operators' plain versions."""
+SMALL_AND_LARGE = (1, 6, 32000), (8, 6, 160000)
 
-    def __init__(self):
-        super().__init__()
-        self.names = set()
 
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        name = operation.overloadpacket.__name__
-        self.names.add(name)
-        if operation.namespace != "torchdiva":
-            return operation(*args, **kwargs or {})
-        with self:
-            return getattr(plain, name)(*args[:-1])
+def talkers():
+    loudness = uniform(3, 40).repeat_interleave(100, 1) ** 3
+    return noise(3, 3, dtype=torch.float32) @ (loudness * noise(3, 4000, dtype=torch.float32))
 
 
 def arguments(front_end, device, masked):
@@ -102,6 +96,91 @@ def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
     for name in ("solve_ex", "cholesky_ex", "solve_triangular"):
         monkeypatch.setattr(torch.linalg, name, real_only(getattr(torch.linalg, name)))
     assert max(map(relative_error, output_and_gradient(layer, mixture()), expected)) < 1e-3
+
+
+def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
+    (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
+    assert short < 1800
+    assert long < 2000
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"num_sources": 2}, {"model": "pretrained"}, {"dereverberate": True}],
+    ids=lambda options: next(iter(options), "blind"),
+)
+def test_the_peak_is_within_the_budget_of_a_corpus(options):
+    settings, (_, channels, samples) = Settings(**options), SMALL_AND_LARGE[1]
+    _, peak = demands(build_front_end(settings, 16000), *SMALL_AND_LARGE[1])
+    fixed, per_sample = cost(settings, 16000, channels)
+    assert peak <= (fixed / samples + per_sample) / channels
+    assert options or peak <= 80
+
+
+@pytest.mark.parametrize("guided", [False, True], ids=["blind", "guided"])
+def test_a_large_signal_is_taken_in_parts_to_the_same_end(monkeypatch, guided):
+    front_end = FrontEnd(2000, FastDIVA(backend="plain"), dereverberate=guided)
+    options = {"activity": torch.arange(4000) < torch.tensor([[3000], [1500]])} if guided else {}
+    expected = output_and_gradient(front_end, talkers(), **options)
+    monkeypatch.setattr(splitting, "LARGE_BYTES", 1000)
+    found = output_and_gradient(front_end, talkers(), **options)
+    assert max(map(relative_error, found, expected)) < 1e-4
+
+
+class Rounding(Recorder):
+    """Does to the factors of matrix products what a GPU does while TF32 is on."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        is_product = operation.overloadpacket.__name__ in ("mm", "bmm")
+        if is_product and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            args = [self.rounded(factor) for factor in args]
+        return super().__torch_dispatch__(operation, types, args, kwargs)
+
+    def rounded(self, x):
+        if x.is_complex():
+            return torch.view_as_complex(self.rounded(torch.view_as_real(x.resolve_conj())))
+        return x if x.dtype != torch.float32 else (x.view(torch.int32) + 4096 & -8192).view(x.dtype)
+
+
+TF32_SWITCHES = {
+    "as SpeechBrain does": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+    "by precision": lambda: torch.set_float32_matmul_precision("high"),
+    "the newer way": lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+}
+
+
+@pytest.fixture(params=TF32_SWITCHES)
+def switch_tf32_on(request):
+    yield TF32_SWITCHES[request.param]
+    torch.set_float32_matmul_precision("highest")
+
+
+def test_tf32_changes_nothing_and_is_left_as_it_was(switch_tf32_on):
+    def switches():
+        return [x.matmul.fp32_precision for x in (torch.backends.cuda, torch.backends.mkldnn)]
+
+    front_end = FrontEnd(2000, FastDIVA(2, num_iterations=3, backend="plain"))
+    waveform, square = talkers(), noise(9, 9)
+    expected = output_and_gradient(front_end, waveform)
+    switch_tf32_on()
+    before = switches()
+    with Rounding():
+        found, product = output_and_gradient(front_end, waveform), square @ square
+    assert relative_error(product, square.cdouble() @ square.cdouble()) > 1e-4
+    assert relative_error(found[0], expected[0]) < 1e-6
+    assert relative_error(found[1], expected[1]) < 3e-4
+    with pytest.raises(ValueError, match="mask"):
+        front_end(waveform, mask=torch.ones(1, 1, 1))
+    assert switches() == before
+
+
+def test_tf32_stays_off_until_the_last_call_is_over(switch_tf32_on):
+    switch_tf32_on()
+    first, second = (precision.full(torch.device("cpu")) for _ in range(2))
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert not torch.backends.cuda.matmul.allow_tf32
+    second.__exit__(None, None, None)
+    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
 def test_backend_is_visible_and_can_be_forced():

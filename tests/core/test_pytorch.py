@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.data import DataLoader
 
 import torchdiva
@@ -22,6 +23,7 @@ from tests.signals import Network, mixture, noise, output_and_gradient, relative
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.kernels import frame_loops
 from torchdiva.source_models import Laplace
+from torchdiva.stft import STFT
 
 
 def waveforms(samples):
@@ -206,3 +208,18 @@ print(torch.ops.torchdiva.peak(x, torch.tensor([[0, 9]]), True).item())
     command = [sys.executable, "-c", program, str(package)]
     printed = subprocess.check_output(command, cwd=tmp_path, env=os.environ | homes, text=True)
     assert printed == "3.0\n"
+
+
+def test_results_of_inference_can_be_changed_and_trained_on():
+    """The layer spares itself autograd's records where it can, which must not show."""
+    output, weight = FastDIVA()(mixture()), torch.ones((), requires_grad=True)
+    (output.mul_(2) * weight).abs().sum().backward()
+    assert weight.grad > 0
+
+
+def test_a_traced_stft_returns_a_new_tensor_from_each_call():
+    traced = make_fx(STFT(256))(torch.zeros(4, 80000))
+    first = traced(noise(4, 80000, dtype=torch.float32))
+    kept = first.clone()
+    traced(torch.ones(4, 80000))
+    assert torch.equal(first, kept)

@@ -6,6 +6,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from torchdiva.kernels import compiler
 from torchdiva.kernels.compiler import compiled
 
 
@@ -42,3 +43,10 @@ def test_a_damaged_cache_is_made_anew(folder, pattern):
     path.write_bytes(path.read_bytes()[:40])
     assert not comes_from_the_cache()
     assert comes_from_the_cache()
+
+
+def test_a_change_to_a_helper_in_another_file_is_noticed(monkeypatch):
+    assert not comes_from_the_cache()
+    assert comes_from_the_cache()
+    monkeypatch.setattr(compiler, "_checksum", lambda: 0)
+    assert not comes_from_the_cache()

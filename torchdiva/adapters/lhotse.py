@@ -15,9 +15,9 @@ from lhotse.augmentation import AudioTransform
 from lhotse.cut import Cut, MixedCut, PaddingCut
 from lhotse.utils import fastcopy
 
-from torchdiva.adapters.building import build_front_end
 from torchdiva.front_end import FrontEnd
 from torchdiva.trained import storage
+from torchdiva.trained.building import build_front_end
 
 __all__ = ["EnhanceCuts", "ExtractTalker"]
 

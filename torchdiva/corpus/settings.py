@@ -17,7 +17,7 @@ from torchdiva import options, source_models
 from torchdiva.front_end import FrontEnd
 from torchdiva.geometry import MAX_SPAN_METRES, Points, span
 from torchdiva.layer import FastDIVA
-from torchdiva.trained import storage
+from torchdiva.trained import building, storage
 
 _LAYER_OPTIONS = (
     "num_sources", "num_blocks", "num_iterations", "scheme", "hessian", "refine", "scaling",
@@ -88,7 +88,7 @@ class Settings:
             if self.published or self.source_model:
                 raise ValueError("Expected model without published or source_model, found both")
             stored = FrontEnd.load(_model_file(self))
-            self._imply("rate", stored.sample_rate)
+            self._imply("rate", stored.layer_rate or stored.sample_rate)
             vars(self).update(dereverberate=self.dereverberate or stored.dereverberate)
         _check_channels(self)
         layer = build_front_end(self, self.rate or 16000).layer
@@ -112,9 +112,8 @@ def build_front_end(settings: Settings, sample_rate: int, ref_index: int = 0) ->
     if settings.published:
         given.pop("refine", None)
         layer = FastDIVA.published(**given)
-    else:
-        layer = storage.build_layer(settings.model, given, dereverberate=settings.dereverberate)
-    return FrontEnd(sample_rate, layer, dereverberate=settings.dereverberate)
+        return FrontEnd(sample_rate, layer, dereverberate=settings.dereverberate)
+    return building.build_front_end(settings.model, sample_rate, settings.dereverberate, given)
 
 
 def read_mixing(path: str) -> Tensor:

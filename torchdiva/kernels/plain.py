@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 
 from torchdiva.kernels import linalg
 from torchdiva.kernels.splitting import count_parts, in_parts, is_valid, joiner, locate, splitter
+from torchdiva.kernels.stacking import Delays
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ def survey(
     """
     x = x.index_select(2, bins) * gains[:, None, None, None]
     x = torch.where(is_valid(lengths[:, None], x.shape[-1]), x, 0)
-    power = x.real.square() + x.imag.square() + floor
+    power = _squared(x) + floor
     unit = x * power.rsqrt()
     own = unit * pad(unit, (lag, 0))[..., : x.shape[-1]].conj_physical()
     others = own.sum(1, keepdim=True) - own
@@ -63,7 +64,7 @@ def persistence(x: Tensor, channel: Tensor, gains: Tensor, bins: int, lag: int) 
     """
     y = x[torch.arange(len(x), device=x.device), channel, :bins]
     y = torch.where(gains[:, None] == 0, 0, y) * gains[:, None]
-    squares = y.real.square() + y.imag.square() + torch.finfo(gains.dtype).eps ** 2
+    squares = _squared(y) + torch.finfo(gains.dtype).eps ** 2
     unit = y * squares.rsqrt()
     advance = (unit[..., lag:] * unit[..., :-lag].conj_physical()).sum(-1).abs()
     return torch.stack([advance, squares.sqrt().sum(-1), squares.sum(-1)], 1)
@@ -82,8 +83,7 @@ def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
 
 def power(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """|wᴴx|² for every frame."""
-    y = project(filters, x, edges, capacity)
-    return y.real.square().addcmul_(y.imag, y.imag)
+    return _squared(project(filters, x, edges, capacity))
 
 
 def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -115,7 +115,7 @@ def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tens
         return transposed.unflatten(3, (sources, -1)).movedim(3, 1).mT
 
     # The sign conjugates x in the pass that weights it.
-    return in_parts(measure, x, torch.stack([weights, -weights], -1)[:, None])
+    return in_parts(measure, x, torch.stack([weights, -weights], -1)[:, None], copies=sources)
 
 
 def covariance_backward(
@@ -133,29 +133,24 @@ def covariance_backward(
 
 def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
     """Σ r z zᴴ over all frames of the stacked signal z, with one source and one block."""
-    stacked = stack(x, taps, lengths)
-    weights = torch.where(is_valid(lengths[:, None], x.shape[-1]), weights, 0).transpose(1, 2)
-    return (stacked @ (stacked.conj_physical() * weights).mT)[:, None, :, None]
+    delays = Delays(x, taps, lengths)
+
+    def measure(x: Tensor, weights: Tensor) -> Tensor:
+        stacked = delays.stack(x)
+        return (stacked @ (stacked.conj_physical() * weights.transpose(1, 2)).mT)[:, None, :, None]
+
+    weights = torch.where(is_valid(lengths[:, None], x.shape[-1]), weights, 0)
+    return in_parts(measure, x, weights, copies=delays.copies)
 
 
 def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
     """wᴴz for the stacked signal z, and filters with one block."""
-    rows = filters[:, :, :, 0].conj_physical().transpose(1, 2)
-    return (rows @ stack(x, taps, lengths)).transpose(1, 2)
+    delays = Delays(x, taps, lengths)
 
+    def apply(x: Tensor, rows: Tensor) -> Tensor:
+        return (rows[:, :, :, 0].transpose(1, 2) @ delays.stack(x)).transpose(1, 2)
 
-def stack(x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
-    """The delayed channels that `taps` names, as (batch, freq, row, frame)."""
-    index, inside = _sources_of_taps(x, taps, lengths)
-    return torch.where(inside, x.transpose(1, 2).flatten(2).gather(2, index).view_as(inside), 0)
-
-
-def unstack(stacked: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
-    """The adjoint of `stack`, shaped as x."""
-    index, inside = _sources_of_taps(x, taps, lengths)
-    sums = torch.zeros_like(x.transpose(1, 2).flatten(2))
-    sums = sums.scatter_add(2, index, torch.where(inside, stacked, 0).flatten(2))
-    return sums.unflatten(2, (x.shape[1], x.shape[3])).transpose(1, 2)
+    return in_parts(apply, x, filters.conj_physical(), copies=delays.copies)
 
 
 def multiply(matrices: Tensor, right: Tensor) -> Tensor:
@@ -221,8 +216,13 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
 
 def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """xᴴA⁻¹x for every frame, with the positive definite matrix of the frame's block."""
-    rows = linalg.invert_lower(_factor(matrices)).conj_physical().movedim(4, 2).flatten(1, 2)
-    return power(rows, x, edges, capacity).unflatten(1, (matrices.shape[1], x.shape[1])).sum(2)
+    rows = linalg.invert_lower(_factor(matrices)).movedim(4, 2).flatten(1, 2)
+    apply, sources = _projector(edges, capacity, x), matrices.shape[1]
+
+    def measure(x: Tensor, rows: Tensor) -> Tensor:
+        return _squared(apply(x, rows)).unflatten(1, (sources, -1)).sum(2)
+
+    return in_parts(measure, x, rows, copies=sources).masked_fill_(~is_valid(edges, x.shape[-1]), 0)
 
 
 def log_determinant(matrices: Tensor) -> Tensor:
@@ -258,6 +258,10 @@ def progress(edges: Tensor, x: Tensor) -> Tensor:
     return (offset.to(x.real.dtype) / size).clamp_max(1)[:, None, None]
 
 
+def _squared(y: Tensor) -> Tensor:
+    return y.real.square().addcmul_(y.imag, y.imag)
+
+
 def _inverse_norm(columns: Tensor) -> Tensor:
     squares = torch.view_as_real(columns).square().sum((-3, -1), keepdim=True)[..., 0]
     return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
@@ -271,16 +275,6 @@ def _projector(edges: Tensor, capacity: int, x: Tensor) -> Callable[[Tensor, Ten
         )
     split, join = (make(edges, capacity, x.shape[-1]) for make in (splitter, joiner))
     return lambda x, rows: join(rows.movedim(1, 3) @ split(x))
-
-
-def _sources_of_taps(x: Tensor, taps: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each stacked value is found among a bin's channels and frames, and if it is at all."""
-    _, channels, bins, num_frames = x.shape
-    frames = torch.arange(num_frames, device=x.device)
-    channel, earlier = taps[..., :1], frames - taps[..., 1:]
-    inside = (channel < channels) & (earlier >= 0) & (frames < lengths[:, None, None])
-    index = torch.where(inside, channel * num_frames + earlier, 0).flatten(1)
-    return index[:, None].expand(-1, bins, -1), inside[:, None].expand(-1, bins, -1, -1)
 
 
 def _factor(matrices: Tensor) -> Tensor:

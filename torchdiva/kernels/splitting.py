@@ -55,18 +55,24 @@ def locate(edges: Tensor, num_frames: int) -> tuple[Tensor, Tensor]:
     return block, frames - edges.gather(1, block)
 
 
-def count_parts(x: Tensor) -> int:
-    return PARTS if x.shape[2] >= 2 * PARTS and x.numel() * x.itemsize >= LARGE_BYTES else 1
+def count_parts(x: Tensor, copies: int = 1) -> int:
+    """For a pass that makes so many copies of x."""
+    size = copies * x.numel() * x.itemsize
+    if size < LARGE_BYTES:
+        return 1
+    return max(min(PARTS * copies, PARTS * size // LARGE_BYTES, x.shape[2] // 2), 1)
 
 
-def in_parts(function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+def in_parts(
+    function: Callable[..., Tensor], x: Tensor, *others: Tensor, copies: int = 1
+) -> Tensor:
     """`function(x, *others)`, which treats each bin by itself. The others may have one for all."""
-    bins = x.shape[2]
-    if count_parts(x) == 1:
+    bins, parts = x.shape[2], count_parts(x, copies)
+    if parts == 1:
         return function(x, *others)
     out = None
-    for i in range(PARTS):
-        part = slice(i * bins // PARTS, (i + 1) * bins // PARTS)
+    for i in range(parts):
+        part = slice(i * bins // parts, (i + 1) * bins // parts)
         result = function(*(one[:, :, part] if one.shape[2] > 1 else one for one in (x, *others)))
         if out is None:
             shape = (*result.shape[:2], bins, *result.shape[3:])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchdiva.layer import FastDIVA, blind_layer
+from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
 # Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`. What needs none is still 1.
@@ -89,13 +89,6 @@ def locate(model: str, *, dereverberate: bool = False) -> Path:
     if model != "pretrained":
         return Path(model)
     return PRETRAINED_DRY if dereverberate else PRETRAINED
-
-
-def build_layer(model: str | None, options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
-    """The blind layer, or a trained one."""
-    if model is None:
-        return blind_layer(options, dereverberate=dereverberate)
-    return load(locate(model, dereverberate=dereverberate), options).layer
 
 
 def read(path: Path) -> Any:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchdiva.kernels import memory, modes, plain, splitting
 from torchdiva.kernels.operators.algebra import invert, multiply
 from torchdiva.kernels.operators.declaring import Gradients, declare, never
+from torchdiva.kernels.stacking import Delays
 
 _BLOCKS = "Tensor edges, SymInt capacity"
 _TAPS = "Tensor taps, Tensor lengths"
@@ -79,9 +80,10 @@ def _covariance_backward(
 def _delayed_covariance_backward(
     needs: Any, g: Tensor, x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor, _: bool
 ) -> Gradients:
-    stacked = plain.stack(x, taps, lengths)
+    delays = Delays(x, taps, lengths)
+    stacked = delays.stack(x)
     images = (g + g.mH)[:, 0, :, 0] @ stacked
-    for_x = plain.unstack(images * weights.transpose(1, 2), x, taps, lengths)
+    for_x = delays.unstack(images * weights.transpose(1, 2))
     return for_x, (stacked.conj() * images).real.sum(2)[:, None] / 2 if needs[1] else None
 
 
@@ -89,10 +91,11 @@ def _delayed_project_backward(
     needs: Any, g: Tensor, filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor, _: bool
 ) -> Gradients:
     g = torch.where(splitting.is_valid(lengths[:, None], x.shape[-1]), g, 0).transpose(1, 2)
-    for_filters = (g.conj() @ plain.stack(x, taps, lengths).mT).transpose(1, 2)[:, :, :, None]
+    delays = Delays(x, taps, lengths)
+    for_filters = (g.conj() @ delays.stack(x).mT).transpose(1, 2)[:, :, :, None]
     if not needs[1]:
         return for_filters, None
-    return for_filters, plain.unstack(filters[:, :, :, 0].movedim(1, -1) @ g, x, taps, lengths)
+    return for_filters, delays.unstack(filters[:, :, :, 0].movedim(1, -1) @ g)
 
 
 def _distances_backward(

@@ -1,4 +1,4 @@
-"""A front end from the plain values that a manifest or a configuration file can hold."""
+"""A front end from the plain values that a command, a manifest or a configuration can hold."""
 
 from typing import Any
 
