@@ -61,6 +61,13 @@ class WPE(nn.Module):
         """
         checks.spectrogram(spec)
         lengths = checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
+        dtype = precision.output_dtype(spec)
+        # Single precision finds the output to 10⁻⁴, but its gradient only to 10⁻².
+        if spec.requires_grad and torch.is_grad_enabled() and spec.device.type != "mps":
+            spec = spec.to(torch.complex128 if spec.is_complex() else torch.float64)
+        return self._dereverberate(spec, lengths).to(dtype)
+
+    def _dereverberate(self, spec: Tensor, lengths: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             return _operator(spec, lengths, *(getattr(self, name) for name in _SETTINGS))
         blocks = Blocks.by_count(lengths.flatten(), spec, 1)

@@ -15,7 +15,7 @@ from torchdiva.functional.health import Health, judge
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.repair import mend
 from torchdiva.functional.settings import DRY_SPEECH
-from torchdiva.kernels import linalg, plain
+from torchdiva.kernels import plain
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8
@@ -44,10 +44,7 @@ def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
     """y, which is zero in the padding."""
     x = torch.where(kernels.blocks.valid, x, 0)
     clean, peak, health = prepare(x, kernels)
-    # The loading lets single precision find the output to 10⁻⁴, but its gradient only to 10⁻².
-    if clean.requires_grad and clean.device.type not in linalg.SINGLE_ONLY:
-        clean = clean.to(torch.complex128)
-    return subtract(x, predict(clean, health.live, kernels, settings).to(x.dtype), peak, health)
+    return subtract(x, predict(clean, health.live, kernels, settings), peak, health)
 
 
 def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 REAL_ONLY = {"mps"}
-SINGLE_ONLY = {"mps"}
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:

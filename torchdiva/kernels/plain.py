@@ -78,6 +78,8 @@ def take_bins(x: Tensor, index: Tensor) -> Tensor:
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx for every frame, with the filter of the frame's block."""
     y = in_parts(_projector(edges, capacity, x), x, filters.conj_physical())
+    if y._is_view():  # autograd would let nobody change it in place.
+        y = y.clone(memory_format=torch.contiguous_format)
     return y.masked_fill_(~is_valid(edges, x.shape[-1]), 0)
 
 
