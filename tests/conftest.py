@@ -1,4 +1,6 @@
 import os
+import random
+from collections import defaultdict
 
 import pytest
 import torch
@@ -6,6 +8,20 @@ import torch
 # Parallel test workers share the cores, and OpenMP threads that wait for a core are very slow.
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is `sampled(count)`, all but so many cases become wide, always the same."""
+    tests = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("wide"):
+            tests[item.function].append(item)
+    for test, cases in tests.items():
+        (count,) = cases[0].get_closest_marker("sampled").args
+        random.Random(test.__name__).shuffle(cases)
+        for case in cases[count:]:
+            case.add_marker("wide")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -12,7 +12,8 @@ from typing import Any
 
 import torch
 
-_SWITCHES: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+_BACKENDS: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
+_SWITCHES = [backend.matmul for backend in _BACKENDS]
 
 
 class FullPrecision:

@@ -21,6 +21,7 @@ from torchdiva.kernels import memory, threads
 
 # The loops that read only a few bins of what they are given.
 SAMPLING = {"survey", "persistence", "take_bins"}
+Job = Callable[..., object]
 FIRST_CALL = """
 import time, torch, torchdiva
 start = time.perf_counter()
@@ -78,7 +79,7 @@ def peers(device: str) -> None:
     blind, trained, drying = (module.to(device) for module in front_ends().values())
     mask = torch.rand(8, 1, 513, 376, device=device)
 
-    def versus(title: str, ours: methods.Layer, peer: methods.Layer, *inputs: Tensor) -> None:
+    def versus(title: str, ours: Job, peer: Job, *inputs: Tensor) -> None:
         times = race({"ours": partial(ours, *inputs), "peer": partial(peer, *inputs)}, 5, device)
         print(f"{title:48} {1000 * times['ours']:6.0f} ms, {times['peer'] / times['ours']:4.1f}x")
 

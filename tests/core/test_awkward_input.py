@@ -61,6 +61,7 @@ def assert_survives(layer, spec, mask=None, init=None, lengths=None):
 @default_and_published
 @main_backend_first
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.sampled(8)
 def test_each_kind(make, backend, damage):
     spec = DAMAGE[damage](mixture(4))
     assert_survives(make(num_blocks=3, backend=backend), spec)
@@ -100,10 +101,14 @@ def cases(draw):
     }
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None)
-@given(cases())
-def test_any_combination(case):
-    assert_survives(**case)
+@pytest.mark.parametrize("examples", [30, pytest.param(200, marks=pytest.mark.wide)])
+def test_any_combination(examples):
+    @settings(max_examples=examples, derandomize=True, deadline=None, database=None)
+    @given(cases())
+    def check(case):
+        assert_survives(**case)
+
+    check()
 
 
 @default_and_published

@@ -43,6 +43,7 @@ def test_distant_takes_measured_responses(speech, tmp_path_factory, capsys):
     assert float(pretrained[-5]) > float(microphone[-5]) + 5
 
 
+@pytest.mark.wide
 def test_compare_prints_a_row_for_each_method(speech, capsys):
     compare.main([speech, "--rooms", "1", "--mics", "2", "--tasks", "masked"])
     ours, peer = capsys.readouterr().out.splitlines()[-2:]

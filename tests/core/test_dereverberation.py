@@ -146,6 +146,7 @@ def test_the_front_end_takes_padding_and_copies():
 
 
 @pytest.mark.parametrize("samples", [0, 1, 500])
+@pytest.mark.sampled(1)
 def test_silence_and_clips_shorter_than_a_window(samples):
     for waveform in (torch.zeros(3, samples), noise(3, samples, dtype=torch.float32)):
         output, gradient = output_and_gradient(FrontEnd(16000, dereverberate=True), waveform)

@@ -131,6 +131,7 @@ def test_opcheck(name, backend):
 
 @every_backend
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
+@pytest.mark.sampled(12)
 def test_first_and_second_derivatives(name, backend):
     def run(first, *rest):
         if name in ("quadratic", "solve", "distances", "log_determinant"):

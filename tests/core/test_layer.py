@@ -99,6 +99,7 @@ def two_talkers():
     # Speech's weights vary too widely for the paper's Hessian, which swaps some bins under them.
     + [("paper", model) for model in (Rational, Laplace, Network)],
 )
+@pytest.mark.sampled(7)
 def test_every_model_separates(scheme, hessian, model):
     spec, sources, _ = two_talkers()
     output = FastDIVA(2, 1, 15, scheme, model(), hessian=hessian, refine=False)(spec)

@@ -191,6 +191,7 @@ def test_random_state_is_untouched():
     assert states() == before
 
 
+@pytest.mark.wide
 def test_light_import_and_no_writable_folder(tmp_path):
     """Files stand where the caches would go, since permissions would not stop root."""
     package = tmp_path / "torchdiva"

@@ -99,6 +99,7 @@ def test_the_lag_is_at_most_200_ms(rate):
         lag += chunk.shape[-1] - stream(chunk).shape[-1]
 
 
+@pytest.mark.wide
 def test_a_walking_talker_is_extracted_also_after_silence_and_nan(walk):
     waveform, talker = walk
     gap = torch.zeros(6, 64000)

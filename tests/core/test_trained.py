@@ -51,6 +51,7 @@ def test_an_item_does_not_depend_on_its_batch_or_scale(model, scheme):
 
 @pytest.mark.parametrize("shape", [(1, 9, 20), (3, 1, 20), (3, 9, 1), (4, 65, 60)])
 @pytest.mark.parametrize("kind", ["silent", "duplicated", "dead", "gaps"])
+@pytest.mark.sampled(6)
 def test_awkward_input_stays_finite(model, shape, kind):
     spec = noise(*shape)
     if kind == "duplicated":

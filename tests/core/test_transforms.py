@@ -41,6 +41,7 @@ def test_the_tangent_along_the_input_is_the_output(backend):
     assert relative_error(tangent, output) < 1e-3
 
 
+@pytest.mark.sampled(2)
 def test_forward_mode_agrees_with_backward(case):
     module, batch, lengths = case
     direction = noise(*batch.shape, dtype=batch.dtype, seed=9)

@@ -17,6 +17,7 @@ def study(tmp_path):
         yield Study(tmp_path, quick=True)
 
 
+@pytest.mark.wide
 def test_only_the_static_model_splits_the_moving_voice(study):
     static, dynamic = (list(row.values()) for row in five_speakers.run(study).values())
     assert dynamic[0] == 0 < static[0]

@@ -63,6 +63,7 @@ def batch_of(mixture, targets, text="AH EE"):
     return Batch(["name"] * len(mixture), mixture, targets, lengths, [text] * len(mixture))
 
 
+@pytest.mark.wide
 def test_enhancement_learns_resumes_predicts_and_exports(tmp_path):
     untrained = command("enhancement", "validate", tmp_path / "before")
     fitted = command("enhancement", "fit", tmp_path)
@@ -84,6 +85,7 @@ def test_enhancement_learns_resumes_predicts_and_exports(tmp_path):
     assert all(parameter.isfinite().all() for parameter in resumed.model.parameters())
 
 
+@pytest.mark.wide
 def test_recognition_learns_and_keeps_its_vocabulary(tmp_path):
     command("asr", "fit", tmp_path, "--trainer.precision=bf16-mixed")
     losses = logged(tmp_path, "loss")

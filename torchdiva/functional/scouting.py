@@ -15,8 +15,10 @@ from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.settings import SPEECH, Problem, Solver
 
-# One bin in so many is a scout. With fewer bins than the limit, there is little to save.
-STRIDE, MIN_BINS = 8, 256
+# One bin in so many is a scout, but too few would miss the harmonics of a voice.
+STRIDE, MIN_SCOUTS = 8, 64
+# With fewer bins, there is little to save.
+MIN_BINS = 256
 # `fit` takes the place of so many iterations, of which only the last passes over all bins.
 ITERATIONS = 4
 
@@ -53,7 +55,7 @@ def _advance(problem: Problem, w: Tensor, solver: Solver) -> Tensor:
 def _scouts(problem: Problem) -> tuple[Tensor, Problem]:
     """Which bins they are, and the problem in those alone."""
     mixture, reference, bins = problem.mixture, problem.reference, problem.mixture.x.shape[2]
-    count = bins // STRIDE
+    count = max(bins // STRIDE, MIN_SCOUTS)
     steps = torch.arange(count + 1, device=mixture.x.device)
     edges = steps + (bins - count) * steps**3 // count**3
     index = (edges[:-1] + edges[1:]) // 2

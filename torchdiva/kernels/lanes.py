@@ -13,7 +13,8 @@ from numba.core import cgutils, codegen, config, types
 from numba.extending import models, register_model
 
 # numba keeps a cache for each set of features, so that one width never meets the other's code.
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_ASKED = vars(config)["CPU_FEATURES"]
+_FEATURES = codegen.get_host_cpu_features() if _ASKED is None else _ASKED
 WIDTH = 16 if "+avx512f" in _FEATURES else 8
 CACHE_LINE = 64
 

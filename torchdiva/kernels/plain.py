@@ -182,9 +182,11 @@ def power_steps_backward(
     gradient = gradient - last * (last.conj_physical() * gradient).sum(-2, keepdim=True).real
     adjoint, for_products = matrices.conj_physical().mT, []
     for gain in reversed(gains):
-        for_products.insert(0, gradient * gain)
-        gradient = adjoint @ for_products[0]
-    return torch.cat(for_products, -1) @ torch.cat(states, -1).conj_physical().mT, gradient[..., 0]
+        for_products.append(gradient * gain)
+        gradient = adjoint @ for_products[-1]
+    return torch.cat(for_products[::-1], -1) @ torch.cat(states, -1).conj_physical().mT, gradient[
+        ..., 0
+    ]
 
 
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:

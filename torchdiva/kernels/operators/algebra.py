@@ -83,6 +83,10 @@ def _add_scaled_backward(
     )
 
 
+def _with_neighbours_backward(needs: Any, g: Tensor, statistics: Tensor, *rest: Any) -> Gradients:
+    return (with_neighbours(g, *rest),)
+
+
 def _solve_backward(
     needs: Any, g: Tensor, matrices: Tensor, right: Tensor, fused: bool
 ) -> Gradients:
@@ -154,7 +158,7 @@ with_neighbours = declare(
     "with_neighbours",
     "Tensor statistics, float weight",
     lambda statistics, *_: statistics.new_empty(statistics.shape),
-    lambda _, g, __, *rest: (with_neighbours(g, *rest),),
+    _with_neighbours_backward,
     reads_first=never,
 )
 solve = declare(
