@@ -19,4 +19,4 @@ data:
     rooms: [80, 24, 40]
 trainer:
   default_root_dir: runs/distant
-  max_epochs: 1
+  max_epochs: 5
