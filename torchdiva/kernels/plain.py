@@ -184,9 +184,8 @@ def power_steps_backward(
     for gain in reversed(gains):
         for_products.append(gradient * gain)
         gradient = adjoint @ for_products[-1]
-    return torch.cat(for_products[::-1], -1) @ torch.cat(states, -1).conj_physical().mT, gradient[
-        ..., 0
-    ]
+    for_matrices = torch.cat(for_products[::-1], -1) @ torch.cat(states, -1).conj_physical().mT
+    return for_matrices, gradient[..., 0]
 
 
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:

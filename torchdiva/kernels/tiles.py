@@ -3,7 +3,7 @@
 All bins go through the same small algebra, so that a loop written for one serves `WIDTH` at once,
 whatever the number of channels. A tile is scratch with a row for each real number and a column for
 each bin. Arrays are (batch, source or channel, freq, rest), with the rest as real numbers, and a
-source or freq axis of size one is shared.
+source axis of size one is shared.
 """
 
 from typing import Any

@@ -19,6 +19,10 @@ def _empty_output(filters: Tensor, x: Tensor, *_: Any) -> Tensor:
     return x.new_empty(*filters.shape[:2], *x.shape[2:])
 
 
+def _empty_real_output(first: Tensor, x: Tensor, *_: Any) -> Tensor:
+    return x.new_empty(*first.shape[:2], *x.shape[2:], dtype=x.real.dtype)
+
+
 def _adjoint(filters: Tensor) -> Tensor:
     return filters.transpose(1, -1).conj()
 
@@ -146,7 +150,7 @@ project = declare(
 power = declare(
     "power",
     f"Tensor filters, Tensor x, {_BLOCKS}",
-    lambda filters, x, *_: x.new_empty(*filters.shape[:2], *x.shape[2:], dtype=x.real.dtype),
+    _empty_real_output,
     _power_backward,
 )
 glide = declare("glide", f"Tensor knots, Tensor x, {_BLOCKS}", _empty_output, _glide_backward)
@@ -195,6 +199,6 @@ delayed_project = declare(
 distances = declare(
     "distances",
     f"Tensor matrices, Tensor x, {_BLOCKS}",
-    lambda matrices, x, *_: x.new_empty(*matrices.shape[:2], *x.shape[2:], dtype=x.real.dtype),
+    _empty_real_output,
     _distances_backward,
 )
