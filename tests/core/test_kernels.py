@@ -48,6 +48,10 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "covariance": (x, weights, *span),
         "covariance/one bin": (x, weights[:, :1, :1], *span),
         "covariance_backward": (factors[..., :channels], x, weights, *span),
+        "weighted_correlation": (filters, x, weights, *span),
+        "weighted_correlation_backward": (filters.flip(1), filters, x, weights, *span),
+        "normalize": (matrices[:, :1, :, :1], filters[:, :, :, :1]),
+        "balance": (matrices[:, :1], filters[:, :, :, :1], edges.diff().to(real) / frames, 0.2),
         "multiply": (factors[:, :1, ..., :2, :channels], filters[:, :, :, :1]),
         "multiply/matrices": (matrices[:, :1], factors[:, :, :, :1, :, :2]),
         "quadratic": (matrices[:, :1], filters[:, :, :, :1]),
@@ -62,6 +66,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
 
 DIFFERENTIABLE = [
     *("project", "project/one block", "power", "glide", "correlate"),
+    *("weighted_correlation", "normalize", "balance"),
     *("delayed_covariance", "delayed_project", "distances", "log_determinant"),
     *(
         "take_bins",
@@ -83,7 +88,7 @@ DIFFERENTIABLE = [
 ]
 ALL = [
     *(*DIFFERENTIABLE, "peak", "energy", "survey", "persistence", "whitener"),
-    *("covariance_backward", "power_steps_backward"),
+    *("covariance_backward", "power_steps_backward", "weighted_correlation_backward"),
 ]
 
 
@@ -92,8 +97,8 @@ def operator(name):
 
 
 def with_gradients(values):
-    def is_data(value):
-        return torch.is_tensor(value) and value.dtype != torch.int64
+    def is_data(value):  # The others describe the blocks.
+        return torch.is_tensor(value) and value.ndim > 3
 
     return [value.clone().requires_grad_() if is_data(value) else value for value in values]
 
@@ -134,7 +139,7 @@ def test_opcheck(name, backend):
 @pytest.mark.sampled(12)
 def test_first_and_second_derivatives(name, backend):
     def run(first, *rest):
-        if name in ("quadratic", "solve", "distances", "log_determinant"):
+        if name in ("quadratic", "normalize", "balance", "solve", "distances", "log_determinant"):
             first = first + first.mH
         return operator(name)(first, *rest, backend == "fused")
 

@@ -64,6 +64,11 @@ class Kernels:
         """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all."""
         return self._run("covariance", x, weights, self.blocks.edges, self.blocks.capacity)
 
+    def weighted_correlation(self, filters: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+        """The vectors Ê[r x xᴴ] w, for a real signal r, and filters for every block."""
+        span = self.blocks.edges, self.blocks.capacity
+        return self._run("weighted_correlation", filters, x, weights, *span)
+
     def delayed_covariance(self, x: Tensor, weights: Tensor, taps: Tensor) -> Tensor:
         """Σ r z zᴴ over all frames, where z stacks the delayed channels that `taps` names."""
         return self._run("delayed_covariance", x, weights, taps, self.blocks.lengths)
@@ -83,6 +88,18 @@ class Kernels:
     def quadratic(self, matrices: Tensor, vectors: Tensor) -> Tensor:
         """The scalars wᴴAw, for Hermitian matrices A."""
         return self._run("quadratic", matrices, vectors)[..., None]
+
+    def normalize(self, matrices: Tensor, vectors: Tensor) -> Tensor:
+        """w / √(wᴴAw), for one block. A zero vector stays zero."""
+        return self._run("normalize", matrices, vectors)
+
+    def floored(self, forms: Tensor, floor: float) -> Tensor:
+        """The blocks' scalars, plus `floor` times their mean. They are safe to divide by."""
+        return plain.floored(forms[..., 0], self.blocks.shares.flatten(1), floor)[..., None]
+
+    def balance(self, matrices: Tensor, vectors: Tensor, floor: float) -> Tensor:
+        """⟨Aᵗ / (wᴴAᵗw)⟩ₜ, with the divisors `floored`, for vectors with one block."""
+        return self._run("balance", matrices, vectors, self.blocks.shares.flatten(1), floor)
 
     def average(self, matrices: Tensor, coefficients: Tensor | float = 1.0) -> Tensor:
         """⟨cₜAᵗ⟩ₜ, for real scalars c."""

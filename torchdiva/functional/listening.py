@@ -65,7 +65,8 @@ def listen(
             gains = gains_for(presence, trust)
         return Output(w, heard, gains)
 
-    refine, goal = wiener.refine, partial(wiener.blind_goal, mask=mask)
+    refine = wiener.refine
+    goal = partial(wiener.blind_goal, frames=mixture.blocks.lengths, mask=mask)
     if judge:
         goal = partial(wiener.judged_goal, judge=judge)
     elif w.requires_grad:  # Quick to repeat, and it would keep nearly as much as the input.

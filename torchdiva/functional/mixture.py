@@ -65,7 +65,6 @@ class Mixture:
     def normalize(self, separating: Tensor) -> Tensor:
         """Scale to unit variance over all blocks. A zero vector stays zero."""
         if separating.shape[3] == 1:
-            variance = self.variance(separating, self.covariance)
-        else:
-            variance = self.blocks.average(self.variance(separating, self.covariances))
+            return self.kernels.normalize(self.covariance, separating)
+        variance = self.blocks.average(self.variance(separating, self.covariances))
         return separating * (variance + epsilon(variance) ** 2).rsqrt()

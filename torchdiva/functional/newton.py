@@ -25,57 +25,41 @@ STEPS_PER_PASS = 6
 
 @dataclass(frozen=True)
 class Statistics:
-    """C̄ and V̄ at some w, and for each block σₜ², νₜσₜ² (`eq:nu`) and ρₜ."""
+    """C̄ and V̄ at some w."""
 
     c_bar: Tensor
     v_bar: Tensor
-    variance: Tensor
-    weighted_variance: Tensor
-    rho: Tensor
+
+    @staticmethod
+    def of(mixture: Mixture, weighting: Weighting, w: Tensor, solver: Solver) -> "Statistics":
+        both, floor = (mixture.covariances, weighting.covariances), _floor(w, solver)
+        return Statistics(*(mixture.kernels.balance(matrices, w, floor) for matrices in both))
 
 
 def update(problem: Problem, w: Tensor, solver: Solver, *, jointly: bool) -> Tensor:
     """The next separating vectors, at some scale, from vectors of unit variance."""
     # Under a mask the paper's Hessian would be drawn to the rest as much as to the source.
     is_measured = solver.hessian == "measured" or problem.weighting is not None
-    statistics = measure(problem, w, solver, with_slope=not is_measured)
+    weighting = problem.weighting or measure(problem, w, solver, with_slope=not is_measured)
+    statistics = Statistics.of(problem.mixture, weighting, w, solver)
     if is_measured:
         return _measured_steps(problem.mixture, w, statistics, jointly)
-    return _paper_step(problem.mixture, w, statistics)
+    hessian = _paper_hessian(problem.mixture, weighting, w, solver)
+    return _paper_step(problem.mixture, w, statistics, hessian)
 
 
-def measure(problem: Problem, w: Tensor, solver: Solver, *, with_slope: bool) -> Statistics:
-    """One pass over the data, or none under a mask."""
-    mixture, kernels, weighting = problem.mixture, problem.mixture.kernels, problem.weighting
-
-    variance = floored(mixture, mixture.variance(w, mixture.covariances), solver)
-    if weighting is None:
-        unit = w * variance.rsqrt() if solver.tuning.per_block_score else w
-        power, context = kernels.power(unit, mixture.x), describe(mixture, w, problem.reference)
-        weighting = weigh_by_model(
-            mixture, power, context, solver.source_model, with_slope=with_slope
-        )
-    in_noise = weighting.rho.clamp_min(0) * mixture.variance(w, mixture.noise)
-    weighted_variance = mixture.variance(w, weighting.covariances) + in_noise
-    return averages(mixture, weighting, variance, floored(mixture, weighted_variance, solver))
+def measure(problem: Problem, w: Tensor, solver: Solver, *, with_slope: bool) -> Weighting:
+    """Vᵗ for the weights that the source model gives these outputs (`eq:modeldensity`)."""
+    mixture, unit = problem.mixture, w
+    if solver.tuning.per_block_score:
+        unit = w * _variances(mixture, w, mixture.covariances, solver).rsqrt()
+    power, context = mixture.kernels.power(unit, mixture.x), describe(mixture, w, problem.reference)
+    return weigh_by_model(mixture, power, context, solver.source_model, with_slope=with_slope)
 
 
 def floored(mixture: Mixture, variances: Tensor, solver: Solver) -> Tensor:
     """The blocks' variances, safe to divide by."""
-    share = solver.tuning.variance_floor + epsilon(variances)
-    return variances.add(mixture.blocks.average(variances), alpha=share) + epsilon(variances) ** 2
-
-
-def averages(
-    mixture: Mixture, weighting: Weighting, variance: Tensor, weighted_variance: Tensor
-) -> Statistics:
-    """C̄ and V̄, from σₜ² and wᴴVᵗw."""
-    kernels, gains = mixture.kernels, weighted_variance.reciprocal()
-    c_bar = kernels.average(mixture.covariances, variance.reciprocal())
-    noise_gain = mixture.blocks.average(weighting.rho.clamp_min(0) * gains)
-    v_bar = kernels.average(weighting.covariances, gains)
-    v_bar = kernels.add_scaled(v_bar, noise_gain, mixture.noise)
-    return Statistics(c_bar, v_bar, variance, weighted_variance, weighting.rho)
+    return mixture.kernels.floored(variances, _floor(variances, solver))
 
 
 def leap(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
@@ -91,11 +75,24 @@ def gradient(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
     return mixture.mixing(w, statistics.c_bar) - mixture.mixing(w, statistics.v_bar)
 
 
-def _paper_step(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
-    """w − H⁻¹∇ with H = ⟨(ν − ρ)/ν · Cᵗ/σₜ²⟩ₜ (`eq:updatefinal`)."""
-    kernels, variance = mixture.kernels, statistics.variance
-    nu = statistics.weighted_variance / variance
-    hessian = kernels.average(mixture.covariances, (1 - statistics.rho / nu) / variance)
+def _floor(like: Tensor, solver: Solver) -> float:
+    return solver.tuning.variance_floor + epsilon(like)
+
+
+def _variances(mixture: Mixture, w: Tensor, covariances: Tensor, solver: Solver) -> Tensor:
+    return floored(mixture, mixture.variance(w, covariances), solver)
+
+
+def _paper_hessian(mixture: Mixture, weighting: Weighting, w: Tensor, solver: Solver) -> Tensor:
+    """H = ⟨(ν − ρ)/ν · Cᵗ/σₜ²⟩ₜ, where νₜσₜ² = wᴴVᵗw (`eq:nu`)."""
+    variance = _variances(mixture, w, mixture.covariances, solver)
+    nu = _variances(mixture, w, weighting.covariances, solver) / variance
+    return mixture.kernels.average(mixture.covariances, (1 - weighting.rho / nu) / variance)
+
+
+def _paper_step(mixture: Mixture, w: Tensor, statistics: Statistics, hessian: Tensor) -> Tensor:
+    """w − H⁻¹∇ (`eq:updatefinal`)."""
+    kernels = mixture.kernels
     # H has either sign, and is zero for a Gaussian source; (H² + ε)⁻¹H is its inverse, or bounded.
     squared = kernels.multiply(hessian, hessian) + epsilon(w) * identity_like(hessian)
     right = kernels.multiply(hessian, gradient(mixture, w, statistics))

@@ -14,6 +14,7 @@ from torchdiva.functional import newton, weighting
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.settings import SPEECH, Problem, Solver
+from torchdiva.functional.weighting import Weighting
 
 # One bin in so many is a scout, but too few would miss the harmonics of a voice.
 STRIDE, MIN_SCOUTS = 8, 64
@@ -33,23 +34,24 @@ def is_suited(mixture: Mixture, solver: Solver) -> bool:
 def fit(problem: Problem, start: Tensor, solver: Solver) -> Tensor:
     """Separating vectors of unit variance for all bins."""
     mixture, (index, scouts) = problem.mixture, _scouts(problem)
-    few = scouts.mixture
-    w = few.normalize(start.index_select(2, index))
+    few, kernels = scouts.mixture, mixture.kernels
+    start = mixture.normalize(start)
+    w = start.index_select(2, index)
     for _ in range(ITERATIONS - 1):
-        w = _advance(scouts, w, solver)
-    power, context = few.kernels.power(w, few.x), describe(few, w, scouts.reference)
+        w = _advance(few, newton.measure(scouts, w, solver, with_slope=False), w, solver)
+    power, context = kernels.power(w, few.x), describe(few, w, scouts.reference)
     weights, rho = weighting.ask(few, power, context, solver.source_model, with_slope=False)
-    found = weighting.Weighting(mixture.kernels.covariance(mixture.x, weights), rho)
+    found = Weighting.of(mixture, weights, rho)
 
     # The weights are the talker's inverse power, which will do for σₜ² until each bin has its own.
-    variance = newton.floored(mixture, mixture.kernels.mean(weights.reciprocal()), solver)
-    guess = newton.averages(mixture, found, variance, torch.ones_like(variance))
-    w = newton.leap(mixture, mixture.normalize(start), guess)
-    return _advance(replace(problem, weighting=found), w, solver)
+    variance = newton.floored(mixture, kernels.mean(weights.reciprocal()), solver)
+    c_bar = kernels.average(mixture.covariances, variance.reciprocal())
+    w = newton.leap(mixture, start, newton.Statistics(c_bar, kernels.average(found.covariances)))
+    return _advance(mixture, found, w, solver)
 
 
-def _advance(problem: Problem, w: Tensor, solver: Solver) -> Tensor:
-    return newton.leap(problem.mixture, w, newton.measure(problem, w, solver, with_slope=False))
+def _advance(mixture: Mixture, found: Weighting, w: Tensor, solver: Solver) -> Tensor:
+    return newton.leap(mixture, w, newton.Statistics.of(mixture, found, w, solver))
 
 
 def _scouts(problem: Problem) -> tuple[Tensor, Problem]:

@@ -17,24 +17,28 @@ MASK_FLOOR = 0.01
 
 @dataclass(frozen=True)
 class Weighting:
-    """Vᵗ, without the mixture's imagined noise, and ρₜ (`eq:rho`), which is that noise's weight."""
+    """Vᵗ, and ρₜ (`eq:rho`), which is the weight of the mixture's imagined noise in it."""
 
     covariances: Tensor
     rho: Tensor
+
+    @staticmethod
+    def of(mixture: Mixture, weights: Tensor, rho: Tensor) -> "Weighting":
+        measured = mixture.kernels.covariance(mixture.x, weights)
+        return Weighting(mixture.kernels.add_scaled(measured, rho.clamp_min(0), mixture.noise), rho)
 
 
 def weigh_by_mask(mixture: Mixture, mask: Tensor) -> Weighting:
     """A mask says where the source is absent, which is what a source model tries to guess."""
     weights = 1 + MASK_FLOOR - mask
-    return Weighting(mixture.kernels.covariance(mixture.x, weights), mixture.kernels.mean(weights))
+    return Weighting.of(mixture, weights, mixture.kernels.mean(weights))
 
 
 def weigh_by_model(
     mixture: Mixture, power: Tensor, context: Context, model: nn.Module, *, with_slope: bool
 ) -> Weighting:
     """Only the paper's Hessian needs the model's slope in ρ."""
-    weights, rho = ask(mixture, power, context, model, with_slope=with_slope)
-    return Weighting(mixture.kernels.covariance(mixture.x, weights), rho)
+    return Weighting.of(mixture, *ask(mixture, power, context, model, with_slope=with_slope))
 
 
 def ask(

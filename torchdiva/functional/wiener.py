@@ -8,7 +8,9 @@ model may give the two gains, m and mκ, itself.
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT, Images
@@ -17,6 +19,8 @@ from torchdiva.functional.mixture import Mixture
 # The weight that a mask of one still leaves to the rest: masks are not that sure.
 MASK_DOUBT = 0.1
 
+# From gains to what gives, for any filters, the correlation of x with their output at those gains.
+Weigh = Callable[[Tensor], Callable[[Tensor], Tensor]]
 # From the filters that give y and y + e, to each block's correlation of x with the goal.
 Goal = Callable[[Tensor, Tensor], Tensor]
 # A source model's `presence`, with its context given.
@@ -28,7 +32,7 @@ def refine(
     w: Tensor,
     reference: Tensor,
     listeners: list[Tensor],
-    set_goal: Callable[[Mixture, Tensor, Tensor], Goal],
+    set_goal: Callable[[Weigh, Tensor, Tensor], Goal],
 ) -> list[Tensor]:
     """The filters that give each source as heard by each of the `listeners`.
 
@@ -40,7 +44,14 @@ def refine(
         set_goal: One of the two functions below. It gets |y|² and |e|².
     """
     images = Images.of(mixture, w)
-    goal = set_goal(mixture, *images.split(reference))
+
+    def weigh(gains: Tensor) -> Callable[[Tensor], Tensor]:
+        kernels = mixture.kernels
+        if len(listeners) == 1:  # The matrices are worth forming only if they are used again.
+            return partial(kernels.weighted_correlation, x=mixture.x, weights=gains)
+        return partial(kernels.multiply, kernels.covariance(mixture.x, gains))
+
+    goal = set_goal(weigh, *images.split(reference))
 
     def fit(microphone: Tensor) -> Tensor:
         correlation = goal(images.at(microphone), microphone)
@@ -50,22 +61,19 @@ def refine(
     return [fit(microphone) for microphone in listeners]
 
 
-def blind_goal(mixture: Mixture, source: Tensor, rest: Tensor, *, mask: Tensor | None) -> Goal:
+def blind_goal(
+    weigh: Weigh, source: Tensor, rest: Tensor, *, frames: Tensor, mask: Tensor | None
+) -> Goal:
     """m (y + κe), which takes one pass over the data since κ is constant in time."""
-    present = mixture.kernels.covariance(mixture.x, power_ratio(source, rest, mask))
-    kappa = leak(source, rest, mixture.blocks.lengths[:, None, None, None])[..., None]
-    return lambda image, whole: mixture.kernels.multiply(
-        present, (1 - kappa) * image + kappa * whole
-    )
+    present = weigh(power_ratio(source, rest, mask))
+    kappa = leak(source, rest, frames[:, None, None, None])[..., None]
+    return lambda image, whole: present(torch.lerp(image, whole, kappa.to(image.dtype)))
 
 
-def judged_goal(mixture: Mixture, source: Tensor, rest: Tensor, *, judge: Judge) -> Goal:
+def judged_goal(weigh: Weigh, source: Tensor, rest: Tensor, *, judge: Judge) -> Goal:
     """y and e, each with the gains that a source model gives it."""
-    kernels = mixture.kernels
-    in_source, in_rest = (kernels.covariance(mixture.x, gain) for gain in ask(judge, source, rest))
-    return lambda image, whole: (
-        kernels.multiply(in_source, image) + kernels.multiply(in_rest, whole - image)
-    )
+    in_source, in_rest = map(weigh, ask(judge, source, rest))
+    return lambda image, whole: in_source(image) + in_rest(whole - image)
 
 
 def ask(judge: Judge, source: Tensor, rest: Tensor) -> list[Tensor]:

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchdiva.kernels import (
     block_loops,
+    correlation_loops,
     covariance_loops,
     delay_loops,
     density_loops,
+    form_loops,
     frame_loops,
     matrix_loops,
     memory,
@@ -23,6 +25,9 @@ from torchdiva.kernels import (
 )
 
 memory.keep_the_heap()
+
+# The real numbers of which each type is made.
+_PARTS = {np.dtype(kind): np.dtype(kind.lower()) for kind in "fdFD"}
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
@@ -98,6 +103,22 @@ def covariance_backward(
     return for_x, for_weights
 
 
+def weighted_correlation(
+    filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+) -> Tensor:
+    loop = correlation_loops.weighted_correlation
+    return _run(loop, filters.shape, x.dtype, x.shape[2], filters, x, weights, edges)
+
+
+def weighted_correlation_backward(
+    gradient: Tensor, filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    for_filters, for_weights = (memory.empty(one.shape, one.dtype) for one in (filters, weights))
+    operands = for_filters, for_weights, gradient, filters, x, weights, edges
+    loop = correlation_loops.weighted_correlation_backward
+    return for_filters, _run(loop, x.shape, x.dtype, x.shape[2], *operands), for_weights
+
+
 def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
     batch, _, bins, _ = x.shape
     shape = (batch, 1, bins, 1, taps.shape[1], taps.shape[1])
@@ -132,7 +153,18 @@ def power_steps_backward(
 
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
     shape, real = [*map(max, matrices.shape[:4], vectors.shape[:4])], vectors.dtype.to_real()
-    return _run_tiled(matrix_loops.quadratic, shape, real, matrices, vectors, vectors.shape[4])
+    return _run_tiled(form_loops.quadratic, shape, real, matrices, vectors, vectors.shape[4])
+
+
+def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
+    operands = matrices, vectors, plain.least_form(vectors.dtype)
+    return _run_tiled(form_loops.normalize, vectors.shape, vectors.dtype, *operands)
+
+
+def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
+    shape = (*vectors.shape, vectors.shape[4])
+    operands = matrices, vectors, shares, (floor, plain.least_form(shares.dtype))
+    return _run_tiled(block_loops.balance, shape, matrices.dtype, *operands)
 
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
@@ -196,12 +228,13 @@ def _run_tiled(
 def _array(value: Any) -> Any:
     if not isinstance(value, Tensor):
         return value
-    is_lazy = value.requires_grad or value.is_conj() or value.is_neg()
-    return np.ascontiguousarray(value.numpy(force=is_lazy))
+    is_lazy = value.is_conj() or value.is_neg() or (value.requires_grad and torch.is_grad_enabled())
+    return np.ascontiguousarray(value.numpy(force=True) if is_lazy else value.numpy())
 
 
 def _rows(value: Any) -> Any:
     array = _array(value)
-    if getattr(array, "ndim", 0) < 5:
+    if type(array) is not np.ndarray or array.ndim < 5:
         return array
-    return array.reshape(*array.shape[:3], -1).view(array.dtype.char.lower())
+    shape = array.shape
+    return array.reshape(shape[0], shape[1], shape[2], -1).view(_PARTS[array.dtype])

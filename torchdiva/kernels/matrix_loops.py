@@ -11,7 +11,6 @@ from numpy import ndarray
 
 from torchdiva.kernels.compiler import compiled, inlined
 from torchdiva.kernels.lanes import (
-    WIDTH,
     add,
     add_product,
     at_least,
@@ -20,9 +19,8 @@ from torchdiva.kernels.lanes import (
     negate,
     scale,
     splat,
-    store,
 )
-from torchdiva.kernels.tiles import get, new_tile, place, put, read_block, write, write_block
+from torchdiva.kernels.tiles import get, new_tile, place, put, read_block, write_block
 
 
 @compiled
@@ -127,35 +125,6 @@ def _power_step(vector: ndarray, matrix: ndarray, product: ndarray, size: int) -
     for i in range(size):
         put(vector, i, scale(get(product, i), gain))
     return gain
-
-
-@compiled
-def quadratic(
-    first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray, size: int
-) -> None:
-    """Uses the lower triangle only, which is half the work."""
-    blocks, zero = out.shape[3], splat(out.dtype.type(0))
-    matrix, vector, forms = (
-        new_tile(2 * size**2, out),
-        new_tile(2 * size, out),
-        new_tile(blocks, out),
-    )
-    for job in range(first, last):
-        b, f = place(job, out.shape[2])
-        for s in range(out.shape[1]):
-            for t in range(blocks):
-                read_block(matrix, matrices, (b, s, f), t, size**2)
-                read_block(vector, vectors, (b, s, f), t, size)
-                form = zero
-                for i in range(size):
-                    below, w = zero, get(vector, i)
-                    for j in range(i):
-                        entry = get(matrix, i * size + j)
-                        below = add_product(below, entry, conjugate(get(vector, j)))
-                    row = add(add(below, below), scale(w, get(matrix, i * size + i)))
-                    form = add_product(form, row, w)
-                store(forms, (t, 0), WIDTH, form)
-            write(out, (b, s, f), 0, blocks, forms)
 
 
 @compiled

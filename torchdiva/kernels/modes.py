@@ -12,9 +12,9 @@ def is_transforming() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def is_eager_on_cpu(tensor: Tensor) -> bool:
-    """Whether its values can be read at no cost, and no graph or transform would miss that."""
-    return _is_eager() and type(tensor) is Tensor and tensor.is_cpu
+def is_eager_on_cpu(*values: object) -> bool:
+    """Whether the tensors among these can be read at no cost, and no graph would miss that."""
+    return _is_eager() and all(type(x) is Tensor and x.is_cpu for x in values if torch.is_tensor(x))
 
 
 def is_cpu_inference(*values: object) -> bool:

@@ -108,7 +108,7 @@ def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Ê[r x xᴴ] over each block, for real weights r of shape (batch, source, freq or 1, frame)."""
     split, sources = splitter(edges, capacity, x.shape[-1]), weights.shape[1]
-    weights = split(weights) / edges.diff().clamp_min(1)[:, None, :, None, None]
+    weights = split(weights) / frames_in(edges).movedim(3, 2)
 
     def measure(x: Tensor, gains: Tensor) -> Tensor:
         blocks = split(x)
@@ -124,13 +124,42 @@ def covariance_backward(
     gradient: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `covariance` for x, and for the weights of every bin."""
-    counts = edges.diff().clamp_min(1)[:, None, None, :, None, None]
-    filters = ((gradient + gradient.conj_physical().mT) / counts).movedim(-1, 2).flatten(1, 2)
+    filters = (gradient + gradient.conj_physical().mT) / frames_in(edges)[..., None]
+    filters = filters.movedim(-1, 2).flatten(1, 2)
     images = project(filters, x, edges, capacity).unflatten(1, (weights.shape[1], -1))
     valid = is_valid(edges, x.shape[-1])
     for_x = (images * torch.where(valid, weights, 0)[:, :, None]).sum(1)
     parts = torch.view_as_real(images) * torch.view_as_real(x.resolve_conj())[:, None]
     return for_x, torch.where(valid, parts.sum(2).sum(-1) / 2, 0)
+
+
+def weighted_correlation(
+    filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+) -> Tensor:
+    """Ê[r x xᴴ] w, without the matrices. The weights are as for `covariance`, for every bin."""
+    split = splitter(edges, capacity, x.shape[-1])
+
+    def measure(x: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
+        blocks = split(x)
+        outputs = (rows.movedim(1, 3) @ blocks).conj_physical() * split(weights)
+        return (outputs @ blocks.mT).movedim(3, 1)
+
+    return in_parts(measure, x, weights, filters.conj_physical() / frames_in(edges))
+
+
+def weighted_correlation_backward(
+    gradient: Tensor, filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of `weighted_correlation` for w, for x and for the weights."""
+    share, sources = gradient / frames_in(edges), filters.shape[1]
+    outputs = project(torch.cat([filters, share], 1), x, edges, capacity)
+    weighted = outputs * torch.where(is_valid(edges, x.shape[-1]), weights, 0).repeat(1, 2, 1, 1)
+    adjoint = torch.cat([share, filters], 1).transpose(1, -1).conj_physical()
+    return (
+        correlate(x, weighted[:, sources:], edges, capacity),
+        project(adjoint, weighted, edges, capacity),
+        (outputs[:, :sources].conj_physical() * outputs[:, sources:]).real,
+    )
 
 
 def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
@@ -193,6 +222,17 @@ def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (vectors.conj_physical() * multiply(matrices, vectors)).sum(-1).real
 
 
+def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """w / √(wᴴAw), with one block. A zero vector stays zero."""
+    return vectors * inverse_root(quadratic(matrices, vectors))[..., None]
+
+
+def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
+    """Σₜ sₜAᵗ / (wᴴAᵗw), with the forms `floored`, for the blocks' shares s, (batch, block)."""
+    forms = floored(quadratic(matrices, vectors).clamp_min(0), shares, floor)
+    return combine(matrices, shares[:, None, None] / forms)
+
+
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     """Σₜ cₜAᵗ, with one block, for real coefficients of shape (batch, source, freq, block)."""
     sums = coefficients[..., None, :].to(matrices.dtype) @ matrices.flatten(4)
@@ -237,6 +277,26 @@ def whitener(matrices: Tensor) -> Tensor:
     """The Cholesky factor of (batch, freq, n, n) and its inverse, as (batch, freq, 2, n, n)."""
     lower = _factor(matrices)
     return torch.stack([lower, linalg.invert_lower(lower)], 2)
+
+
+def floored(forms: Tensor, shares: Tensor, floor: float) -> Tensor:
+    """Each block's form, with `floor` times their mean added. They are then safe to divide by."""
+    mean = (forms * shares[:, None, None]).sum(3, keepdim=True)
+    return forms.add(mean, alpha=floor) + least_form(forms.dtype)
+
+
+def inverse_root(forms: Tensor) -> Tensor:
+    return (forms.clamp_min(0) + least_form(forms.dtype)).rsqrt()
+
+
+def least_form(dtype: torch.dtype) -> float:
+    """The square of the rounding error."""
+    return torch.finfo(dtype).eps ** 2
+
+
+def frames_in(edges: Tensor) -> Tensor:
+    """What the sum over each block is divided by, as scalars."""
+    return edges.diff().clamp_min(1)[:, None, None, :, None]
 
 
 def identity(matrices: Tensor) -> Tensor:

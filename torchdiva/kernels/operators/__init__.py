@@ -7,9 +7,11 @@ The last argument of each operator, `fused`, asks for the compiled loops if the 
 
 from torchdiva.kernels.operators.algebra import (
     add_scaled,
+    balance,
     combine,
     log_determinant,
     multiply,
+    normalize,
     power_steps,
     power_steps_backward,
     quadratic,
@@ -33,10 +35,13 @@ from torchdiva.kernels.operators.passes import (
     project,
     survey,
     take_bins,
+    weighted_correlation,
+    weighted_correlation_backward,
 )
 
 __all__ = [
     "add_scaled",
+    "balance",
     "block_sums",
     "combine",
     "correlate",
@@ -49,6 +54,7 @@ __all__ = [
     "glide",
     "log_determinant",
     "multiply",
+    "normalize",
     "peak",
     "persistence",
     "power",
@@ -59,6 +65,8 @@ __all__ = [
     "solve",
     "survey",
     "take_bins",
+    "weighted_correlation",
+    "weighted_correlation_backward",
     "whitener",
     "with_neighbours",
 ]

@@ -68,6 +68,41 @@ def _combine_backward(
     return for_matrices, for_coefficients
 
 
+def _normalize_backward(
+    needs: Any, g: Tensor, matrices: Tensor, vectors: Tensor, fused: bool
+) -> Gradients:
+    forms = quadratic(matrices, vectors, fused)
+    gains = plain.inverse_root(forms)[..., None]
+    # In terms of the result, since the cube of a gain could overflow.
+    unit = vectors * gains
+    along = (g.conj() * unit).real.sum(-1) * (forms >= 0) / -2
+    for_matrices, for_unit = _quadratic_backward(needs, along, matrices, unit, fused)
+    return for_matrices, None if for_unit is None else (g + for_unit) * gains
+
+
+def _balance_backward(
+    needs: Any,
+    g: Tensor,
+    matrices: Tensor,
+    vectors: Tensor,
+    shares: Tensor,
+    floor: float,
+    fused: bool,
+) -> Gradients:
+    forms = quadratic(matrices, vectors, fused)
+    divisors = plain.floored(forms.clamp_min(0), shares, floor)
+    gains = shares[:, None, None] / divisors
+    for_divisors = -_overlaps(matrices, g, fused) * gains / divisors
+    for_mean = floor * for_divisors.sum(3, keepdim=True)
+    for_forms = (for_divisors + shares[:, None, None] * for_mean) * (forms >= 0)
+    # Each block gets a part of the gradient and a part of w wᴴ, both in one product.
+    parts = torch.stack([gains, for_forms], -1).to(g.dtype)[:, :, :, None]
+    wholes = torch.stack([g, _outer(vectors, vectors, fused)], 4).flatten(5)
+    for_matrices = multiply(parts, wholes, fused)[:, :, :, 0].unflatten(4, g.shape[4:])
+    for_vectors = multiply(combine(matrices, 2 * for_forms, fused), vectors, fused)
+    return for_matrices.sum_to_size(matrices.shape), for_vectors
+
+
 def _overlaps(matrices: Tensor, others: Tensor, fused: bool) -> Tensor:
     """Re tr(BᴴAᵗ)."""
     return multiply(matrices.flatten(4)[..., None, :], others.conj().flatten(4), fused)[..., 0].real
@@ -137,6 +172,18 @@ quadratic = declare(
         torch.broadcast_shapes(matrices.shape[:4], vectors.shape[:4]), dtype=vectors.real.dtype
     ),
     _quadratic_backward,
+)
+normalize = declare(
+    "normalize",
+    "Tensor matrices, Tensor vectors",
+    lambda _, vectors, __: vectors.new_empty(vectors.shape),
+    _normalize_backward,
+)
+balance = declare(
+    "balance",
+    "Tensor matrices, Tensor vectors, Tensor shares, float floor",
+    lambda _, vectors, *__: vectors.new_empty(*vectors.shape, vectors.shape[4]),
+    _balance_backward,
 )
 combine = declare(
     "combine",

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import Function
 
 from torchdiva import precision
 from torchdiva.kernels import modes, plain
@@ -29,17 +30,21 @@ def declare(
     """
 
     def run(*inputs: Any) -> Any:
-        if inputs[-1] and inputs[0].device.type == "cpu":
+        if inputs[-1] and inputs[0].is_cpu:
             return getattr(_fused(), name)(*inputs[:-1])
         with precision.full(inputs[0].device):
             result = getattr(plain, name)(*inputs[:-1])
         return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
 
-    def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None = None) -> None:
         if not reads_first(*inputs):
             inputs = inputs[0].new_empty(()).expand(inputs[0].shape), *inputs[1:]
         ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
         ctx.options = [value for value in inputs if not isinstance(value, Tensor)]
+
+    def record(ctx: Any, *inputs: Any) -> Any:
+        remember(ctx, inputs)
+        return run(*inputs)
 
     def differentiate(ctx: Any, gradient: Tensor) -> Gradients:
         assert backward is not None
@@ -55,8 +60,16 @@ def declare(
     if backward is not None:
         torch.library.register_autograd(qualified, differentiate, setup_context=remember)
     operator = getattr(torch.ops.torchdiva, name).default
-    # On a small input, the way through the dispatcher takes as long as the loop.
-    return lambda *inputs: run(*inputs) if modes.is_cpu_inference(*inputs) else operator(*inputs)
+    methods = {"forward": staticmethod(record), "backward": staticmethod(differentiate)}
+    recorded = operator if backward is None else type(name, (Function,), methods).apply
+
+    def call(*inputs: Any) -> Any:
+        """On a small input, the way through the dispatcher takes longer than the loop."""
+        if modes.is_cpu_inference(*inputs):
+            return run(*inputs)
+        return recorded(*inputs) if modes.is_eager_on_cpu(*inputs) else operator(*inputs)
+
+    return call
 
 
 def never(*_: Any) -> bool:

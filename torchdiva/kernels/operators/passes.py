@@ -35,7 +35,13 @@ def _project_backward(needs: Any, g: Tensor, filters: Tensor, x: Tensor, *rest: 
 
 
 def _power_backward(needs: Any, g: Tensor, filters: Tensor, x: Tensor, *rest: Any) -> Gradients:
-    return _project_backward(needs, project(2 * filters, x, *rest).mul_(g), filters, x, *rest)
+    """Σ g |wᴴx|² is wᴴ times a weighted correlation, for which a loop needs only one pass."""
+    edges, _, fused = rest
+    if not (fused and needs[1]) or torch.is_grad_enabled():
+        return _project_backward(needs, project(2 * filters, x, *rest).mul_(g), filters, x, *rest)
+    sums = filters * plain.frames_in(edges)
+    half, for_x, _ = weighted_correlation_backward(sums, filters, x, g, *rest)
+    return 2 * half, for_x
 
 
 def _take_bins_backward(needs: Any, g: Tensor, x: Tensor, index: Tensor, fused: bool) -> Gradients:
@@ -79,6 +85,12 @@ def _covariance_backward(
     else:
         for_x, for_weights = covariance_backward(g, x, weights, *rest)
     return for_x, for_weights.sum_to_size(weights.shape) if needs[1] else None
+
+
+def _weighted_correlation_backward(needs: Any, g: Tensor, *inputs: Any) -> Gradients:
+    if torch.is_grad_enabled():
+        return plain.weighted_correlation_backward(g, *inputs[:-1])
+    return weighted_correlation_backward(g, *inputs)
 
 
 def _delayed_covariance_backward(
@@ -183,6 +195,18 @@ covariance_backward = declare(
         weights.new_empty(*weights.shape[:2], *x.shape[2:]),
     ),
     results="(Tensor, Tensor)",
+)
+weighted_correlation = declare(
+    "weighted_correlation",
+    f"Tensor filters, Tensor x, Tensor weights, {_BLOCKS}",
+    lambda filters, *_: filters.new_empty(filters.shape),
+    _weighted_correlation_backward,
+)
+weighted_correlation_backward = declare(
+    "weighted_correlation_backward",
+    f"Tensor gradient, Tensor filters, Tensor x, Tensor weights, {_BLOCKS}",
+    lambda _, *inputs: tuple(one.new_empty(one.shape) for one in inputs[:3]),
+    results="(Tensor, Tensor, Tensor)",
 )
 delayed_covariance = declare(
     "delayed_covariance",
