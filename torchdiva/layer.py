@@ -194,7 +194,7 @@ class FastDIVA(nn.Module):
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
 
         batch = spec.shape[:-3]
-        solver = replace(self._solver(spec, tolerance, dry), num_sources=sources)
+        solver = replace(self._solver(spec, tolerance, dry), num_sources=sources, reports=True)
         if after is not None and after.health.live.shape != spec.shape[:-2]:
             raise ValueError(
                 f"Expected after to be for the batch and channels {tuple(spec.shape[:-2])}, found "

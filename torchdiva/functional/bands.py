@@ -10,19 +10,20 @@ _KNEE = 700 / 8000
 
 
 class Bands:
-    """Triangular, mel-like bands that sum to one in every bin, for any number of bins."""
+    """Triangular, mel-like bands that sum to one in every bin, for any number of bins.
+
+    Attributes:
+        spread: (freq, band), which interpolates from the bands to the bins.
+    """
 
     def __init__(self, count: int, like: Tensor) -> None:
         frequency = torch.linspace(0, 1, like.shape[-2], dtype=like.dtype, device=like.device)
         place = (frequency / _KNEE).log1p() * ((count - 1) / math.log1p(1 / _KNEE))
         centres = torch.arange(count, device=like.device)[:, None]
-        self._triangles = (1 - (place - centres).abs()).clamp_min(0)
-        self._means = self._triangles / self._triangles.sum(1, keepdim=True).clamp_min(1e-3)
+        triangles = (1 - (place - centres).abs()).clamp_min(0)
+        self.spread = triangles.mT
+        self._means = triangles / triangles.sum(1, keepdim=True).clamp_min(1e-3)
 
     def gather(self, bins: Tensor) -> Tensor:
         """(..., freq, frame) to the mean in each band, (..., band, frame)."""
         return self._means @ bins
-
-    def spread(self, bands: Tensor) -> Tensor:
-        """(..., band, frame) to (..., freq, frame), by interpolation."""
-        return self._triangles.mT @ bands

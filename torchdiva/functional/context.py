@@ -27,6 +27,7 @@ class Context:
     share: Tensor
     valid: Tensor
     split: Callable[[], tuple[Tensor, Tensor]]
+    _fused: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,4 +62,5 @@ def describe(mixture: Mixture, w: Tensor, reference: Reference) -> Context:
         share=squared(inner(w, reference.correlation))[..., 0],
         valid=mixture.blocks.valid,
         split=lambda: Images.of(mixture, w).split(reference.filter),
+        _fused=mixture.kernels.fused,
     )

@@ -110,6 +110,7 @@ def solve(
         block_frames=tuning.block_frames,
         by_frame=tuning.is_robust,
         earlier=earlier,
+        in_full=solver.reports,
     )
     repair = None
     if tuning.is_robust:

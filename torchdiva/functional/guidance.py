@@ -87,7 +87,7 @@ def _judged(
 ) -> Tensor:
     """Each talker's presence in their beam, as a source model hears it."""
     unit = mixture.normalize(reference)
-    split = split_power(mixture, w * inner(mixing, unit), unit)
+    split = split_power(mixture, w * inner(mixing, reference), reference)
     context = describe(mixture, unit, Reference.of(mixture, reference))
     share = mean_where(split[0], context.valid).clamp_max(1)
     context = replace(context, share=share, split=lambda: split)

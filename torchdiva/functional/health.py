@@ -79,15 +79,16 @@ def judge(
     block_frames: int,
     by_frame: bool,
     earlier: Health | None = None,
+    in_full: bool = False,
 ) -> Health:
-    """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before."""
+    """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before.
+
+    Unless it is wanted `in_full`, no copies are sought, and only the gain that is in use is right.
+    """
     x, valid, scale = x.detach(), kernels.blocks.valid, peak.reciprocal()
     energy, by_frame = kernels.energy(x, scale)[:, :, 0], by_frame and x.shape[2] >= MIN_BINS
     probe, loudest = faults.probe(x), energy.amax((1, 2))
     level, match, spread = kernels.survey(x, probe, scale, faults.APART, faults.FLOOR).unbind(1)
-    sample = (
-        torch.where(valid, x.index_select(2, probe[::COPY_STEP]), 0) * scale[:, None, None, None]
-    )
     faulty = torch.zeros_like(energy, dtype=torch.bool)
     transient = reached = faulty[:, 0]
     if by_frame:
@@ -105,15 +106,21 @@ def judge(
     live = ~(dead | (frames < MENDABLE * most))
     order = _order(live, frames >= LISTENABLE * most, ref_channel)
     counted, loudness = (energy != 0).any(1) & ~reached, energy.amax(1)
+    gains, copies = torch.ones_like(power), torch.zeros_like(live[:, 0])
+    if in_full or not kernels.is_surely_none(order[:, 0] != ref_channel):
+        gains = _matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier)
+    if in_full:
+        sample = torch.where(valid, x.index_select(2, probe[::COPY_STEP]), 0)
+        copies = _are_copies(sample * scale[:, None, None, None], live)
     return Health(
         live=live,
         faulty=faulty & live[..., None],
         order=order,
-        gains=_matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier),
+        gains=gains,
         transient=transient,
         counted=counted,
         amplitude=((loudness * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
-        copies=_are_copies(sample, live),
+        copies=copies,
     )
 
 

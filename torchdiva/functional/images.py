@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import inner
+from torchdiva.functional.algebra import epsilon, inner
 from torchdiva.functional.mixture import Mixture
 
 # How much each neighbouring block counts beside the block itself.
@@ -33,15 +33,16 @@ class Images:
         return self.w * inner(self.mixing, microphone)
 
     def split(self, microphone: Tensor) -> tuple[Tensor, Tensor]:
-        """The power at a microphone of each output, and of all the rest.
-
-        Both are relative to the bin's mean, so that one floor suits all and no gradient overflows.
-        """
-        unit = self.mixture.normalize(microphone)
-        return split_power(self.mixture, self.at(unit), unit)
+        """The power at a microphone of each output, and of all the rest."""
+        return split_power(self.mixture, self.at(microphone), microphone)
 
 
 def split_power(mixture: Mixture, part: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
-    """The power of what these filters give, and of what they leave of the whole, in one pass."""
-    own, rest = mixture.kernels.power(torch.cat([part, whole - part], 1), mixture.x).chunk(2, 1)
+    """The power of what these filters give, and of what they leave of the whole, in one pass.
+
+    Both are relative to the whole's mean, so that one floor suits all and no gradient overflows.
+    """
+    gain = (mixture.variance(whole, mixture.covariance) + epsilon(whole) ** 2).rsqrt()
+    filters = torch.cat([part, whole - part], 1) * gain
+    own, rest = mixture.kernels.power(filters, mixture.x).chunk(2, 1)
     return own, rest

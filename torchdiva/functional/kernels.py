@@ -134,7 +134,7 @@ class Kernels:
     def whitener(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         """L and L⁻¹ with LLᴴ = A, for one source and block. They have no gradient."""
         factors = self._run("whitener", matrices.detach()[:, 0, :, 0])[:, None]
-        return factors[:, :, :, :1], factors[:, :, :, 1:]
+        return factors[:, :, :, :1], factors[:, :, :, 1:].contiguous()
 
     def _run(self, name: str, *inputs: Any) -> Tensor:
         if modes.is_transforming():

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchdiva.functional import wiener
-from torchdiva.functional.algebra import inner
+from torchdiva.functional.algebra import blend, inner
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health
@@ -72,13 +71,13 @@ def listen(
     elif w.requires_grad:  # Quick to repeat, and it would keep nearly as much as the input.
         refine = recomputed(refine)
     microphones = [reference, *(one for one in listeners if one is not reference)]
-    w, *heard = map(restrain, refine(mixture, w, reference, microphones, goal), microphones)
+    w, *heard = map(restrain, refine(mixture, w, microphones, goal), microphones)
     return Output(w, heard or [w])
 
 
 def restrained(mixture: Mixture, trust: Tensor, filters: Tensor, microphone: Tensor) -> Tensor:
     """The filters without rumble, and no further from the microphone than they are trusted."""
-    return without_towers(mixture, torch.lerp(microphone, filters, trust.to(filters.dtype)))
+    return without_towers(mixture, blend(microphone, filters, trust))
 
 
 def gains_for(presence: Tensor, trust: Tensor) -> Tensor:

@@ -66,6 +66,8 @@ class Solver:
     is_real: bool
     # Whether the source model can find the talker in a few of the bins.
     scouts: bool = False
+    # Whether the caller is shown the channels' health.
+    reports: bool = False
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,14 @@ class Basis:
         peak: Each item's largest value, shaped as scalars.
         lower: L.
         inverse: L⁻¹.
+        restoring: L⁻ᴴ.
         microphones: The filters that give x / peak from x̃, with one source for each channel.
     """
 
     peak: Tensor
     lower: Tensor
     inverse: Tensor
+    restoring: Tensor
     microphones: Tensor
     kernels: Kernels
 
@@ -41,7 +43,7 @@ class Basis:
 
     def restore_filters(self, filters: Tensor) -> Tensor:
         """The filters that do to x / peak what these do to x̃."""
-        return self.kernels.multiply(self.inverse.mH, filters)
+        return self.kernels.multiply(self.restoring, filters)
 
     def restore_mixing(self, mixing: Tensor) -> Tensor:
         """Mixing vectors of x̃ as those of x / peak."""
@@ -68,7 +70,7 @@ def whiten(
     def noise_for(covariance: Tensor) -> Tensor:
         power = kernels.quadratic(covariance, basis.microphones).sum(1, keepdim=True)
         level = _floor(power.clamp_min(0), max(loading, epsilon(power)))
-        return level[..., None] * kernels.multiply(basis.inverse, basis.inverse.mH)
+        return level[..., None] * kernels.multiply(basis.inverse, basis.restoring)
 
     return Mixture.measure(whitened, kernels, is_real, noise_for), basis
 
@@ -88,7 +90,8 @@ def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor, counted: Tensor | Non
     covariance = scaled_covariance(x, kernels, peak, counted)
     floor = _floor(trace(covariance), WHITENING_FLOOR * epsilon(peak))
     lower, inverse = kernels.whitener(covariance + floor[..., None] * identity_like(covariance))
-    return Basis(peak[:, None, None, None, None], lower, inverse, rows_as_filters(lower), kernels)
+    restoring, peak = inverse.mH.contiguous().resolve_conj(), peak[:, None, None, None, None]
+    return Basis(peak, lower, inverse, restoring, rows_as_filters(lower), kernels)
 
 
 def _floor(power: Tensor, share: float) -> Tensor:

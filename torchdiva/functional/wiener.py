@@ -10,10 +10,10 @@ model may give the two gains, m and mκ, itself.
 from collections.abc import Callable
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT, Images
+from torchdiva.functional.algebra import blend
+from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT, Images, split_power
 from torchdiva.functional.mixture import Mixture
 
 # The weight that a mask of one still leaves to the rest: masks are not that sure.
@@ -30,7 +30,6 @@ Judge = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 def refine(
     mixture: Mixture,
     w: Tensor,
-    reference: Tensor,
     listeners: list[Tensor],
     set_goal: Callable[[Weigh, Tensor, Tensor], Goal],
 ) -> list[Tensor]:
@@ -39,8 +38,7 @@ def refine(
     Args:
         mixture: The signals.
         w: FastDIVA's separating vectors.
-        reference: The filter for the microphone at which the presence is judged.
-        listeners: Filters for microphones.
+        listeners: Filters for microphones. The presence is judged at the first.
         set_goal: One of the two functions below. It gets |y|² and |e|².
     """
     images = Images.of(mixture, w)
@@ -51,14 +49,15 @@ def refine(
             return partial(kernels.weighted_correlation, x=mixture.x, weights=gains)
         return partial(kernels.multiply, kernels.covariance(mixture.x, gains))
 
-    goal = set_goal(weigh, *images.split(reference))
+    heard = [images.at(microphone) for microphone in listeners]
+    goal = set_goal(weigh, *split_power(mixture, heard[0], listeners[0]))
 
-    def fit(microphone: Tensor) -> Tensor:
-        correlation = goal(images.at(microphone), microphone)
+    def fit(image: Tensor, microphone: Tensor) -> Tensor:
+        correlation = goal(image, microphone)
         correlation = mixture.kernels.with_neighbours(correlation, NEIGHBOUR_WEIGHT)
         return mixture.kernels.solve(images.covariances, correlation[..., None])[..., 0]
 
-    return [fit(microphone) for microphone in listeners]
+    return list(map(fit, heard, listeners))
 
 
 def blind_goal(
@@ -67,7 +66,7 @@ def blind_goal(
     """m (y + κe), which takes one pass over the data since κ is constant in time."""
     present = weigh(power_ratio(source, rest, mask))
     kappa = leak(source, rest, frames[:, None, None, None])[..., None]
-    return lambda image, whole: present(torch.lerp(image, whole, kappa.to(image.dtype)))
+    return lambda image, whole: present(blend(image, whole, kappa))
 
 
 def judged_goal(weigh: Weigh, source: Tensor, rest: Tensor, *, judge: Judge) -> Goal:

@@ -18,6 +18,7 @@ from torchdiva.kernels import (
     frame_loops,
     matrix_loops,
     memory,
+    network_loops,
     plain,
     survey_loops,
     threads,
@@ -203,6 +204,24 @@ def whitener(matrices: Tensor) -> Tensor:
     operands = matrices[:, None], size, plain.margin(matrices.dtype)
     shape = (batch, 1, bins, 2, size, size)
     return _run_tiled(matrix_loops.whitener, shape, matrices.dtype, *operands).squeeze_(1)
+
+
+def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    below = (spread > 0).int().argmax(1, keepdim=True).clamp_max(spread.shape[1] - 2)
+    weights = spread.gather(1, below + torch.arange(2, device=below.device))
+    signals = one.flatten(0, -3), other.flatten(0, -3)
+    operands = terms.flatten(0, -4), *signals, below[:, 0], weights
+    out = _run(network_loops.modulate, signals[0].shape, one.dtype, len(spread), *operands)
+    return out.view(one.shape)
+
+
+def activate(
+    hidden: Tensor, valid: Tensor, norm: tuple[Tensor, Tensor, float], band_weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, bands, frames, width = hidden.shape
+    sums = hidden.new_empty(batch, frames, width), hidden.new_empty(batch, bands, 1, width)
+    operands = *sums, hidden, valid[:, 0, :, 0], band_weights, *norm
+    return _run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands), *sums
 
 
 def _run(

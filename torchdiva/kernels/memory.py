@@ -7,6 +7,7 @@ the C library hands large blocks back to the system as soon as they are freed.
 import math
 import weakref
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -33,13 +34,18 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def empty_array(shape: Sequence[int], dtype: torch.dtype) -> np.ndarray:
-    size, kind = math.prod(shape) * dtype.itemsize, str(dtype).removeprefix("torch.")
+    size, kind = math.prod(shape) * dtype.itemsize, _for_numpy(dtype)
     if size < MIN_BYTES:
         return np.empty(shape, kind)
     buffer = _take(size)
     array = buffer[:size].view(kind).reshape(shape)
     weakref.finalize(array, _give_back, buffer).atexit = False
     return array
+
+
+@cache
+def _for_numpy(dtype: torch.dtype) -> np.dtype:
+    return np.dtype(str(dtype).removeprefix("torch."))
 
 
 def _take(size: int) -> np.ndarray:

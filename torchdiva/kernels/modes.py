@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_ORDINARY = Tensor, torch.nn.Parameter
+
 
 def is_transforming() -> bool:
     """Within `torch.func` or forward-mode autograd, for which the operators have no rules."""
@@ -22,7 +24,7 @@ def is_cpu_inference(*values: object) -> bool:
     records = torch.is_grad_enabled()
     for x in values:
         if isinstance(x, Tensor) and (
-            type(x) is not Tensor or not x.is_cpu or (records and x.requires_grad)
+            type(x) not in _ORDINARY or not x.is_cpu or (records and x.requires_grad)
         ):
             return False
     return _is_eager()

@@ -8,31 +8,38 @@ survive a fork, and the other cannot be entered from two threads.
 
 import ctypes
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+from numpy import ndarray
 
 # Bytes that a thread must have to go through to be worth waking.
 MIN_WORK_PER_THREAD = 400_000
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _openmp = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if os.name == "posix" else None
+_thread = threading.local()
 
 
 def run(loop: Callable[..., None], jobs: int, *arrays: Any) -> None:
     """Call `loop(first, last, *arrays)` on ranges that together cover `range(jobs)`."""
-    work = sum(getattr(array, "nbytes", 0) for array in arrays)
+    work = sum([array.nbytes for array in arrays if type(array) is ndarray])
     threads = min(torch.get_num_threads(), jobs, work // MIN_WORK_PER_THREAD)
     loop(0, jobs if threads < 2 else 0, *arrays)  # Either way, compiling happens on this thread.
     if threads < 2:
         return
     ranges = iter([(i * jobs // threads, (i + 1) * jobs // threads) for i in range(threads)])
     errors: list[BaseException] = []
+    # Another thread's workers end with it, and their states would pile up.
+    keeps_workers = _openmp is not None and threading.current_thread() is threading.main_thread()
 
     def take_ranges(_: object) -> None:
         try:
+            if keeps_workers:
+                _stay_known_to_python()
             for first, last in ranges:
                 loop(first, last, *arrays)
         except BaseException as error:  # It cannot travel through OpenMP.
@@ -45,3 +52,10 @@ def run(loop: Callable[..., None], jobs: int, *arrays: Any) -> None:
         _openmp(_Task(take_ranges), None, torch.get_num_threads(), 0)
     if errors:
         raise errors[0]
+
+
+def _stay_known_to_python() -> None:
+    """ctypes would build and tear down a worker's interpreter state in every call."""
+    if not hasattr(_thread, "is_known"):
+        ctypes.pythonapi.PyGILState_Ensure()
+        _thread.is_known = True

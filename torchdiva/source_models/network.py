@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchdiva.kernels.network import activate
+
 
 class BandNetwork(nn.Module):
     """Maps (batch, inputs, band, frame) to (batch, outputs, band, frame), and to zero at first.
@@ -21,14 +23,14 @@ class BandNetwork(nn.Module):
         nn.init.zeros_(self.exit.weight)
         nn.init.zeros_(self.exit.bias)
 
-    def forward(self, features: Tensor, valid: Tensor) -> Tensor:
+    def forward(self, features: Tensor, valid: Tensor, fused: bool = False) -> Tensor:
         features = (features * valid).movedim(1, -1).contiguous().movedim(-1, 1)
         # From here on (batch, band, frame, width), in which convolutions on a CPU are fastest.
         hidden, valid = _run(self.entry, features).movedim(1, -1), valid.movedim(1, -1)
-        hidden = hidden + self.position.to(hidden.dtype)
+        hidden = hidden.add_(self.position.to(hidden.dtype))
         for stage in self.stages:
-            hidden = stage(hidden, valid)
-        return _run(self.exit, hidden.relu()).movedim(-1, 1)
+            hidden = stage(hidden, valid, fused)
+        return _run(self.exit, hidden.relu_()).movedim(-1, 1)
 
 
 class _Stage(nn.Module):
@@ -44,25 +46,26 @@ class _Stage(nn.Module):
         self.from_band = nn.Linear(width, width)
         self.from_item = nn.Linear(2 * width, width)
 
-    def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
-        active = _run(self.norm, hidden).mul_(valid).relu_()
+    def forward(self, hidden: Tensor, valid: Tensor, fused: bool) -> Tensor:
+        given = self.norm.weight, self.norm.bias, self.band_weights
+        gains, shifts, band_weights = (value.to(hidden.dtype) for value in given)
+        active, over_bands, over_frames = activate(
+            hidden, valid, (gains, shifts, self.norm.eps), band_weights, fused
+        )
         frames = valid.sum(2, keepdim=True).clamp_min(1)
-        pooled = (active * self.band_weights.to(active.dtype)).mean(1)
-        frame = _run(self.frame, pooled.mT).mT.relu()[:, None] * valid
-        band = _run(self.from_band, active.sum(2, keepdim=True) / frames)
+        frame = _run(self.frame, over_bands.mT / hidden.shape[1]).mT.relu()[:, None] * valid
+        band = _run(self.from_band, over_frames / frames)
         item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
         nearby = _run(self.nearby, active.movedim(-1, 1)).movedim(1, -1)
         return nearby.add_(_run(self.from_frame, frame) + item).add_(band).add_(hidden)
 
 
-def _run(layer: nn.Linear | nn.LayerNorm | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:
+def _run(layer: nn.Linear | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:
     """Without changing the layer even for a moment, since other threads may be using it."""
     if layer.weight.dtype == x.dtype:
         return layer(x)
     weight, bias = (value.to(x.dtype) for value in layer.parameters())
     if isinstance(layer, nn.Linear):
         return functional.linear(x, weight, bias)
-    if isinstance(layer, nn.LayerNorm):
-        return functional.layer_norm(x, layer.normalized_shape, weight, bias, layer.eps)
     convolve = functional.conv1d if isinstance(layer, nn.Conv1d) else functional.conv2d
     return convolve(x, weight, bias, padding=layer.padding, dilation=layer.dilation)

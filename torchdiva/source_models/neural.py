@@ -7,6 +7,7 @@ from torchdiva import checks
 from torchdiva.functional import wiener
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.context import Context
+from torchdiva.kernels.network import modulate
 from torchdiva.source_models.fixed import Speech
 from torchdiva.source_models.network import BandNetwork
 
@@ -78,15 +79,15 @@ class Neural(nn.Module):
         features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)
 
         valid = context.valid.expand(-1, source.shape[1], -1, -1).flatten(0, 1)[:, None]
-        found = network(*self._pooled(features.flatten(0, 1), valid))
+        found = network(*self._pooled(features.flatten(0, 1), valid), context._fused)
         if self.stride > 1:
             found = found.repeat_interleave(self.stride, -1)[..., : source.shape[-1]]
-        terms = found.unflatten(0, source.shape[:2]).unbind(2)
+        terms = found.contiguous().unflatten(0, source.shape[:2]).unbind(2)
 
         def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
-            offset = bands.spread(level - of_source * typical[0] - of_rest * typical[1])
-            offset.addcmul_(bands.spread(of_source), fine[0])
-            return offset.addcmul_(bands.spread(of_rest), fine[1])
+            offset = level - of_source * typical[0] - of_rest * typical[1]
+            parts = torch.stack([offset, of_source, of_rest], 2)
+            return modulate(bands.spread, parts, *fine, context._fused)
 
         return [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
 

@@ -31,7 +31,7 @@ def declare(
 
     def run(*inputs: Any) -> Any:
         if inputs[-1] and inputs[0].is_cpu:
-            return getattr(_fused(), name)(*inputs[:-1])
+            return getattr(load_fused(), name)(*inputs[:-1])
         with precision.full(inputs[0].device):
             result = getattr(plain, name)(*inputs[:-1])
         return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
@@ -77,7 +77,7 @@ def never(*_: Any) -> bool:
 
 
 @cache
-def _fused() -> ModuleType:
+def load_fused() -> ModuleType:
     """Not imported before it is needed, since numba is slow to load."""
     return importlib.import_module("torchdiva.kernels.fused")
 
