@@ -310,7 +310,7 @@ class FastDIVA(nn.Module):
             tolerance=tolerance,
             tuning=settings.PAPER if self._is_published else tuned,
             is_real=not spec.is_complex(),
-            scouts=type(self.source_model) is Speech,
+            scouts=_scouts_for(self.source_model),
         )
 
     def _blocks(self, spec: Tensor, lengths: Tensor | None, size: int) -> Blocks:
@@ -343,6 +343,12 @@ def blind_layer(options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
         # A distant rival takes as long to remove as to extract, and beside WPE that costs little.
         options = options | {"num_iterations": ITERATIONS_FOR_SEVERAL}
     return FastDIVA(**options)
+
+
+def _scouts_for(model: nn.Module) -> settings.Scouts | None:
+    if isinstance(model, Neural) and model.scouts:
+        return settings.NEURAL_SCOUTS
+    return settings.SPEECH_SCOUTS if type(model) is Speech else None
 
 
 def _frames_of_items(spec: Tensor, lengths: Tensor | None) -> Tensor:

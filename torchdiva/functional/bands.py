@@ -14,16 +14,25 @@ class Bands:
 
     Attributes:
         spread: (freq, band), which interpolates from the bands to the bins.
+        num_bins: Those of the whole spectrum.
     """
 
-    def __init__(self, count: int, like: Tensor) -> None:
-        frequency = torch.linspace(0, 1, like.shape[-2], dtype=like.dtype, device=like.device)
+    def __init__(self, count: int, like: Tensor, edges: Tensor | None = None) -> None:
+        """With `edges`, each bin of the signal stands for those from one edge up to the next."""
+        if edges is None:
+            edges = torch.arange(like.shape[-2] + 1, device=like.device)
+        self.num_bins = edges[-1]
+        frequency = middle_bins(edges).to(like.dtype) / (self.num_bins - 1).clamp_min(1)
         place = (frequency / _KNEE).log1p() * ((count - 1) / math.log1p(1 / _KNEE))
         centres = torch.arange(count, device=like.device)[:, None]
         triangles = (1 - (place - centres).abs()).clamp_min(0)
-        self.spread = triangles.mT
-        self._means = triangles / triangles.sum(1, keepdim=True).clamp_min(1e-3)
+        self.spread, weights = triangles.mT, triangles * edges.diff()
+        self._means = weights / weights.sum(1, keepdim=True).clamp_min(1e-3)
 
     def gather(self, bins: Tensor) -> Tensor:
         """(..., freq, frame) to the mean in each band, (..., band, frame)."""
         return self._means @ bins
+
+
+def middle_bins(edges: Tensor) -> Tensor:
+    return (edges[:-1] + edges[1:]) // 2

@@ -27,7 +27,9 @@ class Context:
     share: Tensor
     valid: Tensor
     split: Callable[[], tuple[Tensor, Tensor]]
+    # For the package's own models: the backend, and `Reference.edges`.
     _fused: bool = False
+    _edges: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,13 @@ class Reference:
         filter: The one that gives the microphone.
         spectrum: As in `Context`.
         correlation: Of the mixture with the microphone at unit variance.
+        edges: If the bins are scouts, those of the stretches of bins that they stand for.
     """
 
     filter: Tensor
     spectrum: Tensor
     correlation: Tensor
+    edges: Tensor | None = None
 
     @staticmethod
     def of(mixture: Mixture, microphone: Tensor) -> "Reference":
@@ -63,4 +67,5 @@ def describe(mixture: Mixture, w: Tensor, reference: Reference) -> Context:
         valid=mixture.blocks.valid,
         split=lambda: Images.of(mixture, w).split(reference.filter),
         _fused=mixture.kernels.fused,
+        _edges=reference.edges,
     )

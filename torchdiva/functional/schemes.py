@@ -76,10 +76,12 @@ def scouted(
     mixture: Mixture, reference: Tensor, mask: Tensor | None, starts: Tensor, solver: Solver
 ) -> Result:
     """One source, with the first iterations on a few bins."""
-    problem = _pose(mixture, reference, mask, slice(None))
-    rest = replace(solver, num_iterations=solver.num_iterations - scouting.ITERATIONS)
-    w, spent = _iterate(problem, scouting.fit(problem, starts, solver), rest, mixture.normalize)
-    return w, spent + scouting.ITERATIONS
+    problem, plan = _pose(mixture, reference, mask, slice(None)), solver.scouts
+    assert plan is not None
+    fit = recomputed(scouting.fit) if solver.checkpoint else scouting.fit
+    rest = replace(solver, num_iterations=solver.num_iterations - plan.iterations)
+    w, spent = _iterate(problem, fit(problem, starts, plan, solver), rest, mixture.normalize)
+    return w, spent + plan.iterations
 
 
 SCHEMES = {"symmetric": symmetric, "block_deflation": block_deflation, "deflation": deflation}

@@ -1,8 +1,9 @@
 """Finding the talker in a few of the bins, before all are fitted to them.
 
-`Speech` gives one weight for each frame, from a sum over the bins. An eighth of them estimate that
-sum well enough, if they lie closest where speech is loudest, and each counts for those around it.
-The choice does not depend on the data, or the last bit of the input could change the output.
+`Speech` gives one weight for each frame, from a sum over the bins, and `Neural` works on bands. An
+eighth of the bins estimate either well enough, if they lie closest where speech is loudest, and
+each counts for those around it. The choice does not depend on the data, or the last bit of the
+input could change the output.
 """
 
 from dataclasses import replace
@@ -11,56 +12,58 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import newton, weighting
+from torchdiva.functional.bands import middle_bins
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.settings import SPEECH, Problem, Solver
+from torchdiva.functional.settings import SPEECH, Problem, Scouts, Solver
 from torchdiva.functional.weighting import Weighting
 
 # One bin in so many is a scout, but too few would miss the harmonics of a voice.
 STRIDE, MIN_SCOUTS = 8, 64
 # With fewer bins, there is little to save.
 MIN_BINS = 256
-# `fit` takes the place of so many iterations, of which only the last passes over all bins.
-ITERATIONS = 4
+# A call with fewer iterations takes them all on every bin.
+MIN_ITERATIONS = 4
 
 
 def is_suited(mixture: Mixture, solver: Solver) -> bool:
     """For a call without a mask or a start of its own."""
-    is_default = solver.scouts and solver.tuning == SPEECH and solver.hessian == "measured"
-    is_fixed = solver.tolerance is None and solver.num_iterations >= ITERATIONS
+    is_default = bool(solver.scouts) and solver.tuning == SPEECH and solver.hessian == "measured"
+    is_fixed = solver.tolerance is None and solver.num_iterations >= MIN_ITERATIONS
     return is_default and is_fixed and solver.num_sources == 1 and mixture.x.shape[2] >= MIN_BINS
 
 
-def fit(problem: Problem, start: Tensor, solver: Solver) -> Tensor:
+def fit(problem: Problem, start: Tensor, plan: Scouts, solver: Solver) -> Tensor:
     """Separating vectors of unit variance for all bins."""
-    mixture, (index, scouts) = problem.mixture, _scouts(problem)
-    few, kernels = scouts.mixture, mixture.kernels
-    start = mixture.normalize(start)
-    w = start.index_select(2, index)
-    for _ in range(ITERATIONS - 1):
-        w = _advance(few, newton.measure(scouts, w, solver, with_slope=False), w, solver)
-    power, context = kernels.power(w, few.x), describe(few, w, scouts.reference)
-    weights, rho = weighting.ask(few, power, context, solver.source_model, with_slope=False)
-    found = Weighting.of(mixture, weights, rho)
-
+    mixture, kernels = problem.mixture, problem.mixture.kernels
+    edges, start = _edges(mixture.x), mixture.normalize(start)
+    weights, rho = _scout(problem, edges, start, plan, solver)
     # The weights are the talker's inverse power, which will do for σₜ² until each bin has its own.
     variance = newton.floored(mixture, kernels.mean(weights.reciprocal()), solver)
+    if weights.shape[2] > 1:
+        bins = torch.arange(mixture.x.shape[2], device=edges.device)
+        nearest = torch.searchsorted(edges, bins, right=True) - 1
+        weights, rho, variance = (one.index_select(2, nearest) for one in (weights, rho, variance))
+
+    found = Weighting.of(mixture, weights, rho)
     c_bar = kernels.average(mixture.covariances, variance.reciprocal())
     w = newton.leap(mixture, start, newton.Statistics(c_bar, kernels.average(found.covariances)))
     return _advance(mixture, found, w, solver)
 
 
-def _advance(mixture: Mixture, found: Weighting, w: Tensor, solver: Solver) -> Tensor:
-    return newton.leap(mixture, w, newton.Statistics.of(mixture, found, w, solver))
-
-
-def _scouts(problem: Problem) -> tuple[Tensor, Problem]:
-    """Which bins they are, and the problem in those alone."""
-    mixture, reference, bins = problem.mixture, problem.reference, problem.mixture.x.shape[2]
+def _edges(x: Tensor) -> Tensor:
+    """Scout k stands for the bins from `edges[k]` up to `edges[k + 1]`."""
+    bins = x.shape[2]
     count = max(bins // STRIDE, MIN_SCOUTS)
-    steps = torch.arange(count + 1, device=mixture.x.device)
-    edges = steps + (bins - count) * steps**3 // count**3
-    index = (edges[:-1] + edges[1:]) // 2
+    steps = torch.arange(count + 1, device=x.device)
+    return steps + (bins - count) * steps**3 // count**3
+
+
+def _scout(
+    problem: Problem, edges: Tensor, start: Tensor, plan: Scouts, solver: Solver
+) -> tuple[Tensor, Tensor]:
+    """The weights r and ρₜ, after iterations on the scouts alone."""
+    mixture, reference, index = problem.mixture, problem.reference, middle_bins(edges)
 
     def pick(tensor: Tensor) -> Tensor:
         return tensor.index_select(2, index)
@@ -73,8 +76,18 @@ def _scouts(problem: Problem) -> tuple[Tensor, Problem]:
         covariance=pick(mixture.covariance),
         towers=None,
     )
-    # `Speech` raises the spectrum to the power of 0.8, which leaves each scout's width.
-    widths = edges.diff()[:, None].to(reference.spectrum.dtype) ** 1.25
-    spectrum = pick(reference.spectrum) * widths
-    heard = Reference(pick(reference.filter), spectrum, pick(reference.correlation))
-    return index, Problem(few, heard, None)
+    heard = Reference(
+        pick(reference.filter), pick(reference.spectrum), pick(reference.correlation), edges
+    )
+    scouts, w = Problem(few, heard, None), pick(start)
+    for _ in range(plan.iterations - 1):
+        if plan.leap:
+            w = _advance(few, newton.measure(scouts, w, solver, with_slope=False), w, solver)
+        else:
+            w = few.normalize(newton.update(scouts, w, solver, jointly=False))
+    power, context = few.kernels.power(w, few.x), describe(few, w, scouts.reference)
+    return weighting.ask(few, power, context, solver.source_model, with_slope=False)
+
+
+def _advance(mixture: Mixture, found: Weighting, w: Tensor, solver: Solver) -> Tensor:
+    return newton.leap(mixture, w, newton.Statistics.of(mixture, found, w, solver))

@@ -49,6 +49,24 @@ DRY_SPEECH = replace(SPEECH, block_frames=96, is_dry=True)
 
 
 @dataclass(frozen=True)
+class Scouts:
+    """How a source model is used on a few of the bins.
+
+    Attributes:
+        iterations: How often it is asked there. Only its last answer is applied to all bins.
+        leap: Whether the scouts take twice the steps of an update.
+    """
+
+    iterations: int
+    leap: bool
+
+
+SPEECH_SCOUTS = Scouts(iterations=4, leap=True)
+# A network keeps the pace that it was trained at, and has an iteration left to see every bin.
+NEURAL_SCOUTS = Scouts(iterations=3, leap=False)
+
+
+@dataclass(frozen=True)
 class Solver:
     """The settings of one call. `FastDIVA` describes them."""
 
@@ -64,8 +82,8 @@ class Solver:
     tolerance: float | None
     tuning: Tuning
     is_real: bool
-    # Whether the source model can find the talker in a few of the bins.
-    scouts: bool = False
+    # None unless the source model can find the talker in a few of the bins.
+    scouts: Scouts | None = None
     # Whether the caller is shown the channels' health.
     reports: bool = False
 

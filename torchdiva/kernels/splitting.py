@@ -10,6 +10,8 @@ from torchdiva.kernels import memory, modes
 # A pass copies what it reads, so it takes a large signal in parts. A small one is not worth the
 # further operations.
 LARGE_BYTES, PARTS = 16 << 20, 4
+# On a CPU operations are cheap beside memory, so a part is as small as the last cache holds.
+CACHED_BYTES = 3 << 20
 
 
 def is_valid(edges: Tensor, num_frames: int) -> Tensor:
@@ -60,7 +62,8 @@ def count_parts(x: Tensor, copies: int = 1) -> int:
     size = copies * x.numel() * x.itemsize
     if size < LARGE_BYTES:
         return 1
-    return max(min(PARTS * copies, PARTS * size // LARGE_BYTES, x.shape[2] // 2), 1)
+    parts = size // CACHED_BYTES if x.is_cpu else min(PARTS * copies, PARTS * size // LARGE_BYTES)
+    return max(min(parts, x.shape[2] // 2), 1)
 
 
 def in_parts(

@@ -32,18 +32,29 @@ class Neural(nn.Module):
         width: Their features for each band and frame.
         depth: The stages of the network in the iterations. The other, run once, has twice as many.
         stride: The networks take so many frames as one. 3 suits a dereverberating front end.
+        scouts: Whether the first three iterations may show it only an eighth of the bins, as they
+            do `Speech`. That saves a quarter of the time.
     """
 
-    stride = 1  # For modules that were pickled without it.
+    # For modules that were pickled without them.
+    stride = 1
+    scouts = False
 
     def __init__(
-        self, *, bands: int = 40, width: int = 24, depth: int = 2, stride: int = 1
+        self,
+        *,
+        bands: int = 40,
+        width: int = 24,
+        depth: int = 2,
+        stride: int = 1,
+        scouts: bool = False,
     ) -> None:
         super().__init__()
         self.bands = checks.integer("bands", bands, 2)
         self.width = checks.integer("width", width, 1)
         self.depth = checks.integer("depth", depth, 1)
         self.stride = checks.integer("stride", stride, 1)
+        self.scouts = bool(scouts)
         self.prior = Speech()
         self.weigher = BandNetwork(_FEATURES, 3, bands, width, depth)
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)
@@ -70,10 +81,10 @@ class Neural(nn.Module):
         self, network: BandNetwork, powers: Pair, fine: Pair, context: Context
     ) -> list[Tensor]:
         """Each is a level for the band, plus shares of both powers' detail within the band."""
-        source, bands = powers[0], Bands(self.bands, powers[0])
+        source, bands = powers[0], Bands(self.bands, powers[0], context._edges)
         typical = [bands.gather(level) for level in fine]
         mean = _levels((bands.gather(powers[0]), bands.gather(powers[1])))
-        spectrum = (bands.gather(context.spectrum) * source.shape[-2] + _FLOOR**2).log() / 3
+        spectrum = (bands.gather(context.spectrum) * bands.num_bins + _FLOOR**2).log() / 3
         ratio = bands.gather((fine[0] - fine[1]).sigmoid_()) * 4 - 2
         levels = [level / 2 + 1 for level in (*typical, *mean)]
         features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)

@@ -9,8 +9,9 @@ import torch
 from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
-# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`. What needs none is still 1.
-FORMAT_VERSION = 2
+# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, and 3 its `scouts`. A file
+# gets the lowest that it needs.
+FORMAT_VERSION = 3
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
 PRETRAINED = Path(__file__).with_name("pretrained.pt")
@@ -20,7 +21,8 @@ _LAYER_SETTINGS = (
     "num_sources", "num_blocks", "num_iterations", "scheme", "ref_channel", "hessian", "refine",
     "scaling",
 )  # fmt: skip
-_MODEL_SETTINGS = {1: ("bands", "width", "depth"), 2: ("bands", "width", "depth", "stride")}
+# With the version that added each.
+_MODEL_SETTINGS = {"bands": 1, "width": 1, "depth": 1, "stride": 2, "scouts": 3}
 
 
 class Stored(NamedTuple):
@@ -52,14 +54,18 @@ def is_storable(layer: object) -> bool:
 def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
     layer, model = stored.layer, stored.layer.source_model
-    version = 2 if stored.options() or model.stride != 1 else 1
+    version = 3 if model.scouts else 2 if stored.options() or model.stride != 1 else 1
     return {
         "format_version": version,
         "sample_rate": stored.sample_rate,
         "dereverberate": stored.dereverberate,
         "layer_rate": stored.layer_rate,
         "layer": {name: getattr(layer, name) for name in _LAYER_SETTINGS},
-        "model": {name: getattr(model, name) for name in _MODEL_SETTINGS[version]},
+        "model": {
+            name: getattr(model, name)
+            for name, since in _MODEL_SETTINGS.items()
+            if since <= version
+        },
         "weights": {name: value.cpu() for name, value in model.state_dict().items()},
     }
 
