@@ -126,6 +126,7 @@ def test_a_large_signal_is_taken_in_parts_to_the_same_end(monkeypatch, guided):
     options = {"activity": torch.arange(4000) < torch.tensor([[3000], [1500]])} if guided else {}
     expected = output_and_gradient(front_end, talkers(), **options)
     monkeypatch.setattr(splitting, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(splitting, "CACHED_BYTES", 20000)
     found = output_and_gradient(front_end, talkers(), **options)
     assert max(map(relative_error, found, expected)) < 1e-4
 

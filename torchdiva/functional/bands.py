@@ -13,7 +13,7 @@ class Bands:
     """Triangular, mel-like bands that sum to one in every bin, for any number of bins.
 
     Attributes:
-        spread: (freq, band), which interpolates from the bands to the bins.
+        triangles: Each band's share in each bin, (freq, band).
         num_bins: Those of the whole spectrum.
     """
 
@@ -26,12 +26,16 @@ class Bands:
         place = (frequency / _KNEE).log1p() * ((count - 1) / math.log1p(1 / _KNEE))
         centres = torch.arange(count, device=like.device)[:, None]
         triangles = (1 - (place - centres).abs()).clamp_min(0)
-        self.spread, weights = triangles.mT, triangles * edges.diff()
+        self.triangles, weights = triangles.mT, triangles * edges.diff()
         self._means = weights / weights.sum(1, keepdim=True).clamp_min(1e-3)
 
     def gather(self, bins: Tensor) -> Tensor:
         """(..., freq, frame) to the mean in each band, (..., band, frame)."""
         return self._means @ bins
+
+    def spread(self, bands: Tensor) -> Tensor:
+        """(..., band, frame) to (..., freq, frame), by interpolation."""
+        return self.triangles @ bands
 
 
 def middle_bins(edges: Tensor) -> Tensor:

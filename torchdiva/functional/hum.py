@@ -68,8 +68,9 @@ class Hum:
     def is_found(self) -> Tensor:
         return self.near.flatten(1).any(1)
 
-    def apply(self, x: Tensor) -> Tensor:
-        low, high = x.tensor_split([self.near.shape[1]], 2)
+    def remove_from(self, x: Tensor) -> Tensor:
+        """In place, since most of the bins stay as they are."""
+        low = x[:, :, : self.near.shape[1]]
         courses, near = self.courses.to(x.dtype), self.near[..., None]
         fitted = (courses * self.counted).conj()
         gram = (fitted @ courses.mT)[:, None] * (near & near.mT)
@@ -77,7 +78,8 @@ class Hum:
         known = torch.where(self.counted[:, None], low, 0)
         cross = (known @ fitted.mT[:, None]).permute(0, 2, 3, 1) * near
         amounts = self.kernels.solve(gram[:, None, :, None], cross[:, None, :, None])[:, 0, :, 0]
-        return torch.cat([low - amounts.permute(0, 3, 1, 2) @ courses[:, None], high], 2)
+        low.sub_(amounts.permute(0, 3, 1, 2) @ courses[:, None])
+        return x
 
 
 def _find_tones(sums: Tensor, counted: Tensor, hold: int) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,8 @@ from torchdiva.functional.health import Health
 from torchdiva.functional.hum import Hum
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
-from torchdiva.kernels import splitting
+from torchdiva.kernels import modes
+from torchdiva.kernels.splitting import Splitter
 
 # Within so many frames, a gap is filled from the channels that work all through them.
 STRETCH_FRAMES = 64
@@ -40,15 +41,21 @@ class Repair:
     hum: Hum | None = None
 
     def apply(self, x: Tensor) -> Tensor:
-        x = self.fill(x)
-        return x if self.hum is None else self.hum.apply(x)
+        return self.without_hum(self.fill(x), x)
+
+    def without_hum(self, filled: Tensor, x: Tensor) -> Tensor:
+        """From x once it is `filled`, which is overwritten if it is a copy."""
+        if self.hum is None:
+            return filled
+        return self.hum.remove_from(filled.clone() if filled is x else filled)
 
     def fill(self, x: Tensor) -> Tensor:
         dead = ~self.health.live[:, :, None, None]
         if self.predictors is None:
             return x if self.kernels.is_surely_none(dead) else torch.where(dead, 0, x)
         predicted = self.kernels.project(self.predictors.to(x.dtype), x)
-        return torch.where(self.health.faulty[:, :, None] | dead, predicted, x)
+        out = predicted if modes.is_cpu_inference(predicted) else None  # New pages are slow.
+        return torch.where(self.health.faulty[:, :, None] | dead, predicted, x, out=out)
 
 
 def mend(
@@ -56,17 +63,16 @@ def mend(
 ) -> tuple[Tensor, Repair]:
     """x as it is once mended, and the map that does so, whose `health` may count fewer frames."""
     repair = _filling(x, health, kernels, peak)
-    x = repair.fill(x)
-    if x.shape[2] < MIN_BINS:
-        return x, repair
-    hum = Hum.of(x, peak, health, kernels, block_frames)
+    filled = repair.fill(x)
+    hum = None if x.shape[2] < MIN_BINS else Hum.of(filled, peak, health, kernels, block_frames)
     if hum is None:
-        return x, repair
+        return filled, repair
     # In the frames that reach past an end, a tone is not steady, and what stays of it is a click.
     frames = torch.arange(x.shape[-1], device=x.device)
     is_inner = (frames >= END_FRAMES) & (frames < kernels.blocks.lengths[:, None] - END_FRAMES)
     health = replace(health, counted=health.counted & (is_inner | ~hum.is_found[:, None]))
-    return hum.apply(x), replace(repair, health=health, hum=hum)
+    repair = replace(repair, health=health, hum=hum)
+    return repair.without_hum(filled, x), repair
 
 
 def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repair:
@@ -75,7 +81,7 @@ def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repai
     covariance = scaled_covariance(x, kernels, peak, health.counted & ~health.faulty.any(1))
     stretches = Blocks.by_size(kernels.blocks.lengths, x, STRETCH_FRAMES)
     kernels = replace(kernels, blocks=stretches)
-    fails = splitting.split(health.faulty[:, :, None], stretches.edges, stretches.capacity).any(-1)
+    fails = Splitter(stretches.edges, stretches.capacity)(health.faulty[:, :, None]).any(-1)
     known = (health.live[:, None, None] & ~fails)[:, None]
     return Repair(health, _predictors(covariance, known, health.live, kernels), kernels)
 

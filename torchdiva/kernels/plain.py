@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdiva.kernels import linalg
-from torchdiva.kernels.splitting import count_parts, in_parts, is_valid, joiner, locate, splitter
+from torchdiva.kernels.splitting import Splitter, count_parts, in_parts, is_valid, joiner, locate
 from torchdiva.kernels.stacking import Delays
 
 
@@ -77,7 +77,7 @@ def take_bins(x: Tensor, index: Tensor) -> Tensor:
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx for every frame, with the filter of the frame's block."""
-    y = in_parts(_projector(edges, capacity, x), x, filters.conj_physical())
+    y = in_parts(_projector(edges, capacity, x, filters), x, filters.conj_physical())
     if y._is_view():  # autograd would let nobody change it in place.
         y = y.clone(memory_format=torch.contiguous_format)
     return y.masked_fill_(~is_valid(edges, x.shape[-1]), 0)
@@ -96,28 +96,33 @@ def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
 
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Σ x y* over each block, shaped as filters."""
-    split = splitter(edges, capacity, x.shape[-1])
-    return in_parts(lambda x, y: (split(y.conj_physical()) @ split(x).mT).movedim(3, 1), x, y)
+    split = Splitter(edges, capacity)
+
+    def measure(x: Tensor, y: Tensor) -> Tensor:
+        return (split(y.conj_physical()) @ split.loosely(x).mT).movedim(3, 1)
+
+    return split.without_padding(in_parts(measure, x, y))
 
 
 def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Σ over each block of a real signal, (batch, source, freq, block)."""
-    return splitter(edges, capacity, signal.shape[-1])(signal).sum(-1).movedim(3, 1)
+    return Splitter(edges, capacity)(signal).sum(-1).movedim(3, 1)
 
 
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Ê[r x xᴴ] over each block, for real weights r of shape (batch, source, freq or 1, frame)."""
-    split, sources = splitter(edges, capacity, x.shape[-1]), weights.shape[1]
+    split, sources = Splitter(edges, capacity), weights.shape[1]
     weights = split(weights) / frames_in(edges).movedim(3, 2)
 
     def measure(x: Tensor, gains: Tensor) -> Tensor:
-        blocks = split(x)
+        blocks = split.loosely(x)
         parts = gains[:, 0, ..., None, :, :] * torch.view_as_real(blocks)[..., None, :, :, :]
         transposed = torch.view_as_complex(parts).flatten(3, 4) @ blocks.mT
         return transposed.unflatten(3, (sources, -1)).movedim(3, 1).mT
 
     # The sign conjugates x in the pass that weights it.
-    return in_parts(measure, x, torch.stack([weights, -weights], -1)[:, None], copies=sources)
+    gains = torch.stack([weights, -weights], -1)[:, None]
+    return split.without_padding(in_parts(measure, x, gains, copies=sources))
 
 
 def covariance_backward(
@@ -137,14 +142,15 @@ def weighted_correlation(
     filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
 ) -> Tensor:
     """Ê[r x xᴴ] w, without the matrices. The weights are as for `covariance`, for every bin."""
-    split = splitter(edges, capacity, x.shape[-1])
+    split = Splitter(edges, capacity)
 
     def measure(x: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
-        blocks = split(x)
+        blocks = split.loosely(x)
         outputs = (rows.movedim(1, 3) @ blocks).conj_physical() * split(weights)
         return (outputs @ blocks.mT).movedim(3, 1)
 
-    return in_parts(measure, x, weights, filters.conj_physical() / frames_in(edges))
+    rows = filters.conj_physical() / frames_in(edges)
+    return split.without_padding(in_parts(measure, x, weights, rows))
 
 
 def weighted_correlation_backward(
@@ -235,8 +241,8 @@ def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> 
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     """Σₜ cₜAᵗ, with one block, for real coefficients of shape (batch, source, freq, block)."""
-    sums = coefficients[..., None, :].to(matrices.dtype) @ matrices.flatten(4)
-    return sums.unflatten(4, matrices.shape[4:])
+    sums = coefficients[..., None, :] @ torch.view_as_real(matrices.resolve_conj()).flatten(4)
+    return torch.view_as_complex(sums.unflatten(4, (*matrices.shape[4:], 2)))
 
 
 def add_scaled(matrices: Tensor, coefficients: Tensor, others: Tensor) -> Tensor:
@@ -260,7 +266,7 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
 def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """xᴴA⁻¹x for every frame, with the positive definite matrix of the frame's block."""
     rows = linalg.invert_lower(_factor(matrices)).movedim(4, 2).flatten(1, 2)
-    apply, sources = _projector(edges, capacity, x), matrices.shape[1]
+    apply, sources = _projector(edges, capacity, x, rows), matrices.shape[1]
 
     def measure(x: Tensor, rows: Tensor) -> Tensor:
         return _squared(apply(x, rows)).unflatten(1, (sources, -1)).sum(2)
@@ -330,14 +336,16 @@ def _inverse_norm(columns: Tensor) -> Tensor:
     return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
 
 
-def _projector(edges: Tensor, capacity: int, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+def _projector(
+    edges: Tensor, capacity: int, x: Tensor, rows: Tensor
+) -> Callable[[Tensor, Tensor], Tensor]:
     """From x and conjugate filters to their outputs, with anything in the padding."""
     if edges.shape[1] == 2:
         return lambda x, rows: (rows[:, :, :, 0].transpose(1, 2) @ x.transpose(1, 2)).transpose(
             1, 2
         )
-    split, join = (make(edges, capacity, x.shape[-1]) for make in (splitter, joiner))
-    return lambda x, rows: join(rows.movedim(1, 3) @ split(x))
+    split, join = Splitter(edges, capacity), joiner(edges, capacity, x.shape[-1], rows.shape[1])
+    return lambda x, rows: join(rows.movedim(1, 3) @ split.loosely(x))
 
 
 def _factor(matrices: Tensor) -> Tensor:

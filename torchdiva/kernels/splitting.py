@@ -11,7 +11,7 @@ from torchdiva.kernels import memory, modes
 # further operations.
 LARGE_BYTES, PARTS = 16 << 20, 4
 # On a CPU operations are cheap beside memory, so a part is as small as the last cache holds.
-CACHED_BYTES = 3 << 20
+CACHED_BYTES = 5 << 20
 
 
 def is_valid(edges: Tensor, num_frames: int) -> Tensor:
@@ -19,33 +19,41 @@ def is_valid(edges: Tensor, num_frames: int) -> Tensor:
     return torch.arange(num_frames, device=edges.device) < edges[:, -1, None, None, None]
 
 
-def splitter(edges: Tensor, capacity: int, num_frames: int) -> Callable[[Tensor], Tensor]:
-    """From a signal to (batch, freq, block, channel, capacity), with zeros to fill each block."""
-    frames = edges[:, :-1, None] + torch.arange(capacity, device=edges.device)
-    outside = (frames >= edges[:, 1:, None])[:, None, :, None]
-    index = frames.clamp_max(num_frames - 1)[:, None, :, None]
+class Splitter:
+    """Between a signal and its blocks, (batch, freq, block, channel, capacity)."""
 
-    def split(x: Tensor) -> Tensor:
+    def __init__(self, edges: Tensor, capacity: int) -> None:
+        edges = edges[:, None, :, None, None]
+        frames = edges[:, :, :-1] + torch.arange(capacity, device=edges.device)
+        self._outside, self._lengths = frames >= edges[:, :, 1:], edges[:, 0, -1, 0, 0]
+        self._index = frames.masked_fill_(self._outside, 0)
+
+    def loosely(self, x: Tensor) -> Tensor:
+        """Each block is filled up with the first frame, which saves a pass over the copy."""
         batch, channels, bins, _ = x.shape
-        source = x.resolve_conj().transpose(1, 2)[:, :, None].expand(-1, -1, index.shape[2], -1, -1)
-        blocks = source.gather(-1, index.expand(batch, bins, -1, channels, -1))
-        return blocks.masked_fill_(outside, 0)
+        source = x.resolve_conj().transpose(1, 2)[:, :, None]
+        source = source.expand(-1, -1, self._index.shape[2], -1, -1)
+        return source.gather(-1, self._index.expand(batch, bins, -1, channels, -1))
 
-    return split
+    def __call__(self, x: Tensor) -> Tensor:
+        """Each block is filled up with zeros."""
+        return self.loosely(x).masked_fill_(self._outside, 0)
+
+    def without_padding(self, sums: Tensor) -> Tensor:
+        """Sums over `loosely` split frames, with zeros where even the first is padding."""
+        is_empty = (self._lengths == 0).view(-1, *[1] * (sums.ndim - 1))
+        return sums.masked_fill_(is_empty, 0)
 
 
-def split(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
-    return splitter(edges, capacity, x.shape[-1])(x)
-
-
-def joiner(edges: Tensor, capacity: int, num_frames: int) -> Callable[[Tensor], Tensor]:
-    """What undoes `split`, except in the padding."""
+def joiner(edges: Tensor, capacity: int, num_frames: int, rows: int) -> Callable[[Tensor], Tensor]:
+    """What undoes a split of so many rows, except in the padding."""
     block, offset = locate(edges, num_frames)
-    index = offset.clamp_max(capacity - 1).add_(block, alpha=capacity)[:, None, None]
+    places = offset.clamp_max(capacity - 1).add_(block, alpha=rows * capacity)[:, None, None]
+    index = places + torch.arange(0, rows * capacity, capacity, device=edges.device)[:, None, None]
 
     def join(blocks: Tensor) -> Tensor:
-        _, bins, _, rows, _ = blocks.shape
-        return blocks.movedim(3, 1).flatten(3).gather(-1, index.expand(-1, rows, bins, -1))
+        source = blocks.flatten(2)[:, None].expand(-1, rows, -1, -1)
+        return source.gather(-1, index.expand(-1, -1, blocks.shape[1], -1))
 
     return join
 

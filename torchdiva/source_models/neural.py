@@ -98,7 +98,7 @@ class Neural(nn.Module):
         def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
             offset = level - of_source * typical[0] - of_rest * typical[1]
             parts = torch.stack([offset, of_source, of_rest], 2)
-            return modulate(bands.spread, parts, *fine, context._fused)
+            return modulate(bands.triangles, parts, *fine, context._fused)
 
         return [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
 

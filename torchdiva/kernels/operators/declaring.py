@@ -61,7 +61,8 @@ def declare(
         torch.library.register_autograd(qualified, differentiate, setup_context=remember)
     operator = getattr(torch.ops.torchdiva, name).default
     methods = {"forward": staticmethod(record), "backward": staticmethod(differentiate)}
-    recorded = operator if backward is None else type(name, (Function,), methods).apply
+    function: Any = type(name, (Function,), methods)
+    recorded = operator if backward is None else function.apply
 
     def call(*inputs: Any) -> Any:
         """On a small input, the way through the dispatcher takes longer than the loop."""
