@@ -7,7 +7,7 @@ it stays off for as long as any thread is inside, and the last one to leave puts
 import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -24,7 +24,8 @@ class FullPrecision:
     _undo: Callable[[], None] | None = None
 
     def __init__(self, device: torch.device) -> None:
-        self._autocast = torch.autocast(device.type, enabled=False)
+        is_on = torch.is_autocast_enabled(device.type)
+        self._autocast: Any = torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
     def __enter__(self) -> None:
         self._autocast.__enter__()

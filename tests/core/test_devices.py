@@ -102,8 +102,8 @@ def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
 
 def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
-    assert short < 1800
-    assert long < 2000
+    assert short < 1700
+    assert long < 1900
 
 
 @pytest.mark.parametrize(

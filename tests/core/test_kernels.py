@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from tests.signals import every_backend, noise, relative_error, uniform
-from torchdiva.kernels import memory, operators, threads
+from torchdiva.functional.bands import Bands
+from torchdiva.kernels import memory, network, operators, threads
 
 # Blocks that are empty, shorter than a vector and longer than a chunk, and an item with no frames.
 RAGGED = [[0, 3, 3, 300], [0, 8, 25, 41], [0, 0, 0, 0]]
@@ -146,6 +147,42 @@ def test_first_and_second_derivatives(name, backend):
     inputs = with_gradients(arguments(name, torch.complex128, SMALL))
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
+
+
+@every_backend
+@pytest.mark.parametrize(
+    ("name", "signals"),
+    [
+        ("covariance", [0, 1]),
+        ("weighted_correlation", [1, 2]),
+        ("correlate", [0, 1]),
+        ("glide", [1]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_padding_may_hold_anything(name, signals, backend):
+    inputs = list(arguments(name, torch.complex64, RAGGED))
+    expected = operator(name)(*inputs, backend == "fused")
+    is_padding = torch.arange(300) >= torch.tensor(RAGGED)[:, -1, None, None, None]
+    for i in signals:
+        inputs[i] = inputs[i].masked_fill(is_padding, torch.nan)
+    assert torch.equal(operator(name)(*inputs, backend == "fused"), expected)
+
+
+@pytest.mark.parametrize("width", [1, 16, 24, 41])
+def test_the_fused_activation_equals_torch(width):
+    hidden = 50 + noise(2, 5, 19, width, dtype=torch.float32)
+    valid = (torch.arange(19) < torch.tensor([[19], [7]]))[:, None, :, None]
+    inputs = hidden, valid, (*(uniform(2, width) - 0.3), 1e-5), uniform(5, 1, width)
+    found, expected = (network.activate(*inputs, fused) for fused in (True, False))
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("bands", "bins"), [(2, 1), (40, 9), (7, 129)])
+def test_the_fused_modulation_equals_torch(bands, bins):
+    one, other = uniform(2, 3, 2, bins, 21)
+    inputs = Bands(bands, one).triangles, uniform(3, 2, 3, bands, 21) - 0.5, one, other
+    torch.testing.assert_close(*(network.modulate(*inputs, fused) for fused in (True, False)))
 
 
 @pytest.fixture

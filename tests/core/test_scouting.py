@@ -15,9 +15,10 @@ from tests.signals import (
     output_and_gradient,
     relative_error,
 )
-from torchdiva import FastDIVA
+from torchdiva import FastDIVA, FrontEnd
 from torchdiva.functional import scouting
-from torchdiva.source_models import Laplace
+from torchdiva.functional.bands import Bands
+from torchdiva.source_models import Laplace, Neural
 
 BINS = scouting.MIN_BINS + 1
 
@@ -35,9 +36,17 @@ def on_all_bins(monkeypatch, layer, *inputs):
         return layer(*inputs)
 
 
-def test_it_does_as_well_as_iterating_on_all_bins(monkeypatch):
+def trained(**options):
+    return FrontEnd.pretrained(**options).layer.requires_grad_(False)
+
+
+blind_and_trained = pytest.mark.parametrize("make", [FastDIVA, trained], ids=["blind", "trained"])
+
+
+@blind_and_trained
+def test_it_does_as_well_as_iterating_on_all_bins(monkeypatch, make):
     spec, talker = talker_in_noise()
-    found, slowly = FastDIVA()(spec), on_all_bins(monkeypatch, FastDIVA(), spec)
+    found, slowly = make()(spec), on_all_bins(monkeypatch, make(), spec)
     assert not torch.equal(found, slowly)
     assert relative_error(found, talker) < 1.05 * relative_error(slowly, talker)
     assert relative_error(found, talker) < relative_error(spec[:1], talker) / 2
@@ -55,9 +64,16 @@ def test_further_iterations_reach_the_same_point(monkeypatch):
         FastDIVA(2, 2, 4),
         FastDIVA(num_iterations=3),
         FastDIVA(source_model=Laplace()),
+        FastDIVA(source_model=Neural()),
         FastDIVA.published(),
     ],
-    ids=["two sources", "few iterations", "another model", "published"],
+    ids=[
+        "two sources",
+        "few iterations",
+        "another model",
+        "a network that is not told to",
+        "published",
+    ],
 )
 def test_other_settings_use_all_bins(monkeypatch, layer):
     spec, _ = talker_in_noise(40)
@@ -79,22 +95,41 @@ AWKWARD = {
 
 
 @main_backend_first
+@blind_and_trained
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_input_stays_finite_and_bounded(case, backend):
+def test_awkward_input_stays_finite_and_bounded(case, make, backend):
     spec = AWKWARD[case](talker_in_noise(60)[0])
-    output, gradient = output_and_gradient(FastDIVA(backend=backend), spec)
+    output, gradient = output_and_gradient(make(backend=backend), spec)
     assert gradient.isfinite().all()
     assert output.norm() <= 1.5 * spec[0].norm()
 
 
 @every_backend
-def test_padding_scale_and_zero_channels_change_nothing(backend):
-    layer, (spec, _) = FastDIVA(backend=backend), talker_in_noise(100)
+@blind_and_trained
+def test_padding_scale_and_zero_channels_change_nothing(make, backend):
+    layer, (spec, _) = make(backend=backend), talker_in_noise(100)
     assert_as_if_alone(layer, [spec, spec[..., :57]], float("nan"))
-    expected = FastDIVA()(spec)
+    expected = make()(spec)
     for gain in (1e-18, 1e28):
         assert relative_error(layer(gain * spec) * (1 / gain), expected) < 1e-3
     assert relative_error(layer(pad(spec, (0, 0, 0, 0, 0, 2))), expected) < 1e-3
+
+
+def test_bands_of_scouts_are_those_of_all_bins():
+    level, edges = torch.linspace(1, 2, 1025)[:, None], scouting._edges(torch.empty(1, 1, 1025))
+    few = level[(edges[:-1] + edges[1:]) // 2]
+    assert relative_error(Bands(40, few, edges).gather(few), Bands(40, level).gather(level)) < 2e-3
+
+
+def test_checkpointing_keeps_less_and_gives_the_same_gradient():
+    spec, layers = talker_in_noise(40)[0], [trained(checkpoint=flag) for flag in (True, False)]
+    assert bytes_kept(layers[0], spec) < bytes_kept(layers[1], spec) * 0.6
+    assert relative_error(*(output_and_gradient(layer, spec)[1] for layer in layers)) < 1e-5
+
+
+def test_the_gradient_through_a_network_is_exact():
+    spec = mixture(2, BINS, 12, torch.complex128).requires_grad_()
+    assert torch.autograd.gradcheck(trained(), spec, eps=1e-8, atol=1e-4, fast_mode=True)
 
 
 def test_the_gradient_is_exact():

@@ -247,8 +247,10 @@ def _run_tiled(
 def _array(value: Any) -> Any:
     if not isinstance(value, Tensor):
         return value
-    is_lazy = value.is_conj() or value.is_neg() or (value.requires_grad and torch.is_grad_enabled())
-    return np.ascontiguousarray(value.numpy(force=True) if is_lazy else value.numpy())
+    value = value.contiguous()
+    if value.is_conj() or value.is_neg() or (value.requires_grad and torch.is_grad_enabled()):
+        return value.numpy(force=True)
+    return value.numpy()
 
 
 def _rows(value: Any) -> Any:
