@@ -47,7 +47,9 @@ class Repair:
         """From x once it is `filled`, which is overwritten if it is a copy."""
         if self.hum is None:
             return filled
-        return self.hum.remove_from(filled.clone() if filled is x else filled)
+        # Unlike the operators' derivatives, torch's own keep what the hum was found in.
+        is_needed = filled is x or modes.is_transforming()
+        return self.hum.remove_from(filled.clone() if is_needed else filled)
 
     def fill(self, x: Tensor) -> Tensor:
         dead = ~self.health.live[:, :, None, None]
