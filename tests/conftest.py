@@ -1,18 +1,34 @@
 import os
 import random
+import re
 from collections import defaultdict
 
 import pytest
-import torch
 
-# Parallel test workers share the cores, and OpenMP threads that wait for a core are very slow.
-if "PYTEST_XDIST_WORKER" in os.environ:
+WIDE_FILE = re.compile(r"^pytestmark = \[?pytest.mark.wide", re.MULTILINE)
+
+# The workers of a parallel run share the cores, and OpenMP threads that wait for one are very slow.
+if WORKER := os.environ.get("PYTEST_XDIST_WORKER"):
+    import torch
+
     torch.set_num_threads(1)
 
 
+def pytest_ignore_collect(collection_path, config):
+    """The quick run does not even import the wide files, whose libraries take most of a minute."""
+    if collection_path.suffix != ".py":
+        return None
+    if not collection_path.name.startswith("test_"):
+        return True
+    is_wide = WIDE_FILE.search(collection_path.read_text(encoding="utf-8"))
+    return (is_wide and config.option.markexpr.endswith("and not wide")) or None
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Of a test that is `sampled(count)`, all but so many cases become wide, always the same."""
+    if config.option.markexpr == "wide":  # A slow test stays slow in a wide file.
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     tests = defaultdict(list)
     for item in items:
         if item.get_closest_marker("sampled") and not item.get_closest_marker("wide"):
@@ -28,7 +44,17 @@ def pytest_collection_modifyitems(items):
 def cache(tmp_path_factory):
     """One bank of rooms for all tests and workers, away from the user's own."""
     base = tmp_path_factory.getbasetemp()
-    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    base = base.parent if WORKER else base
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(base))
         yield base / "torchdiva"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_of_the_compiling():
+    """Each worker compiles some of the loops, and finds the others in the cache."""
+    if WORKER:
+        from tests.operands import ALL, SMALL, arguments, operator
+
+        for name in ALL[int(WORKER[2:]) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]:
+            operator(name)(*arguments(name, torch.complex64, SMALL), True)

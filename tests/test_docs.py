@@ -16,6 +16,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.wide
 def test_examples_run_and_stay_finite(page):
     names = {}
     exec("\n".join(examples(page)), names)

@@ -107,6 +107,7 @@ def test_files_joined_with_cat_are_refused(read):
 
 @pytest.mark.parametrize("size", ["wrapped", 0, 6000, SOX, FFMPEG])
 @pytest.mark.parametrize("metadata", [LIST, pytest.param(b"", marks=WIDE)], ids=["LIST", "bare"])
+@pytest.mark.wide
 def test_a_file_of_over_4_gib_is_read_to_its_end(tmp_path, size, metadata):
     frames = 14 * 3600 * RATE
     header, samples = wav(6 * frames % 2**32 if size == "wrapped" else size)

@@ -9,6 +9,8 @@ from torchdiva.cli import main
 from torchdiva.demo import comparison
 from torchdiva.demo.scene import load_speech
 
+pytestmark = pytest.mark.wide
+
 
 def test_the_demo_prints_the_gains_of_the_files_it_writes(tmp_path, monkeypatch, capsys):
     bss_eval = pytest.importorskip("fast_bss_eval.numpy")

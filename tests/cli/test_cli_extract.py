@@ -64,12 +64,14 @@ def test_a_recording_becomes_the_talkers_voice_as_float_wav(tmp_path, capsys):
         ("--published --num-iterations 2", FastDIVA.published(num_iterations=2)),
     ],
 )
+@pytest.mark.sampled(2)
 def test_flags_reach_the_layer(flags, layer, capsys):
     assert run(f"in.wav -o out.wav --device cpu {flags}") == 0
     assert_extracted_from("out.wav", mixture(), layer=layer)
     assert f"{layer.backend_for(torch.device('cpu'))} kernels" in capsys.readouterr().out
 
 
+@pytest.mark.wide
 def test_several_sources_go_beside_the_named_file(tmp_path):
     assert run("in.wav -o out.flac --num-sources 2 --scheme deflation --plot") == 0
     assert visible_files(tmp_path) == ["in.wav", "out.png", "out.source1.flac", "out.source2.flac"]

@@ -20,6 +20,8 @@ from tests.signals import (
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.source_models import Laplace, Rational, Speech
 
+pytestmark = pytest.mark.wide
+
 
 def scaled(spec, index, gain):
     spec = spec.clone()
@@ -61,7 +63,6 @@ def assert_survives(layer, spec, mask=None, init=None, lengths=None):
 @default_and_published
 @main_backend_first
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.sampled(8)
 def test_each_kind(make, backend, damage):
     spec = DAMAGE[damage](mixture(4))
     assert_survives(make(num_blocks=3, backend=backend), spec)
@@ -101,7 +102,7 @@ def cases(draw):
     }
 
 
-@pytest.mark.parametrize("examples", [30, pytest.param(200, marks=pytest.mark.wide)])
+@pytest.mark.parametrize("examples", [30, 200])
 def test_any_combination(examples):
     @settings(max_examples=examples, derandomize=True, deadline=None, database=None)
     @given(cases())

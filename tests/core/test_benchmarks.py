@@ -17,6 +17,8 @@ from tests.signals import noise
 from torchdiva import FastDIVA
 from torchdiva.training.rooms import RATE
 
+pytestmark = pytest.mark.wide
+
 
 @pytest.fixture
 def speech(tmp_path):
@@ -27,7 +29,6 @@ def speech(tmp_path):
     return str(tmp_path)
 
 
-@pytest.mark.wide
 def test_distant_takes_measured_responses(speech, tmp_path_factory, capsys):
     folder, decay = tmp_path_factory.mktemp("room"), 1e-3 ** torch.linspace(0, 1, 8000)
     for place in range(3):
@@ -43,7 +44,6 @@ def test_distant_takes_measured_responses(speech, tmp_path_factory, capsys):
     assert float(pretrained[-5]) > float(microphone[-5]) + 5
 
 
-@pytest.mark.wide
 def test_compare_prints_a_row_for_each_method(speech, capsys):
     compare.main([speech, "--rooms", "1", "--mics", "2", "--tasks", "masked"])
     ours, peer = capsys.readouterr().out.splitlines()[-2:]
@@ -52,7 +52,6 @@ def test_compare_prints_a_row_for_each_method(speech, capsys):
     assert min(map(float, ours.split()[1:5])) > 0
 
 
-@pytest.mark.wide
 def test_speed_shows_agreement_and_names_a_missing_device(capsys):
     speed.main(["--parts", "agreement"])
     differences = [float(x) for x in re.findall(r"\de-\d+", capsys.readouterr().out)]

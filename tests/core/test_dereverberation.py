@@ -23,6 +23,8 @@ from tests.signals import (
 from torchdiva import WPE, FastDIVA, FrontEnd, StreamingFrontEnd
 from torchdiva.functional import wpe
 
+pytestmark = pytest.mark.wide
+
 DOUBLE = torch.complex128
 
 
@@ -130,7 +132,6 @@ def test_the_front_end_waits_for_no_device():
     assert output_and_gradient(front_end, waveform.to("meta"), lengths)[0].shape == (2, 1, 3000)
 
 
-@pytest.mark.wide
 def test_the_front_end_compiles():
     front_end, waveform = FrontEnd(2000, dereverberate=True), noise(3, 3000, dtype=torch.float32)
     compiled = torch.compile(front_end, fullgraph=True, backend="aot_eager")
@@ -146,7 +147,6 @@ def test_the_front_end_takes_padding_and_copies():
 
 
 @pytest.mark.parametrize("samples", [0, 1, 500])
-@pytest.mark.sampled(1)
 def test_silence_and_clips_shorter_than_a_window(samples):
     for waveform in (torch.zeros(3, samples), noise(3, samples, dtype=torch.float32)):
         output, gradient = output_and_gradient(FrontEnd(16000, dereverberate=True), waveform)

@@ -49,7 +49,7 @@ blind_and_masked = pytest.mark.parametrize("masked", [False, True], ids=["blind"
 @default_and_published
 @every_scheme
 @blind_and_masked
-@pytest.mark.sampled(2)
+@pytest.mark.wide
 def test_meta_forward_and_backward(make, scheme, masked):
     front_end = FrontEnd(1000, make(3, 2, 2, scheme))
     waveform, options = arguments(front_end, "meta", masked)
@@ -74,7 +74,7 @@ def test_fake_cuda(make, scheme):
 @default_and_published
 @every_scheme
 @blind_and_masked
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(1)
 def test_nothing_waits_for_the_device(make, scheme, masked):
     front_end = FrontEnd(1000, make(3, 2, 2, scheme, backend="plain"))
     waveform, options = arguments(front_end, "cpu", masked)
@@ -100,6 +100,7 @@ def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
     assert max(map(relative_error, output_and_gradient(layer, mixture()), expected)) < 1e-3
 
 
+@pytest.mark.wide
 def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
     assert short < 1700
@@ -111,7 +112,7 @@ def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
     [{}, {"num_sources": 2}, {"model": "pretrained"}, {"dereverberate": True}],
     ids=lambda options: next(iter(options), "blind"),
 )
-@pytest.mark.sampled(1)
+@pytest.mark.wide
 def test_the_peak_is_within_the_budget_of_a_corpus(options):
     settings, (_, channels, samples) = Settings(**options), SMALL_AND_LARGE[1]
     _, peak = demands(build_front_end(settings, 16000), *SMALL_AND_LARGE[1])
@@ -121,6 +122,7 @@ def test_the_peak_is_within_the_budget_of_a_corpus(options):
 
 
 @pytest.mark.parametrize("guided", [False, True], ids=["blind", "guided"])
+@pytest.mark.wide
 def test_a_large_signal_is_taken_in_parts_to_the_same_end(monkeypatch, guided):
     front_end = FrontEnd(2000, FastDIVA(backend="plain"), dereverberate=guided)
     options = {"activity": torch.arange(4000) < torch.tensor([[3000], [1500]])} if guided else {}
@@ -159,7 +161,7 @@ def switch_tf32_on(request):
     torch.set_float32_matmul_precision("highest")
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.wide
 def test_tf32_changes_nothing_and_is_left_as_it_was(switch_tf32_on):
     def switches():
         return [x.matmul.fp32_precision for x in (torch.backends.cuda, torch.backends.mkldnn)]

@@ -13,6 +13,8 @@ from tests.signals import every_backend, noise, output_and_gradient, relative_er
 from torchdiva import FastDIVA, FrontEnd, StreamingFrontEnd
 from torchdiva.long_form.extraction import extract_long
 
+pytestmark = pytest.mark.wide
+
 MOST_LOST = 1.5
 TIME = torch.arange(SAMPLES) / RATE
 ALL, AFTER = slice(None), slice(2 * RATE, None)
@@ -72,7 +74,7 @@ SYSTEMS = {
 
 @pytest.fixture(
     scope="module",
-    params=["blind", *(pytest.param(name, marks=pytest.mark.wide) for name in [*SYSTEMS][1:])],
+    params=["blind", *(name for name in [*SYSTEMS][1:])],
 )
 def system(request):
     return SYSTEMS[request.param], SYSTEMS[request.param](talker_in_noise()[0])[0]

@@ -19,6 +19,8 @@ from tests.signals import (
 )
 from torchdiva import FastDIVA, FrontEnd
 
+pytestmark = pytest.mark.wide
+
 DOUBLE = torch.complex128
 
 
@@ -33,8 +35,7 @@ def problem(dtype=DOUBLE, sources=2):
 
 @default_and_published
 @every_scheme
-@pytest.mark.parametrize("iterations", [1, 3, pytest.param(10, marks=pytest.mark.wide)])
-@pytest.mark.sampled(2)
+@pytest.mark.parametrize("iterations", [1, 3, 10])
 def test_input_start_and_source_model(make, scheme, iterations):
     layer = make(2, 2, iterations, scheme, source_model=Network().double())
 
@@ -46,8 +47,7 @@ def test_input_start_and_source_model(make, scheme, iterations):
 
 @default_and_published
 @every_scheme
-@pytest.mark.parametrize("iterations", [1, 3, pytest.param(10, marks=pytest.mark.wide)])
-@pytest.mark.sampled(2)
+@pytest.mark.parametrize("iterations", [1, 3, 10])
 def test_input_and_mask(make, scheme, iterations):
     layer, (spec, _) = make(2, 2, iterations, scheme), problem()
     power = spec[:2].abs().square()
@@ -59,7 +59,6 @@ def test_input_and_mask(make, scheme, iterations):
 @every_scheme
 @main_backend_first
 @pytest.mark.parametrize("dtype", [torch.float64, DOUBLE], ids=str)
-@pytest.mark.sampled(2)
 def test_three_sources_with_padding(make, scheme, backend, dtype):
     layer = make(3, 2, 2, scheme, backend=backend)
     inputs = leaves(*problem(dtype, sources=3))
@@ -68,7 +67,6 @@ def test_three_sources_with_padding(make, scheme, backend, dtype):
 
 @default_and_published
 @pytest.mark.parametrize("scaling", ["reference", "unit", "images"])
-@pytest.mark.sampled(1)
 def test_one_source_and_its_vectors(make, scaling):
     def run(spec):
         beamformer = make(1, 3, 3, scaling=scaling).estimate(spec)
@@ -79,7 +77,6 @@ def test_one_source_and_its_vectors(make, scaling):
 
 @default_and_published
 @every_scheme
-@pytest.mark.sampled(1)
 def test_filters_that_are_orthogonal_already(make, scheme):
     """All eigenvalues are then equal, where the derivative of `eigh` is NaN."""
     spec = problem()[0].transpose(0, 1)
@@ -91,7 +88,6 @@ def test_filters_that_are_orthogonal_already(make, scheme):
 
 @default_and_published
 @every_scheme
-@pytest.mark.wide
 def test_second_derivatives(make, scheme):
     layer = make(2, 2, 2, scheme, backend="plain")
     assert gradgradcheck(lambda x, w: layer(x, init=w), leaves(*problem()), fast_mode=True)
@@ -105,7 +101,6 @@ def test_front_end():
 
 @default_and_published
 @every_scheme
-@pytest.mark.sampled(2)
 def test_backends_agree(make, scheme):
     spec, mask = mixture(dtype=DOUBLE), uniform(2, 1, 120, dtype=torch.float64)
     for options in ({}, {"mask": mask}):
@@ -116,7 +111,6 @@ def test_backends_agree(make, scheme):
 
 
 @every_scheme
-@pytest.mark.sampled(1)
 def test_checkpointing_gives_the_unrolled_gradient(scheme):
     results = []
     for checkpoint in (True, False):

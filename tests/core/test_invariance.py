@@ -41,7 +41,7 @@ def assert_as_if_alone(module, items, filler, masks=None):
 @every_scheme
 @main_backend_first
 @pytest.mark.parametrize("blocks", [None, 3])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(1)
 def test_padding(make, scheme, backend, blocks):
     items = [mixture(frames=length, seed=length) for length in LENGTHS]
     layer = make(2, blocks, 3, scheme, backend=backend)
@@ -52,7 +52,7 @@ def test_padding(make, scheme, backend, blocks):
 
 @every_backend
 @pytest.mark.parametrize("filler", [0, float("nan")])
-@pytest.mark.sampled(1)
+@pytest.mark.wide
 def test_padded_waveforms(backend, filler):
     loudness = uniform(3, 20).repeat_interleave(1000, 1) ** 3
     waveform = noise(3, 3, dtype=torch.float32) @ (loudness * noise(3, 20000, dtype=torch.float32))
@@ -64,7 +64,7 @@ def test_padded_waveforms(backend, filler):
 @every_scheme
 @every_backend
 @pytest.mark.parametrize("poison", [float("nan"), float("inf")])
-@pytest.mark.sampled(6)
+@pytest.mark.sampled(2)
 def test_a_nan_stays_in_its_item(make, scheme, backend, poison):
     layer, clean = make(2, 2, 2, scheme, backend=backend), mixture()
     batch = torch.stack([clean, clean])
@@ -79,7 +79,7 @@ def test_a_nan_stays_in_its_item(make, scheme, backend, poison):
 @every_scheme
 @every_backend
 @pytest.mark.parametrize("sources", [1, 3])
-@pytest.mark.sampled(6)
+@pytest.mark.sampled(2)
 def test_zero_channels_change_nothing(make, scheme, backend, sources):
     layer, spec = make(sources, 2, 3, scheme, backend=backend), mixture()
     output, gradient = output_and_gradient(layer, pad(spec, (0, 0, 0, 0, 0, 3)))
@@ -91,7 +91,7 @@ def test_zero_channels_change_nothing(make, scheme, backend, sources):
 @default_and_published
 @every_scheme
 @every_backend
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(2)
 def test_scale(make, scheme, backend):
     layer, spec = make(2, 2, 3, scheme, backend=backend), mixture()
     for gain in (32768, 1e-7, 1e-18, 1e25):
@@ -100,6 +100,7 @@ def test_scale(make, scheme, backend):
 
 @every_backend
 @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.sampled(2)
 def test_mixed_precision_computes_in_single(backend, half):
     front_end = FrontEnd(1000, FastDIVA(backend=backend))
     waveform = mixture(3, 1, 4000, torch.float32)[:, 0].to(half)
@@ -112,6 +113,7 @@ def test_mixed_precision_computes_in_single(backend, half):
 
 
 @every_backend
+@pytest.mark.wide
 def test_single_precision_copes_with_close_microphones(backend):
     """The channels differ by a thousandth, which squares to a condition number of a million."""
     spec = mixture(4, 8, 300, torch.complex128)

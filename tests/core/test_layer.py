@@ -17,7 +17,11 @@ from torchdiva.source_models import Context, Laplace, Rational, Speech
 
 
 @default_and_published
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64], ids=str)
+@pytest.mark.parametrize(
+    "dtype",
+    [torch.float32, pytest.param(torch.float64, marks=pytest.mark.wide), torch.complex64],
+    ids=str,
+)
 @pytest.mark.parametrize("batch", [(), (1,), (2, 3)], ids=str)
 def test_shapes_and_types(make, dtype, batch):
     spec, layer = noise(*batch, 4, 5, 103, dtype=dtype), make(2, 4, 2)
@@ -39,6 +43,7 @@ def test_frames_that_do_not_fill_a_block_count():
 
 @default_and_published
 @every_scheme
+@pytest.mark.wide
 def test_vectors_and_scalings(make, scheme):
     spec = 7 * mixture(dtype=torch.complex128)
     layers = {
@@ -59,6 +64,7 @@ def test_vectors_and_scalings(make, scheme):
     assert relative_error(images[:, 1], beamformer.apply(spec)) < 1e-9
 
 
+@pytest.mark.wide
 def test_images_of_all_sources_add_up_to_the_mixture():
     spec = mixture(dtype=torch.complex128)
     images = FastDIVA.published(3, 4, 5, "block_deflation", scaling="images")(spec)
@@ -99,7 +105,7 @@ def two_talkers():
     # Speech's weights vary too widely for the paper's Hessian, which swaps some bins under them.
     + [("paper", model) for model in (Rational, Laplace, Network)],
 )
-@pytest.mark.sampled(7)
+@pytest.mark.sampled(3)
 def test_every_model_separates(scheme, hessian, model):
     spec, sources, _ = two_talkers()
     output = FastDIVA(2, 1, 15, scheme, model(), hessian=hessian, refine=False)(spec)

@@ -123,6 +123,7 @@ def test_a_model_has_a_say_and_can_be_trained_through_the_guidance(dereverberate
 
 @wet_and_dry
 @main_backend_first
+@pytest.mark.wide
 def test_padding_of_time_talkers_and_channels_changes_nothing(dereverberate, backend):
     waveform, activity, _ = recording()
     front_end = FrontEnd(RATE, FastDIVA(2, backend=backend), dereverberate=dereverberate)
@@ -141,6 +142,7 @@ def test_padding_of_time_talkers_and_channels_changes_nothing(dereverberate, bac
     assert together[0][1].isnan().any()
 
 
+@pytest.mark.wide
 def test_the_gradient_through_wpe_does_not_hang_on_the_last_bit():
     """Which is all that padding, or another CPU, may change."""
     waveform, activity, _ = recording()
@@ -172,6 +174,7 @@ AWKWARD = {
 
 @main_backend_first
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.sampled(3)
 def test_awkward_input_stays_finite_and_bounded(case, backend):
     waveform, activity = AWKWARD[case](*recording()[:2])
     front_end = FrontEnd(RATE, FastDIVA(2, backend=backend))
@@ -199,6 +202,7 @@ def test_faulty_channels_are_reported_and_do_little_harm(fault):
 
 
 @pytest.mark.parametrize("checkpoint", [False, pytest.param(True, marks=pytest.mark.wide)])
+@pytest.mark.wide
 def test_the_gradient_is_exact(checkpoint):
     spec, activity, _ = meeting([(0, 30), (20, 45)], bins=2, frames=45, dtype=torch.complex128)
     layer = FastDIVA(2, checkpoint=checkpoint)
@@ -206,6 +210,7 @@ def test_the_gradient_is_exact(checkpoint):
     assert torch.autograd.gradcheck(lambda x: layer(x, activity=activity), inputs, fast_mode=True)
 
 
+@pytest.mark.wide
 def test_the_plain_backend_agrees_and_never_waits_for_the_device():
     waveform, activity, _ = recording()
     fused, plain = (FrontEnd(RATE, FastDIVA(2, backend=name)) for name in ("fused", "plain"))

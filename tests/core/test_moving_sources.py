@@ -6,6 +6,8 @@ import torch
 from tests.signals import bursts, noise, uniform
 from torchdiva import FastDIVA
 
+pytestmark = pytest.mark.wide
+
 BLOCKS, SIZE, CHANNELS = 5, 3000, 4
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 

@@ -9,6 +9,8 @@ from tests import reference
 from tests.signals import every_backend, every_scheme, mixture, noise
 from torchdiva import FastDIVA
 
+pytestmark = pytest.mark.wide
+
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 
 
@@ -19,7 +21,6 @@ real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.comple
 @pytest.mark.parametrize(
     ("sources", "bins", "blocks"), [(1, 1, 1), (1, 3, 4), (2, 1, 3), (4, 2, 2)]
 )
-@pytest.mark.sampled(36)
 def test_iterates_match_the_equations(scheme, backend, dtype, iterations, sources, bins, blocks):
     spec = mixture(4, bins, 600, dtype)
     init = torch.eye(4)[:sources, None] + 0.2 * noise(sources, bins, 4, dtype=dtype)
@@ -71,7 +72,6 @@ def test_symmetric_agrees_with_fastica():
 
 
 @every_scheme
-@pytest.mark.sampled(1)
 def test_stops_on_convergence(scheme):
     specs = torch.stack([mixture(3, 2, 2000, torch.complex128, seed) for seed in (0, 10, 20)])
     layer = FastDIVA.published(2, 2, 100, scheme)

@@ -54,6 +54,7 @@ def test_compile_with_changing_lengths(backend):
     ],
     ids=["published", "default"],
 )
+@pytest.mark.wide
 def test_compile_keeps_the_settings_and_all_gradients(layer):
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     inputs = [x.requires_grad_() for x in (mixture(), uniform(2, 1, 120), noise(2, 5, 3))]
@@ -76,6 +77,7 @@ def test_compile_traces_through_a_network(backend):
 
 
 @pytest.mark.parametrize("model", [None, pytest.param(Network(), marks=pytest.mark.slow)])
+@pytest.mark.wide
 def test_export(model):
     front_end = FrontEnd(1000, FastDIVA(num_iterations=2, source_model=model))
     shapes = {2: torch.export.Dim.AUTO}, None
@@ -182,6 +184,7 @@ def test_set_num_threads_is_respected(count, monkeypatch):
     assert len(seen) <= count == sum(map(bool, ranges))
 
 
+@pytest.mark.wide
 def test_random_state_is_untouched():
     def states():
         return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()

@@ -97,6 +97,7 @@ AWKWARD = {
 @main_backend_first
 @blind_and_trained
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.sampled(4)
 def test_awkward_input_stays_finite_and_bounded(case, make, backend):
     spec = AWKWARD[case](talker_in_noise(60)[0])
     output, gradient = output_and_gradient(make(backend=backend), spec)
@@ -106,6 +107,7 @@ def test_awkward_input_stays_finite_and_bounded(case, make, backend):
 
 @every_backend
 @blind_and_trained
+@pytest.mark.wide
 def test_padding_scale_and_zero_channels_change_nothing(make, backend):
     layer, (spec, _) = make(backend=backend), talker_in_noise(100)
     assert_as_if_alone(layer, [spec, spec[..., :57]], float("nan"))
@@ -121,17 +123,20 @@ def test_bands_of_scouts_are_those_of_all_bins():
     assert relative_error(Bands(40, few, edges).gather(few), Bands(40, level).gather(level)) < 2e-3
 
 
+@pytest.mark.wide
 def test_checkpointing_keeps_less_and_gives_the_same_gradient():
     spec, layers = talker_in_noise(40)[0], [trained(checkpoint=flag) for flag in (True, False)]
     assert bytes_kept(layers[0], spec) < bytes_kept(layers[1], spec) * 0.6
     assert relative_error(*(output_and_gradient(layer, spec)[1] for layer in layers)) < 1e-5
 
 
+@pytest.mark.wide
 def test_the_gradient_through_a_network_is_exact():
     spec = mixture(2, BINS, 12, torch.complex128).requires_grad_()
     assert torch.autograd.gradcheck(trained(), spec, eps=1e-8, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.wide
 def test_the_gradient_is_exact():
     spec = mixture(2, BINS, 30, torch.complex128).requires_grad_()
     assert torch.autograd.gradcheck(FastDIVA(num_blocks=2), spec, fast_mode=True)

@@ -33,6 +33,7 @@ def test_a_plane_wave_reaches_the_nearer_microphone_first():
     torch.testing.assert_close((a[:, 1] / a[:, 0]).angle(), torch.pi * torch.tensor([0, 0.25, 0.5]))
 
 
+@pytest.mark.wide
 def test_mpdr_is_the_papers_formula():
     spec, a = mixture(dtype=torch.complex128), noise(2, 5, 3, dtype=torch.complex128, seed=5)
     steered = torch.linalg.solve(spec.movedim(0, 1) @ spec.movedim(0, 1).mH, a[..., None])[..., 0]
@@ -41,6 +42,7 @@ def test_mpdr_is_the_papers_formula():
 
 
 @pytest.mark.parametrize("real", [True, False])
+@pytest.mark.wide
 def test_lcmp_recovers_the_constant_separating_vector(real):
     sources = generalized_gaussian((4, 2, 20000), 0.5, real=real, seed=0)
     truth = c1_mixture(sources, num_wanted=1, num_blocks=2, seed=1)

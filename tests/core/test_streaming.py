@@ -45,6 +45,7 @@ def walk():
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.float64], ids=str)
+@pytest.mark.wide
 def test_spectra_do_not_depend_on_chunks(dtype):
     spec, online = mixture(frames=50, dtype=dtype), SemiOnline(window=24, shift=6, warm_up=10)
     whole = follow(online, spec, [50])
@@ -74,6 +75,7 @@ def test_a_state_can_be_used_twice_and_gradients_flow():
 
 @pytest.mark.parametrize("samples", [0, 1, 47, 48, 671, 672, 2049])
 @pytest.mark.parametrize("latency", [0.048, 0.2])
+@pytest.mark.sampled(3)
 def test_one_channel_comes_out_as_it_went_in(samples, latency):
     waveform = noise(2, 1, samples, dtype=torch.float32)
     stream = StreamingFrontEnd(RATE, latency=latency)
@@ -109,6 +111,7 @@ def test_a_walking_talker_is_extracted_also_after_silence_and_nan(walk):
     assert snr(output[80000:], talker) > snr(waveform[0], talker) + 5
 
 
+@pytest.mark.wide
 def test_memory_is_constant():
     def held(stream):
         tensors = stream._samples, stream._state.frames, *stream._spectra

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 import soundfile
 import torch
-from scipy.signal import resample_poly
 
 from tests.signals import every_scheme, mixture, noise, output_and_gradient, relative_error
 from torchdiva import FastDIVA, FrontEnd
@@ -29,6 +28,7 @@ def test_untrained_it_is_nearly_the_blind_default():
     assert relative_error(FastDIVA(source_model=Neural())(spec), FastDIVA()(spec)) < 0.05
 
 
+@pytest.mark.wide
 def test_the_weights_that_ship_are_small_and_beat_the_default():
     scene = make_scene()
     waveform, talker = scene.mixture[:, :96000], scene.talker[:96000]
@@ -40,6 +40,7 @@ def test_the_weights_that_ship_are_small_and_beat_the_default():
 
 
 @every_scheme
+@pytest.mark.wide
 def test_an_item_does_not_depend_on_its_batch_or_scale(model, scheme):
     layer, spec = FastDIVA(2, None, 2, scheme, model), mixture(bins=33, frames=70)
     batch = torch.zeros(2, 4, 33, 110, dtype=spec.dtype)
@@ -51,7 +52,7 @@ def test_an_item_does_not_depend_on_its_batch_or_scale(model, scheme):
 
 @pytest.mark.parametrize("shape", [(1, 9, 20), (3, 1, 20), (3, 9, 1), (4, 65, 60)])
 @pytest.mark.parametrize("kind", ["silent", "duplicated", "dead", "gaps"])
-@pytest.mark.sampled(6)
+@pytest.mark.sampled(2)
 def test_awkward_input_stays_finite(model, shape, kind):
     spec = noise(*shape)
     if kind == "duplicated":
@@ -63,6 +64,7 @@ def test_awkward_input_stays_finite(model, shape, kind):
     assert output.norm() <= 2 * spec.norm()
 
 
+@pytest.mark.wide
 def test_other_precisions_and_devices():
     waveform = noise(3, 6000, dtype=torch.float32)
     expected = FrontEnd.pretrained()(waveform)
@@ -74,6 +76,7 @@ def test_other_precisions_and_devices():
     assert FrontEnd.pretrained().to("meta")(waveform.to("meta")).shape == expected.shape
 
 
+@pytest.mark.wide
 def test_gradients_through_the_network_are_right(model):
     layer = FastDIVA(num_blocks=2, num_iterations=2, source_model=model)
     spec = mixture(2, 4, 24, torch.complex128).requires_grad_()
@@ -146,6 +149,8 @@ def test_extract_takes_a_model_and_resamples_for_it(tmp_path, monkeypatch, capsy
 @pytest.mark.parametrize(("rate", "dry"), [(48000, False), (44100, True), (8000, False)])
 @pytest.mark.wide
 def test_the_model_works_at_the_callers_rate(tmp_path, rate, dry):
+    from scipy.signal import resample_poly  # Slow to import.
+
     def resampled(x, before, after):
         return torch.from_numpy(resample_poly(x.detach(), after, before, axis=-1))
 
@@ -162,6 +167,7 @@ def test_the_model_works_at_the_callers_rate(tmp_path, rate, dry):
     assert front_end(waveform, mask=mask).shape == voice.shape
 
 
+@pytest.mark.wide
 def test_another_precision_leaves_the_parameters_alone_for_other_threads():
     layer, seen = FastDIVA(num_iterations=1, source_model=Neural()), set()
 

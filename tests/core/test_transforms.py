@@ -9,7 +9,7 @@ from torchdiva import WPE, FastDIVA, FrontEnd
 from torchdiva.source_models import Neural
 from torchdiva.stft import STFT
 
-pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
+pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("ignore:There is a performance drop")]
 
 MODULES = {
     "layer": lambda: FastDIVA(num_iterations=2, checkpoint=True),
@@ -41,7 +41,6 @@ def test_the_tangent_along_the_input_is_the_output(backend):
     assert relative_error(tangent, output) < 1e-3
 
 
-@pytest.mark.sampled(2)
 def test_forward_mode_agrees_with_backward(case):
     module, batch, lengths = case
     direction = noise(*batch.shape, dtype=batch.dtype, seed=9)

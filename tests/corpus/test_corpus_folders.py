@@ -62,6 +62,7 @@ def test_an_output_folder_inside_the_input_is_not_read(corpus):
         ("ch{}.wav", "corpus"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_channel_files_are_grouped_in_numeric_order(corpus, out, capsys, pattern, name):
     samples = mixture(num_channels=3)
     paths = save_channels(corpus, pattern, samples, first=9)
@@ -185,6 +186,7 @@ def test_resampling_comes_before_extraction(corpus, out):
 
 @pytest.mark.skipif("TORCHDIVA_DATA" not in os.environ, reason="needs TORCHDIVA_DATA")
 @pytest.mark.skipif(not ffmpeg_available(), reason="needs FFmpeg and torchcodec")
+@pytest.mark.wide
 def test_unusual_files_are_processed_or_refused_with_their_cause(out):
     reports = extract(Path(os.environ["TORCHDIVA_DATA"], "formats"), out)
     assert len(reports) == 23

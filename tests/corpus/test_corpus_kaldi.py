@@ -30,6 +30,7 @@ def write_list(folder, *lines):
 
 
 @pytest.mark.parametrize("encode", FORMS.values(), ids=FORMS)
+@pytest.mark.sampled(3)
 def test_a_list_in_any_form_is_answered_by_a_sorted_clean_one(corpus, out, encode):
     first, second = save(corpus / "my café  1.wav"), save(corpus / "2.wav", mixture(seed=2))
     (corpus / "wav.scp").write_bytes(encode(f"zoë {first}\nabe {second}\n"))

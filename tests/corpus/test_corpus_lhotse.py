@@ -13,6 +13,8 @@ from tests.corpus.corpus_helpers import (
 )
 from torchdiva.corpus import CorpusError, Settings, extract
 
+pytestmark = pytest.mark.wide
+
 lhotse = pytest.importorskip("lhotse", exc_type=ImportError)
 
 SAMPLES = mixture(1.0)

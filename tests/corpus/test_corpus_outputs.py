@@ -105,6 +105,7 @@ def test_clipping_is_counted_and_announced(corpus, out, capsys):
     assert f"a: {report.clipped_samples} samples clipped" in capsys.readouterr().err
 
 
+@pytest.mark.wide
 def test_a_picture_is_drawn_also_for_what_was_finished_without_one(corpus, out):
     save(corpus / "cost $_$ 会議.wav")
     extract(corpus, out)

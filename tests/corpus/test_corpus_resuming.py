@@ -128,6 +128,7 @@ def test_a_failed_recording_is_tried_again(corpus, out):
 
 
 @pytest.mark.parametrize("window", [60, 1], ids=["batched", "windowed"])
+@pytest.mark.sampled(1)
 def test_a_full_disk_stops_the_run_and_loses_nothing(corpus, out, monkeypatch, window):
     sync, settings = os.fsync, Settings(window=window)
 
@@ -164,6 +165,7 @@ extract(*sys.argv[1:], settings=Settings(backend="plain"))
 """
 
 
+@pytest.mark.wide
 def test_a_killed_run_leaves_whole_outputs_and_resumes(corpus, out):
     command = [sys.executable, "-c", KILLED_WHILE_WRITING, save_corpus(corpus, 4), out]
     assert subprocess.run(command, timeout=300).returncode == -signal.SIGKILL

@@ -35,6 +35,8 @@ from torchdiva.corpus.writing.turns import TurnOutput
 from torchdiva.long_form.extraction import Piece
 from torchdiva.long_form.windows import plan_windows
 
+pytestmark = pytest.mark.wide
+
 ROOM = mixture(6.0)
 CHANNEL_OF = {"ann": 0, "zoë": 1}
 TURNS = {"u1": ("ann", 0, 2.5), "u2": ("zoë", 2, 2.2), "u3": ("zoë", 2.5, 6), "u4": ("ann", 5, 5.5)}
@@ -294,7 +296,6 @@ def test_processes_share_one_meeting_and_repeat_only_the_windows_at_the_cuts(wor
     assert most <= -(-len(planned) // world_size) + 1
 
 
-@pytest.mark.wide
 def test_two_processes_give_the_turns_that_one_does(corpus, out):
     flags = "--turns", kaldi_folder(corpus), "--window", "2", "--devices", "2", "--tracks"
     codes, output = run_together([{}], corpus, "-o", out / "two", *flags)
@@ -306,7 +307,6 @@ def test_two_processes_give_the_turns_that_one_does(corpus, out):
         assert snr(load(path), load(out / "two" / path.relative_to(out / "one"))) > 60
 
 
-@pytest.mark.wide
 @pytest.mark.parametrize(
     ("options", "shape"),
     [

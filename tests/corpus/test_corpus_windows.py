@@ -21,6 +21,8 @@ from torchdiva import FrontEnd, extract_long
 from torchdiva.corpus import Settings, extract
 from torchdiva.corpus.reading import RecordingReader
 
+pytestmark = pytest.mark.wide
+
 LINE = ((0, 0), (0.06, 0), (0.12, 0))
 
 

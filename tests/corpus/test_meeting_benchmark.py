@@ -8,8 +8,9 @@ from recipes.benchmarks import meetings
 from recipes.benchmarks.meeting_scenes import Meeting, Turn
 from tests.corpus.corpus_helpers import RATE, at_microphones, speech
 
+pytestmark = pytest.mark.wide
 
-@pytest.mark.wide
+
 def test_both_systems_beat_the_microphone_with_wrong_boundaries(capsys):
     samples, turns = 1e-3 * np.random.default_rng(0).standard_normal((4 * RATE, 3)), []
     for talker, (start, delay) in enumerate([(0, 2), (RATE, -3)]):

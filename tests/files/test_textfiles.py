@@ -10,6 +10,7 @@ def test_lines_keep_their_numbers():
     assert numbered_lines("\n a b \n\t\n\nc\nd") == [(2, "a b"), (5, "c"), (6, "d")]
 
 
+@pytest.mark.wide
 def test_a_small_file_that_unpacks_to_gigabytes_is_refused(tmp_path):
     (tmp_path / "list.gz").write_bytes(gzip.compress(b"\n" * 2**20) * 4096)
     with pytest.raises(TextError, match=r"list\.gz unpacks to over 256 MiB"):

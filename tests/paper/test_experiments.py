@@ -10,6 +10,8 @@ from recipes.paper.baselines import bogive_w, fastica, quickive2
 from recipes.paper.study import Study
 from tests.signals import mixture, noise
 
+pytestmark = pytest.mark.wide
+
 
 @pytest.fixture
 def study(tmp_path):
@@ -17,7 +19,6 @@ def study(tmp_path):
         yield Study(tmp_path, quick=True)
 
 
-@pytest.mark.wide
 def test_only_the_static_model_splits_the_moving_voice(study):
     static, dynamic = (list(row.values()) for row in five_speakers.run(study).values())
     assert dynamic[0] == 0 < static[0]
@@ -37,7 +38,6 @@ def test_fastdiva_follows_the_theory_on_both_sides_of_gaussian(study):
         assert (point["QuickIVE-2"][0] < -25) == (alpha < 1)
 
 
-@pytest.mark.wide
 def test_c1_needs_blocks_unless_it_is_static(study):
     curves = separation.run_c1(study)["Gaussian background"]
     dynamic, static = curves["Symmetric, r, init"], curves["Symmetric FastICA"]
@@ -45,14 +45,12 @@ def test_c1_needs_blocks_unless_it_is_static(study):
     assert dynamic[5] == pytest.approx(static[5], abs=3)
 
 
-@pytest.mark.wide
 def test_c2_needs_block_deflation_once_it_varies(study):
     curves = separation.run_c2(study)
     assert curves["Symmetric"][0.001] < curves["Block deflation, init"][0.001]
     assert curves["Block deflation, init"][0.1] < curves["Symmetric"][0.1] - 5
 
 
-@pytest.mark.wide
 def test_table_1_is_near_the_paper_without_movement_and_needs_blocks_with_it(study):
     table = semi_online.run(study)
     for (window, blocks), printed in semi_online.TABLE_I.items():
@@ -60,7 +58,6 @@ def test_table_1_is_near_the_paper_without_movement_and_needs_blocks_with_it(stu
     assert table[500, 5, 10][0] > table[500, 1, 10][0] + 2
 
 
-@pytest.mark.wide
 def test_the_case_study_writes_audio_and_a_picture(study):
     signals = case_study.run(study)
     assert signals["five_blocks"].shape == signals["microphone"].shape

@@ -9,6 +9,8 @@ import torch
 from torchdiva import FastDIVA, metrics
 from torchdiva.simulation import c1_mixture, c2_mixture, generalized_gaussian, moving_mixture
 
+pytestmark = pytest.mark.wide
+
 real_and_complex = pytest.mark.parametrize("real", [True, False], ids=["real", "complex"])
 
 

@@ -9,6 +9,8 @@ from tests.signals import mixture
 from torchdiva import FastDIVA, metrics, theory
 from torchdiva.simulation import c1_mixture, generalized_gaussian
 
+pytestmark = pytest.mark.wide
+
 TRIALS, CHANNELS, BLOCKS, SAMPLES = 100, 5, 3, 3000
 VARIANCES = torch.tensor([1.0, 0.3, 2.0], dtype=torch.float64)
 

@@ -43,6 +43,7 @@ def small_neural():
     return FrontEnd(16000, FastDIVA(source_model=Neural(bands=4, width=2, depth=1)))
 
 
+@pytest.mark.wide
 def test_signatures_gain_only_keyword_options(monkeypatch):
     pytest.importorskip("lhotse", exc_type=ImportError)
     if "espnet2" not in sys.modules:  # A signature needs no ESPnet.
@@ -95,6 +96,7 @@ def test_a_pickle_a_state_dict_and_a_saved_model_give_the_same_front_end():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.wide
 def test_a_configuration_builds_the_model_of_its_lightning_checkpoint(monkeypatch):
     from recipes.command_line import run
     from torchdiva.training import Enhancement
@@ -105,6 +107,7 @@ def test_a_configuration_builds_the_model_of_its_lightning_checkpoint(monkeypatc
     assert torch.equal(model(WAVEFORM), FrontEnd.load("lightning.ckpt")(WAVEFORM))
 
 
+@pytest.mark.wide
 def test_a_lhotse_manifest_applies_its_transform():
     lhotse = pytest.importorskip("lhotse", exc_type=ImportError)
     from torchdiva.adapters.lhotse import ExtractTalker

@@ -16,6 +16,8 @@ from lhotse import dataset  # noqa: E402
 
 from torchdiva.adapters.lhotse import EnhanceCuts, ExtractTalker  # noqa: E402
 
+pytestmark = pytest.mark.wide
+
 WAVEFORM = noise(3, 12000, dtype=torch.float32) / 9
 
 

@@ -15,6 +15,8 @@ from torchdiva.training.corpora import find_speech, split_noise, split_speech
 from torchdiva.training.rooms import SPLITS, RoomBank
 from torchdiva.training.synthetic import toy_corpus
 
+pytestmark = pytest.mark.wide
+
 
 def toy(scenes=(8, 5, 5), num_workers=0, **conditions):
     conditions = Conditions(**{"seconds": (0.4, 0.8)} | conditions)

@@ -10,6 +10,8 @@ from lightning import LightningModule, Trainer
 from torchdiva.audio.sndfile import SndFile
 from torchdiva.training import ManifestData
 
+pytestmark = pytest.mark.wide
+
 RATE = 16_000
 # A sample tells its time in seconds, and its channel by the tens.
 CLOCK = torch.arange(4 * RATE) / RATE + torch.tensor([[0], [10], [20]])

@@ -30,7 +30,7 @@ from torchdiva.training.synthetic import toy_corpus
 
 ROOT = Path(__file__).parents[2]
 MODULES = {"enhancement": Enhancement, "asr": Recognition}
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def flags(recipe, folder, *more):
@@ -63,7 +63,6 @@ def batch_of(mixture, targets, text="AH EE"):
     return Batch(["name"] * len(mixture), mixture, targets, lengths, [text] * len(mixture))
 
 
-@pytest.mark.wide
 def test_enhancement_learns_resumes_predicts_and_exports(tmp_path):
     untrained = command("enhancement", "validate", tmp_path / "before")
     fitted = command("enhancement", "fit", tmp_path)
@@ -85,7 +84,6 @@ def test_enhancement_learns_resumes_predicts_and_exports(tmp_path):
     assert all(parameter.isfinite().all() for parameter in resumed.model.parameters())
 
 
-@pytest.mark.wide
 def test_recognition_learns_and_keeps_its_vocabulary(tmp_path):
     command("asr", "fit", tmp_path, "--trainer.precision=bf16-mixed")
     losses = logged(tmp_path, "loss")
@@ -104,7 +102,6 @@ def test_recognition_learns_and_keeps_its_vocabulary(tmp_path):
         Recognition(Recognizer(), recognizer_from=checkpoint(tmp_path))
 
 
-@pytest.mark.wide
 def test_the_report_opens_a_recogniser_of_any_size(tmp_path, cache, capsys):
     module = Recognition(Recognizer(max_tokens=5, width=8, depth=2))
     module.recognizer.learn_vocabulary(["AH EE"])
@@ -158,7 +155,7 @@ def test_a_subclass_opens_with_its_own_arguments(tmp_path):
     )
 
 
-@pytest.mark.parametrize("dereverberate", [False, pytest.param(True, marks=pytest.mark.wide)])
+@pytest.mark.parametrize("dereverberate", [False, True])
 def test_the_pretrained_model_is_fine_tuned_on_recordings(dereverberate, tmp_path):
     talker = noise(8000, dtype=torch.float32) * torch.arange(8000).div(500).sin() / 9
     soundfile.write(tmp_path / "talker.wav", talker, 16000)
@@ -192,7 +189,6 @@ def test_missing_data_is_one_line(config, flag, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("recipe", ["enhancement", "asr"])
-@pytest.mark.wide
 def test_two_processes_train_together(recipe, tmp_path):
     more = "--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.max_epochs=1"
     program = [sys.executable, "-m", f"recipes.{recipe}", "fit", *flags(recipe, tmp_path, *more)]
