@@ -25,10 +25,8 @@ def pytest_ignore_collect(collection_path, config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     """Of a test that is `sampled(count)`, all but so many cases become wide, always the same."""
-    if config.option.markexpr == "wide":  # A slow test stays slow in a wide file.
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     tests = defaultdict(list)
     for item in items:
         if item.get_closest_marker("sampled") and not item.get_closest_marker("wide"):
@@ -52,9 +50,11 @@ def cache(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_of_the_compiling():
-    """Each worker compiles some of the loops, and finds the others in the cache."""
+    """One worker compiles the passes and the next the algebra. Both go to the one cache."""
     if WORKER:
         from tests.operands import ALL, SMALL, arguments, operator
+        from torchdiva.kernels.operators import algebra
 
-        for name in ALL[int(WORKER[2:]) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]:
-            operator(name)(*arguments(name, torch.complex64, SMALL), True)
+        for name in reversed(ALL):
+            if (operator(name) in vars(algebra).values()) == int(WORKER[2:]) % 2:
+                operator(name)(*arguments(name, torch.complex64, SMALL), True)
