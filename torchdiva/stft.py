@@ -78,6 +78,8 @@ class STFT(nn.Module):
         coverage = torch.where(valid, self._overlap_add(windows * window, num_samples), math.inf)
 
         def synthesize(spec: Tensor, windows: Tensor) -> Tensor:
+            if not spec.numel():  # The FFT libraries refuse an empty batch.
+                return spec.real.new_zeros(*spec.shape[:-2], num_samples)
             frames = torch.fft.irfft(spec.mT, self.window_length)
             return self._overlap_add(frames * windows, num_samples)
 
@@ -108,6 +110,8 @@ class STFT(nn.Module):
 
     def of_frames(self, frames: Tensor) -> Tensor:
         """From (..., frame, window_length) samples to (..., freq, frame)."""
+        if not frames.numel():
+            return frames[..., : self.num_bins].mT.to(frames.dtype.to_complex())
         return torch.fft.rfft(frames * self._window(frames)).mT
 
     def _frames(self, waveform: Tensor) -> Tensor:

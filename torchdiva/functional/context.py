@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, inner, squared
+from torchdiva.functional.algebra import inner, squared
 from torchdiva.functional.images import Images
 from torchdiva.functional.mixture import Mixture
 
@@ -50,7 +50,7 @@ class Reference:
 
     @staticmethod
     def of(mixture: Mixture, microphone: Tensor) -> "Reference":
-        power = mixture.variance(microphone, mixture.covariance) + epsilon(microphone) ** 2
+        power = mixture.overall_variance(microphone)
         # At unit variance before it is squared, so that the gradient stays in range in faint bins.
         correlation = mixture.kernels.multiply(mixture.covariance, microphone * power.rsqrt())
         if mixture.towers is not None:

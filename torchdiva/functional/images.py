@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, inner
+from torchdiva.functional.algebra import inner
 from torchdiva.functional.mixture import Mixture
 
 # How much each neighbouring block counts beside the block itself.
@@ -42,7 +42,6 @@ def split_power(mixture: Mixture, part: Tensor, whole: Tensor) -> tuple[Tensor, 
 
     Both are relative to the whole's mean, so that one floor suits all and no gradient overflows.
     """
-    gain = (mixture.variance(whole, mixture.covariance) + epsilon(whole) ** 2).rsqrt()
-    filters = torch.cat([part, whole - part], 1) * gain
+    filters = torch.cat([part, whole - part], 1) * mixture.overall_variance(whole).rsqrt()
     own, rest = mixture.kernels.power(filters, mixture.x).chunk(2, 1)
     return own, rest

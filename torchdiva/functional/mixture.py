@@ -66,5 +66,12 @@ class Mixture:
         """Scale to unit variance over all blocks. A zero vector stays zero."""
         if separating.shape[3] == 1:
             return self.kernels.normalize(self.covariance, separating)
-        variance = self.blocks.average(self.variance(separating, self.covariances))
-        return separating * (variance + epsilon(variance) ** 2).rsqrt()
+        return separating * self.overall_variance(separating).rsqrt()
+
+    def overall_variance(self, separating: Tensor) -> Tensor:
+        """Over all blocks, and safe to divide by."""
+        if separating.shape[3] == 1:
+            variance = self.variance(separating, self.covariance)
+        else:
+            variance = self.blocks.average(self.variance(separating, self.covariances))
+        return variance + epsilon(variance) ** 2

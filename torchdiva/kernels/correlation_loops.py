@@ -1,5 +1,7 @@
 """The weighted correlation and its gradient, for the CPU. Jobs are as in `frame_loops`."""
 
+from typing import Any
+
 from numpy import ndarray
 
 from torchdiva.kernels.compiler import compiled, inlined
@@ -46,9 +48,7 @@ def weighted_correlation(
                         y = add_product(y, values, splat(filters[b, s, f, t, c]))
                     y = scale(y, scale(load(weights, (b, s, f, n), stop - n), share))
                     for c in range(channels):
-                        stash(
-                            sums, (c, 0), add_product(fetch(sums, (c, 0)), fetch(frames, (c, 0)), y)
-                        )
+                        _correlate(sums, frames, c, y)
                 _take_totals(out, (b, s, f, t), sums)
 
 
@@ -82,15 +82,12 @@ def weighted_correlation_backward(
                         stash(frames, (c, 0), values)
                         y = add_product(y, values, splat(filters[b, s, f, t, c]))
                         h = add_product(h, values, splat(gradient[b, s, f, t, c]))
-                    store(
-                        for_weights, (b, s, f, n), stop - n, scale(add_product(zero, y, h), share)
-                    )
+                    overlap = scale(add_product(zero, y, h), share)
+                    store(for_weights, (b, s, f, n), stop - n, overlap)
                     weight = scale(load(weights, (b, s, f, n), stop - n), share)
                     y, h = scale(y, weight), scale(h, weight)
                     for c in range(channels):
-                        stash(
-                            sums, (c, 0), add_product(fetch(sums, (c, 0)), fetch(frames, (c, 0)), h)
-                        )
+                        _correlate(sums, frames, c, h)
                         part = load(for_x, (b, c, f, n), stop - n) if s else zero
                         part = add_product(part, y, conjugate(splat(gradient[b, s, f, t, c])))
                         part = add_product(part, h, conjugate(splat(filters[b, s, f, t, c])))
@@ -98,6 +95,12 @@ def weighted_correlation_backward(
                 _take_totals(for_filters, (b, s, f, t), sums)
         for_x[b, :, f, edges[b, -1] :] = 0
         for_weights[b, :, f, edges[b, -1] :] = 0
+
+
+@inlined
+def _correlate(sums: ndarray, frames: ndarray, channel: int, signal: Any) -> None:
+    at = channel, 0
+    stash(sums, at, add_product(fetch(sums, at), fetch(frames, at), signal))
 
 
 @inlined

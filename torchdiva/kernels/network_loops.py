@@ -27,10 +27,8 @@ def modulate(
             x, y = load(one, (b, f, n), count), load(other, (b, f, n), count)
             for side in range(2):
                 band = below[f] + side
-                value = add(
-                    load(terms, (b, 0, band, n), count),
-                    scale(load(terms, (b, 1, band, n), count), x),
-                )
+                value = load(terms, (b, 0, band, n), count)
+                value = add(value, scale(load(terms, (b, 1, band, n), count), x))
                 value = add(value, scale(load(terms, (b, 2, band, n), count), y))
                 sums = add(sums, scale(value, splat(weights[f, side])))
             store(out, (b, f, n), count, sums)
@@ -52,27 +50,12 @@ def activate(
 ) -> None:
     """A job is one item."""
     _, bands, frames, width = hidden.shape
-    real, zero = out.dtype.type, splat(out.dtype.type(0))
+    zero = splat(out.dtype.type(0))
     means, scales = np.empty(frames, out.dtype), np.empty(frames, out.dtype)
-    ones = np.ones(WIDTH, out.dtype)
     for b in range(first, last):
         over_bands[b] = 0
         for f in range(bands):
-            # Each step for all frames, so that none waits for the one before.
-            for n in range(frames):
-                sums = zero
-                for k in range(0, width, WIDTH):
-                    sums = add(sums, load(hidden, (b, f, n, k), width - k))
-                means[n] = total(sums).real * real(1 / width)
-            for n in range(frames):
-                sums = zero
-                for k in range(0, width, WIDTH):
-                    inside = load(ones, (0,), width - k)
-                    x = add(load(hidden, (b, f, n, k), width - k), scale(inside, splat(-means[n])))
-                    sums = add(sums, scale(x, x))
-                scales[n] = total(sums).real * real(1 / width) + real(epsilon)
-            for n in range(frames):
-                scales[n] = real(1) / np.sqrt(scales[n])
+            _moments(means, scales, hidden[b, f], epsilon)
             for k in range(0, width, WIDTH):
                 count, sums = width - k, zero
                 gain, shift = load(gains, (k,), count), load(shifts, (k,), count)
@@ -83,10 +66,27 @@ def activate(
                     x = at_least(x, zero) if valid[b, n] else zero
                     store(out, (b, f, n, k), count, x)
                     sums = add(sums, x)
-                    store(
-                        over_bands,
-                        (b, n, k),
-                        count,
-                        add(load(over_bands, (b, n, k), count), scale(x, weight)),
-                    )
+                    pooled = add(load(over_bands, (b, n, k), count), scale(x, weight))
+                    store(over_bands, (b, n, k), count, pooled)
                 store(over_frames, (b, f, 0, k), count, sums)
+
+
+@compiled
+def _moments(means: ndarray, scales: ndarray, rows: ndarray, epsilon: float) -> None:
+    """Each row's mean and inverse deviation, a step at a time so that no row waits for another."""
+    count, width = rows.shape
+    real, ones = rows.dtype.type, np.ones(WIDTH, rows.dtype)
+    for n in range(count):
+        sums = splat(real(0))
+        for k in range(0, width, WIDTH):
+            sums = add(sums, load(rows, (n, k), width - k))
+        means[n] = total(sums).real * real(1 / width)
+    for n in range(count):
+        sums = splat(real(0))
+        for k in range(0, width, WIDTH):
+            offset = scale(load(ones, (0,), width - k), splat(-means[n]))
+            centred = add(load(rows, (n, k), width - k), offset)
+            sums = add(sums, scale(centred, centred))
+        scales[n] = total(sums).real * real(1 / width) + real(epsilon)
+    for n in range(count):
+        scales[n] = real(1) / np.sqrt(scales[n])

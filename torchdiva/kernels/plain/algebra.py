@@ -1,0 +1,132 @@
+"""The operators on small matrices."""
+
+import torch
+from torch import Tensor
+
+from torchdiva.kernels import linalg
+
+
+def multiply(matrices: Tensor, right: Tensor) -> Tensor:
+    """Matrix times vector or matrix. Either may be shared between the sources or the blocks."""
+    return torch.einsum("bsftij,bsftj...->bsfti...", matrices, right)
+
+
+def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
+    """w ← Aw / ‖Aw‖, `count` times."""
+    columns = vectors[..., None]
+    for _ in range(count):
+        columns = matrices @ columns
+        columns = columns * _inverse_norm(columns)
+    return columns[..., 0]
+
+
+def power_steps_backward(
+    gradient: Tensor, matrices: Tensor, vectors: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The gradients of `power_steps`. Only the last scaling has an effect on them."""
+    states, gains = [vectors[..., None]], []
+    for _ in range(count):
+        product = matrices @ states[-1]
+        gains.append(_inverse_norm(product))
+        states.append(product * gains[-1])
+    last, gradient = states.pop(), gradient[..., None]
+    gradient = gradient - last * (last.conj_physical() * gradient).sum(-2, keepdim=True).real
+    adjoint, for_products = matrices.conj_physical().mT, []
+    for gain in reversed(gains):
+        for_products.append(gradient * gain)
+        gradient = adjoint @ for_products[-1]
+    for_matrices = torch.cat(for_products[::-1], -1) @ torch.cat(states, -1).conj_physical().mT
+    return for_matrices, gradient[..., 0]
+
+
+def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """wᴴAw for Hermitian A, with the operands of `multiply`."""
+    return (vectors.conj_physical() * multiply(matrices, vectors)).sum(-1).real
+
+
+def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """w / √(wᴴAw), with one block. A zero vector stays zero."""
+    return vectors * inverse_root(quadratic(matrices, vectors))[..., None]
+
+
+def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
+    """Σₜ sₜAᵗ / (wᴴAᵗw), with the forms `floored`, for the blocks' shares s, (batch, block)."""
+    forms = floored(quadratic(matrices, vectors).clamp_min(0), shares, floor)
+    return combine(matrices, shares[:, None, None] / forms)
+
+
+def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
+    """Σₜ cₜAᵗ, with one block, for real coefficients of shape (batch, source, freq, block)."""
+    sums = coefficients[..., None, :] @ torch.view_as_real(matrices.resolve_conj()).flatten(4)
+    return torch.view_as_complex(sums.unflatten(4, (*matrices.shape[4:], 2)))
+
+
+def add_scaled(matrices: Tensor, coefficients: Tensor, others: Tensor) -> Tensor:
+    """Aᵗ + cₜB, for coefficients as in `combine`, and matrices B with one source and block."""
+    return matrices.addcmul(coefficients[..., None, None].to(others.dtype), others)
+
+
+def with_neighbours(statistics: Tensor, weight: float) -> Tensor:
+    """Aᵗ + c (Aᵗ⁻¹ + Aᵗ⁺¹), for vectors or matrices."""
+    sums = statistics.clone()
+    sums[:, :, :, 1:].add_(statistics[:, :, :, :-1], alpha=weight)
+    sums[:, :, :, :-1].add_(statistics[:, :, :, 1:], alpha=weight)
+    return sums
+
+
+def solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """A⁻¹B for Hermitian, positive semidefinite A, which the margin makes definite."""
+    return linalg.solve(_with_margin(matrices), right)
+
+
+def log_determinant(matrices: Tensor) -> Tensor:
+    """log det A for positive definite A, (batch, source, freq, block)."""
+    return 2 * factor(matrices).diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
+def whitener(matrices: Tensor) -> Tensor:
+    """The Cholesky factor of (batch, freq, n, n) and its inverse, as (batch, freq, 2, n, n)."""
+    lower = factor(matrices)
+    return torch.stack([lower, linalg.invert_lower(lower)], 2)
+
+
+def floored(forms: Tensor, shares: Tensor, floor: float) -> Tensor:
+    """Each block's form, with `floor` times their mean added. They are then safe to divide by."""
+    mean = (forms * shares[:, None, None]).sum(3, keepdim=True)
+    return forms.add(mean, alpha=floor) + least_form(forms.dtype)
+
+
+def inverse_root(forms: Tensor) -> Tensor:
+    return (forms.clamp_min(0) + least_form(forms.dtype)).rsqrt()
+
+
+def least_form(dtype: torch.dtype) -> float:
+    """The square of the rounding error."""
+    return torch.finfo(dtype).eps ** 2
+
+
+def identity(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def margin(dtype: torch.dtype) -> tuple[float, float]:
+    """What is added to a diagonal entry to outweigh rounding: a share of it, and a constant."""
+    limits = torch.finfo(dtype)
+    return 16 * limits.eps, limits.tiny**0.5
+
+
+def factor(matrices: Tensor) -> Tensor:
+    lower, failed = linalg.cholesky(_with_margin(matrices))
+    # Reduced-precision matrix products can defeat the margin; any invertible factor will then do.
+    return torch.where(failed[..., None, None] > 0, identity(matrices), lower)
+
+
+def _inverse_norm(columns: Tensor) -> Tensor:
+    squares = torch.view_as_real(columns).square().sum((-3, -1), keepdim=True)[..., 0]
+    return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
+
+
+def _with_margin(matrices: Tensor) -> Tensor:
+    relative, absolute = margin(matrices.dtype)
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1).real
+    return matrices + torch.diag_embed(relative * diagonal.abs() + absolute)
