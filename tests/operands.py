@@ -22,6 +22,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
     # The present, the past, a tap that is not in use, and one from before the first frame.
     taps = torch.tensor([[0, 0], [channels - 1, 2], [channels, 1], [0, 11], [0, 400]])
     delays = taps.repeat(batch, 1, 1), edges[:, -1].clone()
+    balanced = matrices[:, :1], filters[:, :, :, :1], edges.diff().to(real) / frames, 0.2
     return {
         "peak": (x, edges),
         "energy": (x, uniform(batch, dtype=real), edges),
@@ -50,7 +51,8 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "weighted_correlation": (filters, x, weights, *span),
         "weighted_correlation_backward": (filters.flip(1), filters, x, weights, *span),
         "normalize": (matrices[:, :1, :, :1], filters[:, :, :, :1]),
-        "balance": (matrices[:, :1], filters[:, :, :, :1], edges.diff().to(real) / frames, 0.2),
+        "balance": balanced,
+        "balance_backward": (factors[:, :, :, :1, :, :channels], *balanced),
         "multiply": (factors[:, :1, ..., :2, :channels], filters[:, :, :, :1]),
         "multiply/matrices": (matrices[:, :1], factors[:, :, :, :1, :, :2]),
         "quadratic": (matrices[:, :1], filters[:, :, :, :1]),
@@ -87,7 +89,12 @@ DIFFERENTIABLE = [
 ]
 ALL = [
     *(*DIFFERENTIABLE, "peak", "energy", "survey", "persistence", "whitener"),
-    *("covariance_backward", "power_steps_backward", "weighted_correlation_backward"),
+    *(
+        "covariance_backward",
+        "power_steps_backward",
+        "weighted_correlation_backward",
+        "balance_backward",
+    ),
 ]
 
 

@@ -63,10 +63,11 @@ def floored(mixture: Mixture, variances: Tensor, solver: Solver) -> Tensor:
 
 
 def leap(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
-    """Twice the measured steps of an update, for one more product, and at unit variance."""
-    step = _measured_step(mixture, statistics)
-    w = mixture.kernels.power_steps(mixture.kernels.multiply(step, step), w, STEPS_PER_PASS)
-    return mixture.normalize(w)
+    """Twice the measured steps of an update, and at unit variance."""
+    kernels, step, count = mixture.kernels, _measured_step(mixture, statistics), 2 * STEPS_PER_PASS
+    if not kernels.fused:  # A loop pays for each call, but plain torch for each step.
+        step, count = kernels.multiply(step, step), count // 2
+    return mixture.normalize(kernels.power_steps(step, w, count))
 
 
 def gradient(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:

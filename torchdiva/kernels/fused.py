@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import (
+    balance_loops,
     block_loops,
     correlation_loops,
     covariance_loops,
@@ -165,7 +166,17 @@ def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
 def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
     shape = (*vectors.shape, vectors.shape[4])
     operands = matrices, vectors, shares, (floor, plain.least_form(shares.dtype))
-    return _run_tiled(block_loops.balance, shape, matrices.dtype, *operands)
+    return _run_tiled(balance_loops.balance, shape, matrices.dtype, *operands)
+
+
+def balance_backward(
+    gradient: Tensor, matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float
+) -> tuple[Tensor, Tensor]:
+    shape = (*vectors.shape[:3], *matrices.shape[3:])
+    slopes = memory.empty(gradient.shape, gradient.dtype)
+    operands = slopes, gradient, matrices, vectors, shares, (floor, plain.least_form(shares.dtype))
+    for_matrices = _run_tiled(balance_loops.balance_backward, shape, matrices.dtype, *operands)
+    return for_matrices, multiply(slopes, vectors)
 
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ The last argument of each operator, `fused`, asks for the compiled loops if the 
 from torchdiva.kernels.operators.algebra import (
     add_scaled,
     balance,
+    balance_backward,
     combine,
     log_determinant,
     multiply,
@@ -42,6 +43,7 @@ from torchdiva.kernels.operators.passes import (
 __all__ = [
     "add_scaled",
     "balance",
+    "balance_backward",
     "block_sums",
     "combine",
     "correlate",

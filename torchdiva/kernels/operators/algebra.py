@@ -80,26 +80,11 @@ def _normalize_backward(
     return for_matrices, None if for_unit is None else (g + for_unit) * gains
 
 
-def _balance_backward(
-    needs: Any,
-    g: Tensor,
-    matrices: Tensor,
-    vectors: Tensor,
-    shares: Tensor,
-    floor: float,
-    fused: bool,
-) -> Gradients:
-    forms = quadratic(matrices, vectors, fused)
-    divisors = plain.floored(forms.clamp_min(0), shares, floor)
-    gains = shares[:, None, None] / divisors
-    for_divisors = -_overlaps(matrices, g, fused) * gains / divisors
-    for_mean = floor * for_divisors.sum(3, keepdim=True)
-    for_forms = (for_divisors + shares[:, None, None] * for_mean) * (forms >= 0)
-    # Each block gets a part of the gradient and a part of w wᴴ, both in one product.
-    parts = torch.stack([gains, for_forms], -1).to(g.dtype)[:, :, :, None]
-    wholes = torch.stack([g, _outer(vectors, vectors, fused)], 4).flatten(5)
-    for_matrices = multiply(parts, wholes, fused)[:, :, :, 0].unflatten(4, g.shape[4:])
-    for_vectors = multiply(combine(matrices, 2 * for_forms, fused), vectors, fused)
+def _balance_backward(needs: Any, g: Tensor, matrices: Tensor, *rest: Any) -> Gradients:
+    if torch.is_grad_enabled():
+        for_matrices, for_vectors = plain.balance_backward(g, matrices, *rest[:-1])
+    else:
+        for_matrices, for_vectors = balance_backward(g, matrices, *rest)
     return for_matrices.sum_to_size(matrices.shape), for_vectors
 
 
@@ -184,6 +169,15 @@ balance = declare(
     "Tensor matrices, Tensor vectors, Tensor shares, float floor",
     lambda _, vectors, *__: vectors.new_empty(*vectors.shape, vectors.shape[4]),
     _balance_backward,
+)
+balance_backward = declare(
+    "balance_backward",
+    "Tensor gradient, Tensor matrices, Tensor vectors, Tensor shares, float floor",
+    lambda _, matrices, vectors, *__: (
+        matrices.new_empty(*vectors.shape[:3], *matrices.shape[3:]),
+        vectors.new_empty(vectors.shape),
+    ),
+    results="(Tensor, Tensor)",
 )
 combine = declare(
     "combine",

@@ -16,6 +16,7 @@ Conjugates are physical here: while torch traces, it ignores lazy ones inside an
 from torchdiva.kernels.plain.algebra import (
     add_scaled,
     balance,
+    balance_backward,
     combine,
     floored,
     identity,
@@ -58,6 +59,7 @@ from torchdiva.kernels.plain.passes import (
 __all__ = [
     "add_scaled",
     "balance",
+    "balance_backward",
     "block_sums",
     "both_ends",
     "combine",

@@ -55,6 +55,24 @@ def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> 
     return combine(matrices, shares[:, None, None] / forms)
 
 
+def balance_backward(
+    gradient: Tensor, matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float
+) -> tuple[Tensor, Tensor]:
+    """The gradients of `balance`, for the matrices of every source and for the vectors."""
+    forms = quadratic(matrices, vectors)
+    divisors = floored(forms.clamp_min(0), shares, floor)
+    gains = shares[:, None, None] / divisors
+    overlaps = multiply(matrices.flatten(4)[..., None, :], gradient.conj_physical().flatten(4))
+    for_divisors = -overlaps[..., 0].real * gains / divisors
+    for_mean = floor * for_divisors.sum(3, keepdim=True)
+    for_forms = (for_divisors + shares[:, None, None] * for_mean) * (forms >= 0)
+    outer = vectors[..., None] * vectors.conj_physical()[..., None, :]
+    return (
+        gains[..., None, None] * gradient + for_forms[..., None, None] * outer,
+        multiply(combine(matrices, 2 * for_forms), vectors),
+    )
+
+
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     """Σₜ cₜAᵗ, with one block, for real coefficients of shape (batch, source, freq, block)."""
     sums = coefficients[..., None, :] @ torch.view_as_real(matrices.resolve_conj()).flatten(4)
