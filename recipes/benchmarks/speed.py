@@ -15,7 +15,7 @@ from torch import Tensor
 
 from recipes.benchmarks import methods
 from recipes.benchmarks.counting import demands
-from recipes.benchmarks.measuring import race, timed
+from recipes.benchmarks.measuring import race
 from torchdiva import WPE, FastDIVA, FrontEnd
 from torchdiva.kernels import memory, threads
 
@@ -115,21 +115,26 @@ def peers(device: str) -> None:
 def limit() -> None:
     """The compiled loops, beside plain reads of as many bytes as they read and write."""
     x, layer, run = spectra(), FastDIVA(), threads.run
-    times = race({"layer": partial(layer, x), "read": torch.view_as_real(x).sum}, rounds=7)
-    loops: list[tuple[float, int]] = []
+    calls: list[tuple[Job, int]] = []
 
-    def metered(loop: Callable[..., None], jobs: int, *arrays: object) -> None:
+    def noted(loop: Callable[..., None], jobs: int, *arrays: object) -> None:
         sizes = [getattr(array, "nbytes", 0) for array in arrays]
-        size = 0 if loop.__name__ in SAMPLING else sum(sizes)
-        loops.append((timed(partial(run, loop, jobs, *arrays))[1], size))
+        call = partial(run, loop, jobs, *arrays)
+        calls.append((call, 0 if loop.__name__ in SAMPLING else sum(sizes)))
+        call()
 
-    with mock.patch.object(threads, "run", metered):
+    with mock.patch.object(threads, "run", noted):
         layer(x)
-    seconds, moved = map(sum, zip(*loops, strict=True))
+    jobs: dict[str, Job] = {
+        "layer": partial(layer, x),
+        "loops": lambda: [call() for call, _ in calls],
+        "read": torch.view_as_real(x).sum,
+    }
+    times, moved = race(jobs, rounds=9), sum(size for _, size in calls) / x.nbytes
     print(
-        f"{len(loops)} loops take {1000 * seconds:.0f} of {1000 * times['layer']:.0f} ms, and move "
-        f"{moved / x.nbytes:.1f} times the input; reading that takes "
-        f"{1000 * times['read'] * moved / x.nbytes:.0f} ms"
+        f"{len(calls)} loops take {1000 * times['loops']:.0f} of {1000 * times['layer']:.0f} ms, "
+        f"and move {moved:.1f} times the input; reading that takes "
+        f"{1000 * times['read'] * moved:.0f} ms"
     )
 
 
