@@ -46,7 +46,12 @@ def output_and_gradient(module, signal, *args, **kwargs):
     """The output, and the gradient of its power with respect to the signal."""
     signal = signal.detach().requires_grad_()
     output = module(signal, *args, **kwargs)
-    return output.detach(), torch.autograd.grad(output, signal, output.detach())[0]
+    return output.detach(), gradients(output, [signal], output.detach())[0]
+
+
+def gradients(output, leaves, direction):
+    """From a scalar, since torch would import SymPy to check the shape of anything else."""
+    return torch.autograd.grad((output * direction.conj()).real.sum(), leaves)
 
 
 class Network(torch.nn.Module):

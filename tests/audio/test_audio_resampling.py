@@ -19,6 +19,7 @@ def resample(signal, old, new, start=0, stop=None):
 
 
 @pytest.mark.parametrize(("old", "new"), RATES)
+@pytest.mark.wide
 def test_a_tone_keeps_its_pitch_phase_and_duration(old, new):
     result = resample(tone(1000, old, old // 2), old, new)
     assert len(result) == new // 2
@@ -31,6 +32,7 @@ def test_what_the_new_rate_cannot_hold_is_removed():
 
 
 @pytest.mark.parametrize(("old", "new"), RATES)
+@pytest.mark.wide
 def test_stretches_join_into_the_whole(old, new):
     noise = torch.randn(old // 2 + 7, generator=torch.Generator().manual_seed(0))
     stretches = [

@@ -74,7 +74,7 @@ def test_fake_cuda(make, scheme):
 @default_and_published
 @every_scheme
 @blind_and_masked
-@pytest.mark.sampled(1)
+@pytest.mark.wide
 def test_nothing_waits_for_the_device(make, scheme, masked):
     front_end = FrontEnd(1000, make(3, 2, 2, scheme, backend="plain"))
     waveform, options = arguments(front_end, "cpu", masked)
@@ -84,6 +84,7 @@ def test_nothing_waits_for_the_device(make, scheme, masked):
     assert not recorder.names & SYNCHRONISING
 
 
+@pytest.mark.wide
 def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
     def real_only(function):
         def checked(matrices, *rest, **options):
@@ -190,6 +191,7 @@ def test_tf32_stays_off_until_the_last_call_is_over(switch_tf32_on):
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
+@pytest.mark.wide
 def test_backend_is_visible_and_can_be_forced():
     assert FastDIVA().backend_for("cpu") == "fused"
     assert FastDIVA().backend_for("cuda:1") == "plain"

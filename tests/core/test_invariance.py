@@ -79,7 +79,7 @@ def test_a_nan_stays_in_its_item(make, scheme, backend, poison):
 @every_scheme
 @every_backend
 @pytest.mark.parametrize("sources", [1, 3])
-@pytest.mark.sampled(2)
+@pytest.mark.wide
 def test_zero_channels_change_nothing(make, scheme, backend, sources):
     layer, spec = make(sources, 2, 3, scheme, backend=backend), mixture()
     output, gradient = output_and_gradient(layer, pad(spec, (0, 0, 0, 0, 0, 3)))
@@ -100,7 +100,7 @@ def test_scale(make, scheme, backend):
 
 @every_backend
 @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16], ids=str)
-@pytest.mark.sampled(2)
+@pytest.mark.wide
 def test_mixed_precision_computes_in_single(backend, half):
     front_end = FrontEnd(1000, FastDIVA(backend=backend))
     waveform = mixture(3, 1, 4000, torch.float32)[:, 0].to(half)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.operands import ALL, DIFFERENTIABLE, RAGGED, SMALL, arguments, operator
-from tests.signals import every_backend, noise, relative_error, uniform
+from tests.signals import every_backend, gradients, noise, relative_error, uniform
 from torchdiva.functional.bands import Bands
 from torchdiva.kernels import memory, network, threads
 
@@ -31,9 +31,7 @@ def test_fused_equals_plain(name, channels, bins, dtype):
         results.append([output] if torch.is_tensor(output) else list(output))
         if name in DIFFERENTIABLE:
             leaves = [value for value in inputs if getattr(value, "requires_grad", False)]
-            results[-1] += torch.autograd.grad(
-                output, leaves, noise(*output.shape, dtype=output.dtype)
-            )
+            results[-1] += gradients(output, leaves, noise(*output.shape, dtype=output.dtype))
     for found, expected in zip(*results, strict=True):
         assert relative_error(found, expected) < 100 * torch.finfo(dtype).eps
 
@@ -84,6 +82,7 @@ def test_the_padding_may_hold_anything(name, signals, backend):
 
 
 @pytest.mark.parametrize("width", [1, 16, 24, 41])
+@pytest.mark.wide
 def test_the_fused_activation_equals_torch(width):
     hidden = 50 + noise(2, 5, 19, width, dtype=torch.float32)
     valid = (torch.arange(19) < torch.tensor([[19], [7]]))[:, None, :, None]
@@ -93,6 +92,7 @@ def test_the_fused_activation_equals_torch(width):
 
 
 @pytest.mark.parametrize(("bands", "bins"), [(2, 1), (40, 9), (7, 129)])
+@pytest.mark.wide
 def test_the_fused_modulation_equals_torch(bands, bins):
     one, other = uniform(2, 3, 2, bins, 21)
     inputs = Bands(bands, one).triangles, uniform(3, 2, 3, bands, 21) - 0.5, one, other

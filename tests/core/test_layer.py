@@ -144,6 +144,7 @@ def test_a_model_may_judge_presence():
 
 
 @pytest.mark.parametrize("model", [Speech, Rational, Laplace])
+@pytest.mark.wide
 def test_slope_is_the_derivative_of_the_weights(model):
     power = noise(1, 1, 3, 4, dtype=torch.float64).square().requires_grad_()
     spectrum = torch.tensor([0.5, 0.3, 0.2], dtype=torch.float64).view(1, 1, 3, 1)

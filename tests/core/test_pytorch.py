@@ -102,6 +102,7 @@ def through_state_dict(module):
     [copy.deepcopy, lambda module: pickle.loads(pickle.dumps(module)), through_state_dict],
     ids=["deepcopy", "pickle", "state_dict"],
 )
+@pytest.mark.wide
 def test_copies(duplicate):
     front_end = FrontEnd(1000, FastDIVA(source_model=Network()))
     front_end.layer.source_model.mix.data[0] = 2
@@ -113,12 +114,14 @@ def test_no_state_of_its_own():
     assert not FrontEnd(16000).state_dict()
 
 
+@pytest.mark.wide
 def test_to_moves_the_source_model():
     layer = FastDIVA(source_model=Network()).to("meta", torch.float64)
     output = layer(mixture(dtype=torch.complex128).to("meta"))
     assert (output.device.type, output.dtype) == ("meta", torch.complex128)
 
 
+@pytest.mark.wide
 def test_inference_mode_then_training():
     front_end = FrontEnd(1000)
     with torch.inference_mode():
@@ -135,6 +138,7 @@ def test_inference_mode_then_training():
     ],
     ids=["permuted", "strided", "lazily conjugated"],
 )
+@pytest.mark.wide
 def test_layout_does_not_matter(disguise):
     spec = mixture().contiguous()
     results = (output_and_gradient(FastDIVA(), x) for x in (disguise(spec), spec))
@@ -221,6 +225,7 @@ def test_results_of_inference_can_be_changed_and_trained_on():
     assert weight.grad > 0
 
 
+@pytest.mark.wide
 def test_a_traced_stft_returns_a_new_tensor_from_each_call():
     traced = make_fx(STFT(256))(torch.zeros(4, 80000))
     first = traced(noise(4, 80000, dtype=torch.float32))

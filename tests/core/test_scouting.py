@@ -97,7 +97,7 @@ AWKWARD = {
 @main_backend_first
 @blind_and_trained
 @pytest.mark.parametrize("case", AWKWARD)
-@pytest.mark.sampled(4)
+@pytest.mark.wide
 def test_awkward_input_stays_finite_and_bounded(case, make, backend):
     spec = AWKWARD[case](talker_in_noise(60)[0])
     output, gradient = output_and_gradient(make(backend=backend), spec)
@@ -142,6 +142,7 @@ def test_the_gradient_is_exact():
     assert torch.autograd.gradcheck(FastDIVA(num_blocks=2), spec, fast_mode=True)
 
 
+@pytest.mark.wide
 def test_backward_keeps_at_most_three_times_the_input():
     spec = mixture(6, 513, 376).contiguous()
     assert bytes_kept(FastDIVA(), spec) <= 3 * spec.nbytes

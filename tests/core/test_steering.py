@@ -28,6 +28,7 @@ def talkers():
     return images.sum(0) + 1e-4 * noise(4, 16384, dtype=torch.float32), images[:, 0]
 
 
+@pytest.mark.wide
 def test_a_plane_wave_reaches_the_nearer_microphone_first():
     a = steering.far_field([[0, 0, 0], [0.343, 0, 0]], 0.0, 60.0, sample_rate=1000, num_bins=3)
     torch.testing.assert_close((a[:, 1] / a[:, 0]).angle(), torch.pi * torch.tensor([0, 0.25, 0.5]))
@@ -58,6 +59,7 @@ def test_repeated_constraints_count_once():
 
 
 @every_function
+@pytest.mark.wide
 def test_padding_scale_and_silence_do_not_matter(function):
     spec, a = mixture(), noise(1, 5, 3, seed=5)
     batch = torch.stack([1e7 * spec, 0 * spec])

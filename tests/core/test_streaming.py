@@ -53,6 +53,7 @@ def test_spectra_do_not_depend_on_chunks(dtype):
     assert torch.equal(follow(online, spec, [1, 0, 13]), whole)
 
 
+@pytest.mark.wide
 def test_each_update_is_the_layer_on_the_window_from_the_last_start():
     spec, layer = mixture(frames=40), FastDIVA.published(1, 2, 1)
     first = layer.estimate(spec[..., :30])
@@ -63,6 +64,7 @@ def test_each_update_is_the_layer_on_the_window_from_the_last_start():
     )
 
 
+@pytest.mark.wide
 def test_a_state_can_be_used_twice_and_gradients_flow():
     spec, online = mixture(frames=24).requires_grad_(), SemiOnline(window=16, shift=8)
     _, state = online(spec[..., :12])
@@ -75,7 +77,7 @@ def test_a_state_can_be_used_twice_and_gradients_flow():
 
 @pytest.mark.parametrize("samples", [0, 1, 47, 48, 671, 672, 2049])
 @pytest.mark.parametrize("latency", [0.048, 0.2])
-@pytest.mark.sampled(3)
+@pytest.mark.wide
 def test_one_channel_comes_out_as_it_went_in(samples, latency):
     waveform = noise(2, 1, samples, dtype=torch.float32)
     stream = StreamingFrontEnd(RATE, latency=latency)

@@ -85,6 +85,7 @@ def test_gradients_through_the_network_are_right(model):
 
 @pytest.mark.parametrize("backend", ["fused", "plain"])
 @pytest.mark.parametrize("records", [False, True], ids=["inference", "training"])
+@pytest.mark.wide
 def test_an_empty_batch_gives_an_empty_one(backend, records):
     waveform = torch.zeros(0, 3, 9000, requires_grad=records)
     for front_end in (
@@ -95,6 +96,7 @@ def test_an_empty_batch_gives_an_empty_one(backend, records):
             assert front_end(waveform).shape == (0, 1, 9000)
 
 
+@pytest.mark.wide
 def test_saving_keeps_the_settings_and_loading_keeps_the_random_state(tmp_path):
     front_end = FrontEnd(8000, FastDIVA(2, 3, 1, "deflation", Neural(width=4), 1, refine=False))
     front_end.save(tmp_path / "own.pt")
