@@ -74,7 +74,7 @@ SYSTEMS = {
 
 @pytest.fixture(
     scope="module",
-    params=["blind", *(name for name in [*SYSTEMS][1:])],
+    params=list(SYSTEMS),
 )
 def system(request):
     return SYSTEMS[request.param], SYSTEMS[request.param](talker_in_noise()[0])[0]

@@ -17,7 +17,7 @@ from tests.signals import (
 )
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.functional import scouting
-from torchdiva.functional.bands import Bands
+from torchdiva.functional.bands import Bands, middle_bins
 from torchdiva.source_models import Laplace, Neural
 
 BINS = scouting.MIN_BINS + 1
@@ -119,7 +119,7 @@ def test_padding_scale_and_zero_channels_change_nothing(make, backend):
 
 def test_bands_of_scouts_are_those_of_all_bins():
     level, edges = torch.linspace(1, 2, 1025)[:, None], scouting._edges(torch.empty(1, 1, 1025))
-    few = level[(edges[:-1] + edges[1:]) // 2]
+    few = level[middle_bins(edges)]
     assert relative_error(Bands(40, few, edges).gather(few), Bands(40, level).gather(level)) < 2e-3
 
 

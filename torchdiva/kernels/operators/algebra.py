@@ -36,12 +36,8 @@ def _multiply_backward(
     return for_matrices, for_right
 
 
-def _power_steps_backward(
-    needs: Any, g: Tensor, matrices: Tensor, vectors: Tensor, count: int, fused: bool
-) -> Gradients:
-    if torch.is_grad_enabled():
-        return plain.power_steps_backward(g, matrices, vectors, count)
-    return power_steps_backward(g, matrices, vectors, count, fused)
+def _power_steps_backward(needs: Any, g: Tensor, *inputs: Any) -> Gradients:
+    return power_steps_backward(g, *inputs)
 
 
 def _quadratic_backward(
@@ -81,10 +77,7 @@ def _normalize_backward(
 
 
 def _balance_backward(needs: Any, g: Tensor, matrices: Tensor, *rest: Any) -> Gradients:
-    if torch.is_grad_enabled():
-        for_matrices, for_vectors = plain.balance_backward(g, matrices, *rest[:-1])
-    else:
-        for_matrices, for_vectors = balance_backward(g, matrices, *rest)
+    for_matrices, for_vectors = balance_backward(g, matrices, *rest)
     return for_matrices.sum_to_size(matrices.shape), for_vectors
 
 

@@ -26,7 +26,8 @@ def declare(
 ) -> Callable[..., Any]:
     """`backward(needs, gradient, *inputs)` covers the leading inputs.
 
-    Unless it `reads_first(*inputs)`, only the shape of the first input is kept for it.
+    Unless it `reads_first(*inputs)`, only the shape of the first input is kept for it. An operator
+    with no `backward` leaves its derivative to plain torch, which serves second derivatives.
     """
 
     def run(*inputs: Any) -> Any:
@@ -68,6 +69,8 @@ def declare(
         """On a small input, the way through the dispatcher takes longer than the loop."""
         if modes.is_cpu_inference(*inputs):
             return run(*inputs)
+        if backward is None and _wants_gradient(inputs):
+            return getattr(plain, name)(*inputs[:-1])
         return recorded(*inputs) if modes.is_eager_on_cpu(*inputs) else operator(*inputs)
 
     return call
@@ -81,6 +84,10 @@ def never(*_: Any) -> bool:
 def load_fused() -> ModuleType:
     """Not imported before it is needed, since numba is slow to load."""
     return importlib.import_module("torchdiva.kernels.fused")
+
+
+def _wants_gradient(inputs: tuple[Any, ...]) -> bool:
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
 
 
 def _dense(tensor: Tensor) -> Tensor:

@@ -80,16 +80,11 @@ def _block_sums_backward(
 def _covariance_backward(
     needs: Any, g: Tensor, x: Tensor, weights: Tensor, *rest: Any
 ) -> Gradients:
-    if torch.is_grad_enabled():  # A second derivative is wanted, which the operator lacks.
-        for_x, for_weights = plain.covariance_backward(g, x, weights, *rest[:-1])
-    else:
-        for_x, for_weights = covariance_backward(g, x, weights, *rest)
+    for_x, for_weights = covariance_backward(g, x, weights, *rest)
     return for_x, for_weights.sum_to_size(weights.shape) if needs[1] else None
 
 
 def _weighted_correlation_backward(needs: Any, g: Tensor, *inputs: Any) -> Gradients:
-    if torch.is_grad_enabled():
-        return plain.weighted_correlation_backward(g, *inputs[:-1])
     return weighted_correlation_backward(g, *inputs)
 
 
