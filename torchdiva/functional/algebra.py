@@ -36,11 +36,6 @@ def blend(start: Tensor, end: Tensor, scalars: Tensor) -> Tensor:
     return torch.view_as_complex(parts.reshape(-1, 2)).view(parts.shape[:-1])
 
 
-def safe_to_divide_by(scale: Tensor) -> Tensor:
-    """One in place of zero, and large enough for its square to be so too."""
-    return torch.where(scale == 0, 1, scale.clamp_min(torch.finfo(scale.dtype).tiny ** 0.5))
-
-
 def rows_as_filters(matrices: Tensor) -> Tensor:
     """The filters, one source for each row of A, whose outputs wᴴx make up Ax."""
     return matrices[:, 0].movedim(3, 1).conj().contiguous().resolve_conj()

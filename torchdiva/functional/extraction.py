@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import guidance, listening, scouting
-from torchdiva.functional.algebra import divide, safe_to_divide_by, select, trace
+from torchdiva.functional.algebra import divide, select, trace
 from torchdiva.functional.faults import MIN_BINS
-from torchdiva.functional.health import Health, judge
+from torchdiva.functional.health import Health, judge, loudness
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.repair import Repair, mend
@@ -18,6 +18,7 @@ from torchdiva.functional.settings import Solver
 from torchdiva.functional.towers import Towers
 from torchdiva.functional.whitening import Basis, whiten
 from torchdiva.kernels.modes import is_transforming
+from torchdiva.kernels.plain import safe_to_divide_by
 
 SCALINGS = ("reference", "unit", "images")
 BEAM_STEPS = 4
@@ -101,11 +102,12 @@ def solve(
     """
     if is_transforming():  # Unlike the operators' derivatives, torch's own would read the padding.
         x = torch.where(kernels.blocks.valid, x, 0)
-    tuning, peak = solver.tuning, kernels.peak(x)
+    tuning, (peak, energy) = solver.tuning, loudness(kernels, x.detach())
     health = judge(
         x,
         kernels,
         peak,
+        energy,
         ref_channel=solver.ref_channel,
         block_frames=tuning.block_frames,
         by_frame=tuning.is_robust,

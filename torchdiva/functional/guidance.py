@@ -17,9 +17,10 @@ from torchdiva.functional.algebra import divide, inner, real_inner
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health
-from torchdiva.functional.images import FAINT, split_power
+from torchdiva.functional.images import split_power
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.settings import Solver
+from torchdiva.kernels.plain import FAINT
 
 # A block's length, as a share of what it is without guidance. Shorter ones only cost time.
 BLOCK = 0.42
@@ -87,7 +88,7 @@ def _judged(
 ) -> Tensor:
     """Each talker's presence in their beam, as a source model hears it."""
     unit = mixture.normalize(reference)
-    split = split_power(mixture, w * inner(mixing, reference), reference)
+    split = split_power(mixture.kernels, mixture.x, w * inner(mixing, unit), unit)
     context = describe(mixture, unit, Reference.of(mixture, reference))
     share = mean_where(split[0], context.valid).clamp_max(1)
     context = replace(context, share=share, split=lambda: split)

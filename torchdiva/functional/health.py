@@ -12,6 +12,7 @@ from torchdiva.functional.algebra import squared
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.kernels import Kernels
+from torchdiva.functional.shortcuts import shortcut
 
 # Beside the best channel's working frames, a channel with this share of them is worth mending,
 MENDABLE = 0.2
@@ -70,10 +71,18 @@ class Health:
         return self.map(lambda tensor: tensor[None].flatten(0, self.copies.ndim))
 
 
+@shortcut()
+def loudness(kernels: Kernels, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each item's `peak`, and the energy of x / peak, (batch, channel, frame), for a detached x."""
+    peak = kernels.peak(x)
+    return peak, kernels.energy(x, peak.reciprocal())[:, :, 0]
+
+
 def judge(
     x: Tensor,
     kernels: Kernels,
     peak: Tensor,
+    energy: Tensor,
     *,
     ref_channel: int,
     block_frames: int,
@@ -81,12 +90,12 @@ def judge(
     earlier: Health | None = None,
     in_full: bool = False,
 ) -> Health:
-    """Judge x, whose largest values are `peak`. `earlier` is that of the stretch before.
+    """Judge x, given its `loudness`. `earlier` is that of the stretch before.
 
     Unless it is wanted `in_full`, no copies are sought, and only the gain that is in use is right.
     """
     x, valid, scale = x.detach(), kernels.blocks.valid, peak.reciprocal()
-    energy, by_frame = kernels.energy(x, scale)[:, :, 0], by_frame and x.shape[2] >= MIN_BINS
+    by_frame = by_frame and x.shape[2] >= MIN_BINS
     probe, loudest = faults.probe(x), energy.amax((1, 2))
     level, match, spread = kernels.survey(x, probe, scale, faults.APART, faults.FLOOR).unbind(1)
     faulty = torch.zeros_like(energy, dtype=torch.bool)

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import inner
+from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 
 # How much each neighbouring block counts beside the block itself.
 NEIGHBOUR_WEIGHT = 0.5
-# 60 dB below its bin's mean, a power no longer says who is present.
-FAINT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,15 +32,15 @@ class Images:
         return self.w * inner(self.mixing, microphone)
 
     def split(self, microphone: Tensor) -> tuple[Tensor, Tensor]:
-        """The power at a microphone of each output, and of all the rest."""
-        return split_power(self.mixture, self.at(microphone), microphone)
+        """The power at a microphone of each output and of all the rest, relative to its mean."""
+        mixture, unit = self.mixture, self.mixture.normalize(microphone)
+        return split_power(mixture.kernels, mixture.x, self.at(unit), unit)
 
 
-def split_power(mixture: Mixture, part: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
+def split_power(kernels: Kernels, x: Tensor, part: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
     """The power of what these filters give, and of what they leave of the whole, in one pass.
 
-    Both are relative to the whole's mean, so that one floor suits all and no gradient overflows.
+    The whole must have unit variance, so that one floor suits all and no gradient overflows.
     """
-    filters = torch.cat([part, whole - part], 1) * mixture.overall_variance(whole).rsqrt()
-    own, rest = mixture.kernels.power(filters, mixture.x).chunk(2, 1)
+    own, rest = kernels.power(torch.cat([part, whole - part], 1), x).chunk(2, 1)
     return own, rest

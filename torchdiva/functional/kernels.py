@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import safe_to_divide_by, select
+from torchdiva.functional.algebra import select
 from torchdiva.functional.blocks import Blocks
 from torchdiva.kernels import modes, operators, plain
 
@@ -19,7 +19,7 @@ class Kernels:
 
     def peak(self, x: Tensor) -> Tensor:
         """A scale that is safe to divide by, (batch,): each item's largest part. No gradient."""
-        return safe_to_divide_by(self._run("peak", x.detach(), self.blocks.edges))
+        return plain.safe_to_divide_by(self._run("peak", x.detach(), self.blocks.edges))
 
     def is_surely_none(self, flags: Tensor) -> bool:
         """Whether work that only flagged entries need can be skipped. Only a CPU is asked."""
@@ -60,8 +60,10 @@ class Kernels:
         sums = self._run("block_sums", signal, self.blocks.edges, self.blocks.capacity)
         return sums[..., None] / self.blocks.sizes.clamp_min(1)
 
-    def covariance(self, x: Tensor, weights: Tensor) -> Tensor:
-        """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all."""
+    def covariance(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all, or be one."""
+        if weights is None:
+            weights = x.real.new_ones(x.shape[0], 1, 1, x.shape[-1])
         return self._run("covariance", x, weights, self.blocks.edges, self.blocks.capacity)
 
     def weighted_correlation(self, filters: Tensor, x: Tensor, weights: Tensor) -> Tensor:

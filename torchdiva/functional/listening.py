@@ -65,12 +65,10 @@ def listen(
         return Output(w, heard, gains)
 
     refine = wiener.refine
-    goal = partial(wiener.blind_goal, frames=mixture.blocks.lengths, mask=mask)
-    if judge:
-        goal = partial(wiener.judged_goal, judge=judge)
-    elif w.requires_grad:  # Quick to repeat, and it would keep nearly as much as the input.
+    if w.requires_grad and not judge:  # Quick to repeat, and it would keep much.
         refine = recomputed(refine)
     microphones = [reference, *(one for one in listeners if one is not reference)]
+    goal = wiener.goal_for(judge, mask, len(microphones))
     w, *heard = map(restrain, refine(mixture, w, microphones, goal), microphones)
     return Output(w, heard or [w])
 

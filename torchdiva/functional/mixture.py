@@ -37,12 +37,14 @@ class Mixture:
     counted: Tensor | None = None
 
     @staticmethod
-    def measure(
-        x: Tensor, kernels: Kernels, is_real: bool, noise_for: Callable[[Tensor], Tensor]
+    def of(
+        x: Tensor,
+        covariances: Tensor,
+        kernels: Kernels,
+        is_real: bool,
+        noise_for: Callable[[Tensor], Tensor],
     ) -> "Mixture":
-        """`noise_for` gives the noise to imagine, from the covariance of x alone."""
-        ones = x.real.new_ones(x.shape[0], 1, 1, x.shape[-1])
-        covariances = kernels.covariance(x, ones)
+        """From the `covariances` of x alone. `noise_for` gives the noise, from their average."""
         covariance = kernels.average(covariances)
         noise = noise_for(covariance)
         covariances = kernels.add_scaled(covariances, kernels.blocks.shares.sign(), noise)

@@ -17,11 +17,12 @@ from torchdiva.functional.algebra import identity_like, real_inner
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.frames import around
-from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT
+from torchdiva.functional.images import NEIGHBOUR_WEIGHT
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Solver
+from torchdiva.kernels.plain import FAINT
 
 # As shares of the solver's block, which lasts over a second: how far a boundary may be off, and
 # for how long a talker is taken to stay in one place.

@@ -13,6 +13,7 @@ from torchdiva.functional.algebra import epsilon, identity_like, rows_as_filters
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
+from torchdiva.functional.shortcuts import shortcut
 
 # In units of the rounding error, and relative to the trace: enough to keep the factor well defined.
 WHITENING_FLOOR = 64
@@ -63,16 +64,25 @@ def whiten(
     Frames that are not `counted`, (batch, 1, 1, frame), become zero.
     """
     basis = _find_basis(x.detach(), kernels, peak, None if counted is None else counted[:, 0, 0])
-    whitened = kernels.project(rows_as_filters(basis.inverse) * basis.peak.reciprocal(), x)
-    if counted is not None:
-        whitened.masked_fill_(~counted, 0)
+    whitened, covariances = change_basis(kernels, x, basis.inverse, basis.peak, counted)
 
     def noise_for(covariance: Tensor) -> Tensor:
         power = kernels.quadratic(covariance, basis.microphones).sum(1, keepdim=True)
         level = _floor(power.clamp_min(0), max(loading, epsilon(power)))
         return level[..., None] * kernels.multiply(basis.inverse, basis.restoring)
 
-    return Mixture.measure(whitened, kernels, is_real, noise_for), basis
+    return Mixture.of(whitened, covariances, kernels, is_real, noise_for), basis
+
+
+@shortcut()
+def change_basis(
+    kernels: Kernels, x: Tensor, inverse: Tensor, peak: Tensor, counted: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """x̃ = L⁻¹x / peak, and its covariance in each block."""
+    whitened = kernels.project(rows_as_filters(inverse) * peak.reciprocal(), x)
+    if counted is not None:
+        whitened.masked_fill_(~counted, 0)
+    return whitened, kernels.covariance(whitened)
 
 
 def scaled_covariance(

@@ -12,67 +12,68 @@ from functools import partial
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import blend
-from torchdiva.functional.images import FAINT, NEIGHBOUR_WEIGHT, Images, split_power
+from torchdiva.functional.algebra import blend, divide
+from torchdiva.functional.images import NEIGHBOUR_WEIGHT, Images, split_power
+from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
+from torchdiva.functional.shortcuts import shortcut
+from torchdiva.kernels.plain import FAINT
 
 # The weight that a mask of one still leaves to the rest: masks are not that sure.
 MASK_DOUBT = 0.1
 
-# From gains to what gives, for any filters, the correlation of x with their output at those gains.
-Weigh = Callable[[Tensor], Callable[[Tensor], Tensor]]
-# From the filters that give y and y + e, to each block's correlation of x with the goal.
-Goal = Callable[[Tensor, Tensor], Tensor]
+# From the signals, and the filters that give y and y + e at each listener, to each block's
+# correlation of x with the goal there. The presence is judged at the first listener.
+Goal = Callable[[Kernels, Tensor, list[Tensor], list[Tensor]], list[Tensor]]
 # A source model's `presence`, with its context given.
 Judge = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-def refine(
-    mixture: Mixture,
-    w: Tensor,
-    listeners: list[Tensor],
-    set_goal: Callable[[Weigh, Tensor, Tensor], Goal],
-) -> list[Tensor]:
-    """The filters that give each source as heard by each of the `listeners`.
+def refine(mixture: Mixture, w: Tensor, listeners: list[Tensor], goal: Goal) -> list[Tensor]:
+    """From FastDIVA's vectors, the filters that give each source as these microphones hear it."""
+    kernels, images = mixture.kernels, Images.of(mixture, w)
+    deviation = mixture.overall_variance(listeners[0]).sqrt()
+    wholes = [divide(microphone, deviation) for microphone in listeners]
 
-    Args:
-        mixture: The signals.
-        w: FastDIVA's separating vectors.
-        listeners: Filters for microphones. The presence is judged at the first.
-        set_goal: One of the two functions below. It gets |y|² and |e|².
-    """
-    images = Images.of(mixture, w)
+    def fit(correlation: Tensor) -> Tensor:
+        correlation = kernels.with_neighbours(correlation, NEIGHBOUR_WEIGHT)
+        return kernels.solve(images.covariances, correlation[..., None])[..., 0] * deviation
 
-    def weigh(gains: Tensor) -> Callable[[Tensor], Tensor]:
-        kernels = mixture.kernels
-        if len(listeners) == 1:  # The matrices are worth forming only if they are used again.
-            return partial(kernels.weighted_correlation, x=mixture.x, weights=gains)
-        return partial(kernels.multiply, kernels.covariance(mixture.x, gains))
+    return list(map(fit, goal(kernels, mixture.x, list(map(images.at, wholes)), wholes)))
 
-    heard = [images.at(microphone) for microphone in listeners]
-    goal = set_goal(weigh, *split_power(mixture, heard[0], listeners[0]))
 
-    def fit(image: Tensor, microphone: Tensor) -> Tensor:
-        correlation = goal(image, microphone)
-        correlation = mixture.kernels.with_neighbours(correlation, NEIGHBOUR_WEIGHT)
-        return mixture.kernels.solve(images.covariances, correlation[..., None])[..., 0]
-
-    return list(map(fit, heard, listeners))
+def goal_for(judge: Judge | None, mask: Tensor | None, listeners: int) -> Goal:
+    if judge:
+        return partial(judged_goal, judge=judge)
+    if mask is not None or listeners > 1:
+        return partial(blind_goal, mask=mask)
+    return lambda kernels, x, images, wholes: [blind_correlation(kernels, x, *images, *wholes)]
 
 
 def blind_goal(
-    weigh: Weigh, source: Tensor, rest: Tensor, *, frames: Tensor, mask: Tensor | None
-) -> Goal:
+    kernels: Kernels, x: Tensor, images: list[Tensor], wholes: list[Tensor], *, mask: Tensor | None
+) -> list[Tensor]:
     """m (y + κe), which takes one pass over the data since κ is constant in time."""
-    present = weigh(power_ratio(source, rest, mask))
-    kappa = leak(source, rest, frames[:, None, None, None])[..., None]
-    return lambda image, whole: present(blend(image, whole, kappa))
+    source, rest = split_power(kernels, x, images[0], wholes[0])
+    kappa = leak(source, rest, kernels.blocks.lengths[:, None, None, None])[..., None]
+    filters = [blend(image, whole, kappa) for image, whole in zip(images, wholes, strict=True)]
+    return _correlate(kernels, x, filters, power_ratio(source, rest, mask))
 
 
-def judged_goal(weigh: Weigh, source: Tensor, rest: Tensor, *, judge: Judge) -> Goal:
+@shortcut(with_gradient=True)
+def blind_correlation(kernels: Kernels, x: Tensor, image: Tensor, whole: Tensor) -> Tensor:
+    """The `blind_goal` of the usual call, with one listener and no mask."""
+    return blind_goal(kernels, x, [image], [whole], mask=None)[0]
+
+
+def judged_goal(
+    kernels: Kernels, x: Tensor, images: list[Tensor], wholes: list[Tensor], *, judge: Judge
+) -> list[Tensor]:
     """y and e, each with the gains that a source model gives it."""
-    in_source, in_rest = map(weigh, ask(judge, source, rest))
-    return lambda image, whole: in_source(image) + in_rest(whole - image)
+    for_source, for_rest = ask(judge, *split_power(kernels, x, images[0], wholes[0]))
+    rests = [whole - image for image, whole in zip(images, wholes, strict=True)]
+    parts = _correlate(kernels, x, images, for_source), _correlate(kernels, x, rests, for_rest)
+    return [source + rest for source, rest in zip(*parts, strict=True)]
 
 
 def ask(judge: Judge, source: Tensor, rest: Tensor) -> list[Tensor]:
@@ -103,3 +104,11 @@ def leak(source: Tensor, rest: Tensor, frames: Tensor) -> Tensor:
     joint = (source * rest).sum(-1, keepdim=True) / frames
     source, rest = (power.sum(-1, keepdim=True) / frames + FAINT for power in (source, rest))
     return (joint / (source * rest) - 1).clamp_min(0).tanh()
+
+
+def _correlate(kernels: Kernels, x: Tensor, filters: list[Tensor], gains: Tensor) -> list[Tensor]:
+    """x with the output of each of the filters, at these gains."""
+    if len(filters) == 1:  # The matrices are worth forming only if they are used again.
+        return [kernels.weighted_correlation(filters[0], x, gains)]
+    covariances = kernels.covariance(x, gains)
+    return [kernels.multiply(covariances, one) for one in filters]

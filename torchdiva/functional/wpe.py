@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, identity_like, squared
 from torchdiva.functional.frames import mean_where
-from torchdiva.functional.health import Health, judge
+from torchdiva.functional.health import Health, judge, loudness
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.repair import mend
 from torchdiva.functional.settings import DRY_SPEECH
@@ -49,9 +49,11 @@ def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
 
 def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
     """x mended, without its transients, and divided by its peak."""
-    peak = kernels.peak(x)
+    peak, energy = loudness(kernels, x.detach())
     block_frames = DRY_SPEECH.block_frames
-    health = judge(x, kernels, peak, ref_channel=0, block_frames=block_frames, by_frame=True)
+    health = judge(
+        x, kernels, peak, energy, ref_channel=0, block_frames=block_frames, by_frame=True
+    )
     mended, repair = mend(x, health, kernels, peak, block_frames)
     return mended * (repair.health.counted / peak[:, None])[:, None, None], peak, repair.health
 

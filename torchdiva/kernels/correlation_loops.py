@@ -48,8 +48,8 @@ def weighted_correlation(
                         y = add_product(y, values, splat(filters[b, s, f, t, c]))
                     y = scale(y, scale(load(weights, (b, s, f, n), stop - n), share))
                     for c in range(channels):
-                        _correlate(sums, frames, c, y)
-                _take_totals(out, (b, s, f, t), sums)
+                        add_correlation(sums, c, fetch(frames, (c, 0)), y)
+                take_totals(out, (b, s, f, t), sums)
 
 
 @compiled
@@ -87,24 +87,24 @@ def weighted_correlation_backward(
                     weight = scale(load(weights, (b, s, f, n), stop - n), share)
                     y, h = scale(y, weight), scale(h, weight)
                     for c in range(channels):
-                        _correlate(sums, frames, c, h)
+                        add_correlation(sums, c, fetch(frames, (c, 0)), h)
                         part = load(for_x, (b, c, f, n), stop - n) if s else zero
                         part = add_product(part, y, conjugate(splat(gradient[b, s, f, t, c])))
                         part = add_product(part, h, conjugate(splat(filters[b, s, f, t, c])))
                         store(for_x, (b, c, f, n), stop - n, part)
-                _take_totals(for_filters, (b, s, f, t), sums)
+                take_totals(for_filters, (b, s, f, t), sums)
         for_x[b, :, f, edges[b, -1] :] = 0
         for_weights[b, :, f, edges[b, -1] :] = 0
 
 
 @inlined
-def _correlate(sums: ndarray, frames: ndarray, channel: int, signal: Any) -> None:
+def add_correlation(sums: ndarray, channel: int, frames: Any, signal: Any) -> None:
     at = channel, 0
-    stash(sums, at, add_product(fetch(sums, at), fetch(frames, at), signal))
+    stash(sums, at, add_product(fetch(sums, at), frames, signal))
 
 
 @inlined
-def _take_totals(out: ndarray, where: tuple[int, int, int, int], sums: ndarray) -> None:
+def take_totals(out: ndarray, where: tuple[int, int, int, int], sums: ndarray) -> None:
     """Fill the vector `out[where]` from the stashed `sums`, which are cleared."""
     b, s, f, t = where
     for c in range(len(sums)):

@@ -8,6 +8,7 @@ from torchdiva.kernels.lanes import (
     WIDTH,
     add_product,
     add_totals,
+    conjugate,
     fetch,
     load,
     prefetch,
@@ -45,6 +46,46 @@ def covariance(
                             stash(weighted, (c, n), scale(frames, weight))
                     add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
                 take_hermitian(out, (b, s, f, t), sums)
+
+
+@compiled
+def change_basis(
+    first: int,
+    last: int,
+    out: ndarray,
+    covariances: ndarray,
+    lower: ndarray,
+    x: ndarray,
+    gains: ndarray,
+    edges: ndarray,
+) -> None:
+    """A lower triangle times gx, and the covariances of that while it is still in the cache."""
+    _, _, bins, blocks, channels, _ = covariances.shape
+    bare, weighted, sums = new_sums(channels, x)
+    frames = scratch(channels, WIDTH, x)
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        for t in range(blocks):
+            start, stop = edges[b, t], edges[b, t + 1]
+            share = splat(gains.dtype.type(1 / max(stop - start, 1)))
+            for chunk in range(start, stop, CHUNK):
+                size = min(CHUNK, stop - chunk)
+                for n in range(0, size, WIDTH):
+                    gain = load(gains, (b, chunk + n), size - n)
+                    for i in range(channels):
+                        prefetch(out, (b, i, f + 1, chunk + n))
+                        y = scale(load(x, (b, i, f, chunk + n), size - n), gain)
+                        stash(frames, (i, 0), y)
+                        y = scale(y, splat(lower[b, 0, f, 0, i, i]))  # The diagonal is real.
+                        for j in range(i):
+                            entry = conjugate(splat(lower[b, 0, f, 0, i, j]))
+                            y = add_product(y, fetch(frames, (j, 0)), entry)
+                        store(out, (b, i, f, chunk + n), size - n, y)
+                        stash(bare, (i, n), y)
+                        stash(weighted, (i, n), scale(y, share))
+                add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
+            take_hermitian(covariances, (b, 0, f, t), sums)
+        out[b, :, f, edges[b, -1] :] = 0
 
 
 @inlined

@@ -25,36 +25,6 @@ from torchdiva.kernels.tiles import scratch
 
 
 @compiled
-def peak(first: int, last: int, out: ndarray, parts: ndarray, edges: ndarray) -> None:
-    """`parts` holds the bits of the real and imaginary parts, which order as the magnitudes do."""
-    _, channels, bins, _ = parts.shape
-    magnitude = parts.dtype.type(np.iinfo(parts.dtype).max)
-    for job in range(first, last):
-        b, f = divmod(job, bins)
-        largest = parts.dtype.type(0)
-        for c in range(channels):
-            row = parts[b, c, f]
-            for n in range(2 * edges[b, -1]):
-                largest = max(largest, parts.dtype.type(row[n] & magnitude))
-        out[b, f] = largest
-
-
-@compiled
-def energy(first: int, last: int, out: ndarray, x: ndarray, gains: ndarray, edges: ndarray) -> None:
-    """A job is one channel of one item."""
-    _, channels, bins, _ = x.shape
-    for job in range(first, last):
-        b, c = divmod(job, channels)
-        sums, gain = out[b, c, 0], gains[b]
-        sums[:] = 0
-        for f in range(bins):
-            row = x[b, c, f]
-            for n in range(edges[b, -1]):
-                real, imag = gain * row[n].real, gain * row[n].imag
-                sums[n] += real * real + imag * imag
-
-
-@compiled
 def take_bins(first: int, last: int, out: ndarray, x: ndarray, index: ndarray) -> None:
     """A job is one channel of one item."""
     _, channels, count, frames = out.shape

@@ -1,11 +1,7 @@
-"""The operators on the CPU: tensors in and out of the compiled loops. See `plain` for the maths."""
+"""The operators on the CPU, each a compiled loop. See `plain` for the maths."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchdiva.kernels import (
@@ -17,33 +13,26 @@ from torchdiva.kernels import (
     density_loops,
     form_loops,
     frame_loops,
+    level_loops,
     matrix_loops,
     memory,
-    network_loops,
     plain,
     survey_loops,
-    threads,
-    tiles,
 )
-
-memory.keep_the_heap()
-
-# The real numbers of which each type is made.
-_PARTS = {np.dtype(kind): np.dtype(kind.lower()) for kind in "fdFD"}
+from torchdiva.kernels.launching import bits_of, run, run_tiled
 
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
     batch, _, bins, _ = x.shape
-    real = x.dtype.to_real()
-    bits = torch.int32 if real == torch.float32 else torch.int64
-    parts = torch.view_as_real(x.resolve_conj().contiguous()).flatten(-2).view(bits)
-    return _run(frame_loops.peak, (batch, bins), bits, bins, parts, edges).amax(1).view(real)
+    bits = bits_of(x)
+    peaks = run(level_loops.peak, (batch, bins), bits.dtype, bins, bits, edges)
+    return peaks.amax(1).view(x.dtype.to_real())
 
 
 def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
     batch, channels, _, frames = x.shape
     shape = (batch, channels, 1, frames)
-    return _run(frame_loops.energy, shape, gains.dtype, channels, x, gains, edges)
+    return run(level_loops.energy, shape, gains.dtype, channels, x, gains, edges)
 
 
 def survey(
@@ -51,49 +40,49 @@ def survey(
 ) -> Tensor:
     batch, channels, _, frames = x.shape
     operands = x, bins, gains, lengths, lag, gains.new_full((1,), floor)
-    return _run(survey_loops.survey, (batch, 3, channels, frames), gains.dtype, 1, *operands)
+    return run(survey_loops.survey, (batch, 3, channels, frames), gains.dtype, 1, *operands)
 
 
 def persistence(x: Tensor, channel: Tensor, gains: Tensor, bins: int, lag: int) -> Tensor:
-    return _run(
+    return run(
         survey_loops.persistence, (len(x), 3, bins), gains.dtype, bins, x, channel, gains, lag
     )
 
 
 def take_bins(x: Tensor, index: Tensor) -> Tensor:
     shape = (*x.shape[:2], index.shape[1], x.shape[3])
-    return _run(frame_loops.take_bins, shape, x.dtype, x.shape[1], x, index)
+    return run(frame_loops.take_bins, shape, x.dtype, x.shape[1], x, index)
 
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*filters.shape[:2], *x.shape[2:])
-    return _run(frame_loops.project, shape, x.dtype, x.shape[2], filters, x, edges)
+    return run(frame_loops.project, shape, x.dtype, x.shape[2], filters, x, edges)
 
 
 def power(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*filters.shape[:2], *x.shape[2:])
-    return _run(frame_loops.project, shape, x.dtype.to_real(), x.shape[2], filters, x, edges)
+    return run(frame_loops.project, shape, x.dtype.to_real(), x.shape[2], filters, x, edges)
 
 
 def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*knots.shape[:2], *x.shape[2:])
-    return _run(frame_loops.glide, shape, x.dtype, x.shape[2], knots, x, edges)
+    return run(frame_loops.glide, shape, x.dtype, x.shape[2], knots, x, edges)
 
 
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*y.shape[:3], edges.shape[1] - 1, x.shape[1])
-    return _run(frame_loops.correlate, shape, x.dtype, x.shape[2], x, y, edges)
+    return run(frame_loops.correlate, shape, x.dtype, x.shape[2], x, y, edges)
 
 
 def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape = (*signal.shape[:3], edges.shape[1] - 1)
-    return _run(frame_loops.block_sums, shape, signal.dtype, shape[2], signal, edges)
+    return run(frame_loops.block_sums, shape, signal.dtype, shape[2], signal, edges)
 
 
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     batch, channels, bins, _ = x.shape
     shape = (batch, weights.shape[1], bins, edges.shape[1] - 1, channels, channels)
-    return _run(covariance_loops.covariance, shape, x.dtype, bins, x, weights, edges)
+    return run(covariance_loops.covariance, shape, x.dtype, bins, x, weights, edges)
 
 
 def covariance_backward(
@@ -101,7 +90,7 @@ def covariance_backward(
 ) -> tuple[Tensor, Tensor]:
     for_weights = memory.empty((*weights.shape[:2], *x.shape[2:]), weights.dtype)
     operands = for_weights, gradient, x, weights, edges
-    for_x = _run(covariance_loops.covariance_backward, x.shape, x.dtype, x.shape[2], *operands)
+    for_x = run(covariance_loops.covariance_backward, x.shape, x.dtype, x.shape[2], *operands)
     return for_x, for_weights
 
 
@@ -109,7 +98,7 @@ def weighted_correlation(
     filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
 ) -> Tensor:
     loop = correlation_loops.weighted_correlation
-    return _run(loop, filters.shape, x.dtype, x.shape[2], filters, x, weights, edges)
+    return run(loop, filters.shape, x.dtype, x.shape[2], filters, x, weights, edges)
 
 
 def weighted_correlation_backward(
@@ -118,30 +107,30 @@ def weighted_correlation_backward(
     for_filters, for_weights = (memory.empty(one.shape, one.dtype) for one in (filters, weights))
     operands = for_filters, for_weights, gradient, filters, x, weights, edges
     loop = correlation_loops.weighted_correlation_backward
-    return for_filters, _run(loop, x.shape, x.dtype, x.shape[2], *operands), for_weights
+    return for_filters, run(loop, x.shape, x.dtype, x.shape[2], *operands), for_weights
 
 
 def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
     batch, _, bins, _ = x.shape
     shape = (batch, 1, bins, 1, taps.shape[1], taps.shape[1])
-    return _run(delay_loops.delayed_covariance, shape, x.dtype, bins, x, weights, taps, lengths)
+    return run(delay_loops.delayed_covariance, shape, x.dtype, bins, x, weights, taps, lengths)
 
 
 def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
     shape = (*filters.shape[:2], *x.shape[2:])
-    return _run(delay_loops.delayed_project, shape, x.dtype, x.shape[2], filters, x, taps, lengths)
+    return run(delay_loops.delayed_project, shape, x.dtype, x.shape[2], filters, x, taps, lengths)
 
 
 def multiply(matrices: Tensor, right: Tensor) -> Tensor:
     rows, inner = matrices.shape[4:]
     shape = (*map(max, matrices.shape[:4], right.shape[:4]), rows, *right.shape[5:])
     sizes = rows, inner, math.prod(right.shape[5:])
-    return _run_tiled(matrix_loops.multiply, shape, right.dtype, matrices, right, sizes)
+    return run_tiled(matrix_loops.multiply, shape, right.dtype, matrices, right, sizes)
 
 
 def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
     operands = matrices, vectors, vectors.shape[4], count
-    return _run_tiled(matrix_loops.power_steps, vectors.shape, vectors.dtype, *operands)
+    return run_tiled(matrix_loops.power_steps, vectors.shape, vectors.dtype, *operands)
 
 
 def power_steps_backward(
@@ -150,23 +139,23 @@ def power_steps_backward(
     for_vectors = memory.empty(vectors.shape, vectors.dtype)
     operands = for_vectors, gradient, matrices, vectors, vectors.shape[4], count
     loop = matrix_loops.power_steps_backward
-    return _run_tiled(loop, matrices.shape, matrices.dtype, *operands), for_vectors
+    return run_tiled(loop, matrices.shape, matrices.dtype, *operands), for_vectors
 
 
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
     shape, real = [*map(max, matrices.shape[:4], vectors.shape[:4])], vectors.dtype.to_real()
-    return _run_tiled(form_loops.quadratic, shape, real, matrices, vectors, vectors.shape[4])
+    return run_tiled(form_loops.quadratic, shape, real, matrices, vectors, vectors.shape[4])
 
 
 def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
     operands = matrices, vectors, plain.least_form(vectors.dtype)
-    return _run_tiled(form_loops.normalize, vectors.shape, vectors.dtype, *operands)
+    return run_tiled(form_loops.normalize, vectors.shape, vectors.dtype, *operands)
 
 
 def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
     shape = (*vectors.shape, vectors.shape[4])
     operands = matrices, vectors, shares, (floor, plain.least_form(shares.dtype))
-    return _run_tiled(balance_loops.balance, shape, matrices.dtype, *operands)
+    return run_tiled(balance_loops.balance, shape, matrices.dtype, *operands)
 
 
 def balance_backward(
@@ -175,98 +164,43 @@ def balance_backward(
     shape = (*vectors.shape[:3], *matrices.shape[3:])
     slopes = memory.empty(gradient.shape, gradient.dtype)
     operands = slopes, gradient, matrices, vectors, shares, (floor, plain.least_form(shares.dtype))
-    for_matrices = _run_tiled(balance_loops.balance_backward, shape, matrices.dtype, *operands)
+    for_matrices = run_tiled(balance_loops.balance_backward, shape, matrices.dtype, *operands)
     return for_matrices, multiply(slopes, vectors)
 
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     shape = (*coefficients.shape[:3], 1, *matrices.shape[4:])
-    return _run_tiled(block_loops.combine, shape, matrices.dtype, matrices, coefficients)
+    return run_tiled(block_loops.combine, shape, matrices.dtype, matrices, coefficients)
 
 
 def add_scaled(matrices: Tensor, coefficients: Tensor, others: Tensor) -> Tensor:
     operands = matrices, coefficients, others
-    return _run_tiled(block_loops.add_scaled, matrices.shape, matrices.dtype, *operands)
+    return run_tiled(block_loops.add_scaled, matrices.shape, matrices.dtype, *operands)
 
 
 def with_neighbours(statistics: Tensor, weight: float) -> Tensor:
     operands = statistics, statistics.shape[3], weight
-    return _run_tiled(block_loops.with_neighbours, statistics.shape, statistics.dtype, *operands)
+    return run_tiled(block_loops.with_neighbours, statistics.shape, statistics.dtype, *operands)
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     operands = matrices, right, *right.shape[4:], plain.margin(right.dtype)
-    return _run_tiled(matrix_loops.solve, right.shape, right.dtype, *operands)
+    return run_tiled(matrix_loops.solve, right.shape, right.dtype, *operands)
 
 
 def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     shape, real = (*matrices.shape[:2], *x.shape[2:]), x.dtype.to_real()
-    return _run_tiled(density_loops.distances, shape, real, matrices, x, edges, plain.margin(real))
+    return run_tiled(density_loops.distances, shape, real, matrices, x, edges, plain.margin(real))
 
 
 def log_determinant(matrices: Tensor) -> Tensor:
     real = matrices.dtype.to_real()
     operands = matrices, matrices.shape[4], plain.margin(real)
-    return _run_tiled(density_loops.log_determinant, matrices.shape[:4], real, *operands)
+    return run_tiled(density_loops.log_determinant, matrices.shape[:4], real, *operands)
 
 
 def whitener(matrices: Tensor) -> Tensor:
     batch, bins, size, _ = matrices.shape
     operands = matrices[:, None], size, plain.margin(matrices.dtype)
     shape = (batch, 1, bins, 2, size, size)
-    return _run_tiled(matrix_loops.whitener, shape, matrices.dtype, *operands).squeeze_(1)
-
-
-def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    below = (spread > 0).int().argmax(1, keepdim=True).clamp_max(spread.shape[1] - 2)
-    weights = spread.gather(1, below + torch.arange(2, device=below.device))
-    signals = one.flatten(0, -3), other.flatten(0, -3)
-    operands = terms.flatten(0, -4), *signals, below[:, 0], weights
-    out = _run(network_loops.modulate, signals[0].shape, one.dtype, len(spread), *operands)
-    return out.view(one.shape)
-
-
-def activate(
-    hidden: Tensor, valid: Tensor, norm: tuple[Tensor, Tensor, float], band_weights: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    batch, bands, frames, width = hidden.shape
-    sums = hidden.new_empty(batch, frames, width), hidden.new_empty(batch, bands, 1, width)
-    operands = *sums, hidden, valid[:, 0, :, 0], band_weights, *norm
-    return _run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands), *sums
-
-
-def _run(
-    loop: Callable[..., None], shape: Sequence[int], dtype: torch.dtype, jobs: int, *inputs: Any
-) -> Tensor:
-    """A loop with so many jobs for each item."""
-    out = memory.empty_array(shape, dtype)
-    if out.size:
-        threads.run(loop, shape[0] * jobs, *map(_array, (out, *inputs)))
-    return torch.from_numpy(out)
-
-
-def _run_tiled(
-    loop: Callable[..., None], shape: Sequence[int], dtype: torch.dtype, *inputs: Any
-) -> Tensor:
-    """A loop whose jobs and operands are as `tiles` describes."""
-    out = memory.empty_array(shape, dtype)
-    if out.size:
-        threads.run(loop, shape[0] * tiles.count(shape[2]), *map(_rows, (out, *inputs)))
-    return torch.from_numpy(out)
-
-
-def _array(value: Any) -> Any:
-    if not isinstance(value, Tensor):
-        return value
-    value = value.contiguous()
-    if value.is_conj() or value.is_neg() or (value.requires_grad and torch.is_grad_enabled()):
-        return value.numpy(force=True)
-    return value.numpy()
-
-
-def _rows(value: Any) -> Any:
-    array = _array(value)
-    if type(array) is not np.ndarray or array.ndim < 5:
-        return array
-    shape = array.shape
-    return array.reshape(shape[0], shape[1], shape[2], -1).view(_PARTS[array.dtype])
+    return run_tiled(matrix_loops.whitener, shape, matrices.dtype, *operands).squeeze_(1)

@@ -192,6 +192,16 @@ def inverse_root(_: Any, lanes: Any) -> Definition:
 
 
 @intrinsic
+def reciprocal(_: Any, lanes: Any) -> Definition:
+    """1 over the real parts."""
+
+    def invert(to: Any, a: Any, b: Any) -> list[Any]:
+        return [to.fdiv(a.type([1.0] * WIDTH), a), b.type(None)]
+
+    return lanes(lanes), _by_parts(invert)
+
+
+@intrinsic
 def scale(_: Any, lanes: Any, gains: Any) -> Definition:
     """`lanes * gains.real`, lane by lane."""
     return lanes(lanes, gains), _by_parts(lambda to, a, b, c, d: [to.fmul(a, c), to.fmul(b, c)])

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import layer_norm
 
 from torchdiva.kernels import modes
-from torchdiva.kernels.operators.declaring import load_fused
+from torchdiva.kernels.operators.declaring import load
 
 
 def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor, fused: bool) -> Tensor:
@@ -17,7 +17,7 @@ def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor, fused: b
     (freq, band), in which each bin takes from two neighbouring bands.
     """
     if fused and modes.is_cpu_inference(terms, one, other):
-        return load_fused().modulate(spread, terms, one, other)
+        return load("fused_steps").modulate(spread, terms, one, other)
     a, b, c = terms.unbind(-3)
     return (spread @ a).addcmul_(spread @ b, one).addcmul_(spread @ c, other)
 
@@ -34,6 +34,6 @@ def activate(
     `hidden` is (batch, band, frame, width), and `valid` (batch, 1, frame, 1).
     """
     if fused and modes.is_cpu_inference(hidden, *norm, band_weights):
-        return load_fused().activate(hidden, valid, norm, band_weights)
+        return load("fused_steps").activate(hidden, valid, norm, band_weights)
     active = layer_norm(hidden, hidden.shape[-1:], *norm).mul_(valid).relu_()
     return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)

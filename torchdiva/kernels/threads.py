@@ -11,6 +11,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -18,6 +19,8 @@ from numpy import ndarray
 
 # Bytes that a thread must have to go through to be worth waking.
 MIN_WORK_PER_THREAD = 400_000
+# Bytes that make a further range worth the call.
+MIN_WORK_PER_RANGE = 3 << 20
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _openmp = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if os.name == "posix" else None
@@ -31,7 +34,7 @@ def run(loop: Callable[..., None], jobs: int, *arrays: Any) -> None:
     loop(0, jobs if threads < 2 else 0, *arrays)  # Either way, compiling happens on this thread.
     if threads < 2:
         return
-    ranges = iter([(i * jobs // threads, (i + 1) * jobs // threads) for i in range(threads)])
+    ranges = iter(_ranges(jobs, threads, work))
     errors: list[BaseException] = []
     # Another thread's workers end with it, and their states would pile up.
     keeps_workers = _openmp is not None and threading.current_thread() is threading.main_thread()
@@ -52,6 +55,17 @@ def run(loop: Callable[..., None], jobs: int, *arrays: Any) -> None:
         _openmp(_Task(take_ranges), None, torch.get_num_threads(), 0)
     if errors:
         raise errors[0]
+
+
+def _ranges(jobs: int, threads: int, work: int) -> list[tuple[int, int]]:
+    """Ever shorter, so that the threads end together although one of them runs slower."""
+    least = max(jobs * MIN_WORK_PER_RANGE // work, 1)
+    if 2 * threads * least > jobs:
+        return list(pairwise(i * jobs // threads for i in range(threads + 1)))
+    edges = [0]
+    while left := jobs - edges[-1]:
+        edges.append(edges[-1] + min(max(2 * left // (3 * threads), least), left))
+    return list(pairwise(edges))
 
 
 def _stay_known_to_python() -> None:

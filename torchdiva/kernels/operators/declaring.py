@@ -32,7 +32,7 @@ def declare(
 
     def run(*inputs: Any) -> Any:
         if inputs[-1] and inputs[0].is_cpu:
-            return getattr(load_fused(), name)(*inputs[:-1])
+            return getattr(load("fused"), name)(*inputs[:-1])
         with precision.full(inputs[0].device):
             result = getattr(plain, name)(*inputs[:-1])
         return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
@@ -81,9 +81,9 @@ def never(*_: Any) -> bool:
 
 
 @cache
-def load_fused() -> ModuleType:
-    """Not imported before it is needed, since numba is slow to load."""
-    return importlib.import_module("torchdiva.kernels.fused")
+def load(name: str) -> ModuleType:
+    """A module with loops. It is not imported before it is needed, since numba is slow to load."""
+    return importlib.import_module(f"torchdiva.kernels.{name}")
 
 
 def _wants_gradient(inputs: tuple[Any, ...]) -> bool:

@@ -22,6 +22,7 @@ from torchdiva.kernels.plain.algebra import (
     identity,
     inverse_root,
     least_form,
+    least_scale,
     log_determinant,
     margin,
     multiply,
@@ -29,11 +30,13 @@ from torchdiva.kernels.plain.algebra import (
     power_steps,
     power_steps_backward,
     quadratic,
+    safe_to_divide_by,
     solve,
     whitener,
     with_neighbours,
 )
 from torchdiva.kernels.plain.passes import (
+    FAINT,
     block_sums,
     both_ends,
     correlate,
@@ -57,6 +60,7 @@ from torchdiva.kernels.plain.passes import (
 )
 
 __all__ = [
+    "FAINT",
     "add_scaled",
     "balance",
     "balance_backward",
@@ -76,6 +80,7 @@ __all__ = [
     "identity",
     "inverse_root",
     "least_form",
+    "least_scale",
     "log_determinant",
     "margin",
     "multiply",
@@ -88,6 +93,7 @@ __all__ = [
     "progress",
     "project",
     "quadratic",
+    "safe_to_divide_by",
     "solve",
     "survey",
     "take_bins",

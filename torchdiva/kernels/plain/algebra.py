@@ -123,14 +123,23 @@ def least_form(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 2
 
 
+def safe_to_divide_by(scale: Tensor) -> Tensor:
+    """One in place of zero, and otherwise at least the `least_scale`."""
+    return scale.clamp_min(least_scale(scale.dtype)).masked_fill(scale == 0, 1)
+
+
+def least_scale(dtype: torch.dtype) -> float:
+    """The least whose square is safe to divide by."""
+    return torch.finfo(dtype).tiny ** 0.5
+
+
 def identity(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
 def margin(dtype: torch.dtype) -> tuple[float, float]:
     """What is added to a diagonal entry to outweigh rounding: a share of it, and a constant."""
-    limits = torch.finfo(dtype)
-    return 16 * limits.eps, limits.tiny**0.5
+    return 16 * torch.finfo(dtype).eps, least_scale(dtype)
 
 
 def factor(matrices: Tensor) -> Tensor:

@@ -11,6 +11,9 @@ from torchdiva.kernels.plain.algebra import factor
 from torchdiva.kernels.splitting import Splitter, count_parts, in_parts, is_valid, joiner, locate
 from torchdiva.kernels.stacking import Delays
 
+# 60 dB below its bin's mean, a power no longer says who is present.
+FAINT = 1e-6
+
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
     """The largest real or imaginary part of each item, (batch,)."""

@@ -1,0 +1,67 @@
+"""The loops that take over whole steps on the CPU. Each step is defined by its namesake."""
+
+import torch
+from torch import Tensor
+
+from torchdiva.kernels import (
+    covariance_loops,
+    level_loops,
+    memory,
+    network_loops,
+    plain,
+    wiener_loops,
+)
+from torchdiva.kernels.launching import bits_of, run
+
+
+def loudness(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    (batch, channels, _, frames), real = x.shape, x.dtype.to_real()
+    peaks = memory.empty((batch, channels), real)
+    least = plain.least_scale(real)
+    operands = peaks, bits_of(x), x, edges, least
+    energy = run(level_loops.loudness, (batch, channels, frames), real, channels, *operands)
+    peak = plain.safe_to_divide_by(peaks.amax(1))
+    return peak, energy.mul_((peaks.clamp_min_(least) / peak[:, None]).square_()[..., None])
+
+
+def change_basis(
+    x: Tensor, inverse: Tensor, peak: Tensor, counted: Tensor | None, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    batch, channels, bins, frames = x.shape
+    gains = peak.reciprocal().view(-1, 1).expand(-1, frames)
+    gains = gains if counted is None else gains * counted[:, 0, 0]
+    covariances = memory.empty((batch, 1, bins, edges.shape[1] - 1, channels, channels), x.dtype)
+    operands = covariances, inverse, x, gains, edges
+    return run(covariance_loops.change_basis, x.shape, x.dtype, bins, *operands), covariances
+
+
+def blind_correlation(x: Tensor, image: Tensor, whole: Tensor, edges: Tensor) -> Tensor:
+    operands = x, image, whole, plain.FAINT, edges
+    return run(wiener_loops.blind_correlation, image.shape, x.dtype, x.shape[2], *operands)
+
+
+def blind_correlation_backward(
+    gradient: Tensor, x: Tensor, image: Tensor, whole: Tensor, edges: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    for_image, for_whole = (memory.empty(image.shape, x.dtype) for _ in range(2))
+    operands = for_image, for_whole, gradient, x, image, whole, plain.FAINT, edges
+    for_x = run(wiener_loops.blind_correlation_backward, x.shape, x.dtype, x.shape[2], *operands)
+    return for_x, for_image, for_whole.sum_to_size(whole.shape)
+
+
+def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    below = (spread > 0).int().argmax(1, keepdim=True).clamp_max(spread.shape[1] - 2)
+    weights = spread.gather(1, below + torch.arange(2, device=below.device))
+    signals = one.flatten(0, -3), other.flatten(0, -3)
+    operands = terms.flatten(0, -4), *signals, below[:, 0], weights
+    out = run(network_loops.modulate, signals[0].shape, one.dtype, len(spread), *operands)
+    return out.view(one.shape)
+
+
+def activate(
+    hidden: Tensor, valid: Tensor, norm: tuple[Tensor, Tensor, float], band_weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, bands, frames, width = hidden.shape
+    sums = hidden.new_empty(batch, frames, width), hidden.new_empty(batch, bands, 1, width)
+    operands = *sums, hidden, valid[:, 0, :, 0], band_weights, *norm
+    return run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands), *sums
