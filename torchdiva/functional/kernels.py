@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import select
 from torchdiva.functional.blocks import Blocks
 from torchdiva.kernels import modes, operators, plain
 
@@ -49,7 +48,9 @@ class Kernels:
     def crossfade(self, filters: Tensor, x: Tensor) -> Tensor:
         """wᴴx, where w moves linearly from each block's filter, at its centre, to the next's."""
         edges, blocks = self.blocks.between_centres()
-        return self._run("glide", select(filters, blocks, 3), x, edges, self.blocks.capacity)
+        # Picking blocks is picking bins, once they are in that place.
+        knots = self.take_bins(filters.flatten(1, 2), blocks).unflatten(1, filters.shape[1:3])
+        return self._run("glide", knots, x, edges, self.blocks.capacity)
 
     def power(self, filters: Tensor, x: Tensor) -> Tensor:
         """The signal |wᴴx|²."""

@@ -75,7 +75,9 @@ def listen(
 
 def restrained(mixture: Mixture, trust: Tensor, filters: Tensor, microphone: Tensor) -> Tensor:
     """The filters without rumble, and no further from the microphone than they are trusted."""
-    return without_towers(mixture, blend(microphone, filters, trust))
+    if not mixture.kernels.is_surely_none(trust != 1):
+        filters = blend(microphone, filters, trust)
+    return without_towers(mixture, filters)
 
 
 def gains_for(presence: Tensor, trust: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ def gains_for(presence: Tensor, trust: Tensor) -> Tensor:
 
 def without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
     """Rumble comes from all sides, so where no filter can cancel it, the bin is turned down."""
-    if mixture.towers is None:
+    if mixture.towers is None or mixture.kernels.is_surely_none(mixture.towers.found):
         return filters
     return filters * mixture.towers.gains(filters, mixture.kernels)
 

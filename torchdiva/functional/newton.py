@@ -14,9 +14,11 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, identity_like
 from torchdiva.functional.context import describe
+from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.orthogonality import dual_basis
 from torchdiva.functional.settings import Problem, Solver
+from torchdiva.functional.shortcuts import shortcut
 from torchdiva.functional.weighting import Weighting, weigh_by_model
 
 # Steps taken on one measurement of Vᵗ. They cost far less than a pass over the data.
@@ -64,10 +66,19 @@ def floored(mixture: Mixture, variances: Tensor, solver: Solver) -> Tensor:
 
 def leap(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
     """Twice the measured steps of an update, and at unit variance."""
-    kernels, step, count = mixture.kernels, _measured_step(mixture, statistics), 2 * STEPS_PER_PASS
+    both = statistics.v_bar, statistics.c_bar
+    return unit_steps(mixture.kernels, *both, mixture.covariance, w, 2 * STEPS_PER_PASS)
+
+
+@shortcut()
+def unit_steps(
+    kernels: Kernels, v_bar: Tensor, c_bar: Tensor, covariance: Tensor, w: Tensor, count: int
+) -> Tensor:
+    """An even number of measured steps, and then unit variance."""
+    step = _measured_step(kernels, Statistics(c_bar, v_bar))
     if not kernels.fused:  # A loop pays for each call, but plain torch for each step.
         step, count = kernels.multiply(step, step), count // 2
-    return mixture.normalize(kernels.power_steps(step, w, count))
+    return kernels.normalize(covariance, kernels.power_steps(step, w, count))
 
 
 def gradient(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
@@ -100,12 +111,12 @@ def _paper_step(mixture: Mixture, w: Tensor, statistics: Statistics, hessian: Te
     return w - kernels.solve(squared, right[..., None])[..., 0]
 
 
-def _measured_step(mixture: Mixture, statistics: Statistics) -> Tensor:
+def _measured_step(kernels: Kernels, statistics: Statistics) -> Tensor:
     """The matrix of w − H⁻¹∇ = V̄⁻¹C̄w, with H = −V̄, which is definite, so no step can run away.
 
     The paper takes Vᵗ to be ρₜCᵗ, which the pauses of speech make untrue.
     """
-    return mixture.kernels.solve(statistics.v_bar, statistics.c_bar)
+    return kernels.solve(statistics.v_bar, statistics.c_bar)
 
 
 def _measured_steps(mixture: Mixture, w: Tensor, statistics: Statistics, jointly: bool) -> Tensor:
@@ -113,7 +124,7 @@ def _measured_steps(mixture: Mixture, w: Tensor, statistics: Statistics, jointly
 
     That is the orthogonal constraint if they are uncorrelated, and keeps them apart if not.
     """
-    step = _measured_step(mixture, statistics)
+    step = _measured_step(mixture.kernels, statistics)
     if not jointly:
         return mixture.kernels.power_steps(step, w, STEPS_PER_PASS)
     for _ in range(STEPS_PER_PASS):

@@ -109,10 +109,8 @@ class Towers:
         towers = Towers(index, x, is_steady, found, hopeless, CEILING * usual)
         return replace(towers, spectrum_gains=towers._gains(steady, mean, bins))
 
-    def gains(self, filters: Tensor, kernels: Kernels) -> Tensor | float:
+    def gains(self, filters: Tensor, kernels: Kernels) -> Tensor:
         """For each bin, as scalars: below one where a tower is still there after the filters."""
-        if kernels.is_surely_none(self.found):
-            return 1.0
         courses = kernels.power(select(filters.detach(), self.index, 2), self.x)
         return self._gains(*self.is_steady(courses), filters.shape[2])
 
@@ -130,4 +128,4 @@ def _shares(flags: Tensor, like: Tensor) -> Tensor:
 
 def _mean(courses: Tensor, shares: Tensor) -> Tensor:
     """Never zero."""
-    return (courses * shares).sum(-1, keepdim=True) + epsilon(courses) ** 2
+    return (courses @ shares.mT).add_(epsilon(courses) ** 2)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, identity_like, rows_as_filters, trace
+from torchdiva.functional.algebra import epsilon, rows_as_filters, trace
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
@@ -99,7 +99,8 @@ def scaled_covariance(
 def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor, counted: Tensor | None) -> Basis:
     covariance = scaled_covariance(x, kernels, peak, counted)
     floor = _floor(trace(covariance), WHITENING_FLOOR * epsilon(peak))
-    lower, inverse = kernels.whitener(covariance + floor[..., None] * identity_like(covariance))
+    covariance.diagonal(dim1=-2, dim2=-1).real.add_(floor)
+    lower, inverse = kernels.whitener(covariance)
     restoring, peak = inverse.mH.contiguous().resolve_conj(), peak[:, None, None, None, None]
     return Basis(peak, lower, inverse, restoring, rows_as_filters(lower), kernels)
 

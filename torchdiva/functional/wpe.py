@@ -49,12 +49,9 @@ def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
 
 def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
     """x mended, without its transients, and divided by its peak."""
-    peak, energy = loudness(kernels, x.detach())
-    block_frames = DRY_SPEECH.block_frames
-    health = judge(
-        x, kernels, peak, energy, ref_channel=0, block_frames=block_frames, by_frame=True
-    )
-    mended, repair = mend(x, health, kernels, peak, block_frames)
+    (peak, energy), frames = loudness(kernels, x.detach()), DRY_SPEECH.block_frames
+    health = judge(x, kernels, peak, energy, ref_channel=0, block_frames=frames, by_frame=True)
+    mended, repair = mend(x, health, kernels, peak, frames)
     return mended * (repair.health.counted / peak[:, None])[:, None, None], peak, repair.health
 
 

@@ -37,16 +37,24 @@ def add_up(out: ndarray, where: tuple[int, int, int], parts: ndarray, gains: nda
 def add_scaled(
     first: int, last: int, out: ndarray, parts: ndarray, coefficients: ndarray, others: ndarray
 ) -> None:
-    bins, size = others.shape[2:]
+    bins = out.shape[2]
     for job in range(first, last):
         b, lowest = place(job, bins)
         for s in range(out.shape[1]):
             for f in range(lowest, min(lowest + WIDTH, bins)):
-                for t in range(coefficients.shape[3]):
-                    for k in range(0, size, WIDTH):
-                        at, gain = (b, s, f, t * size + k), splat(coefficients[b, s, f, t])
-                        added = scale(load(others, (b, 0, f, k), size - k), gain)
-                        store(out, at, size - k, add(load(parts, at, size - k), added))
+                add_to_blocks(out, (b, s, f), parts, coefficients[b, s, f], others[b, 0, f])
+
+
+@inlined
+def add_to_blocks(
+    out: ndarray, where: tuple[int, int, int], parts: ndarray, gains: ndarray, other: ndarray
+) -> None:
+    """Aᵗ + cₜB in one bin."""
+    (b, s, f), size = where, len(other)
+    for t in range(len(gains)):
+        for k in range(0, size, WIDTH):
+            at, added = (b, s, f, t * size + k), scale(load(other, (k,), size - k), splat(gains[t]))
+            store(out, at, size - k, add(load(parts, at, size - k), added))
 
 
 @compiled

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray, uint64
 
+from torchdiva.kernels.block_loops import add_to_blocks
 from torchdiva.kernels.compiler import compiled, inlined
 from torchdiva.kernels.lanes import (
     WIDTH,
@@ -12,6 +13,7 @@ from torchdiva.kernels.lanes import (
     fetch,
     load,
     prefetch,
+    real_part,
     scale,
     splat,
     stash,
@@ -25,10 +27,19 @@ CHUNK = 256
 
 @compiled
 def covariance(
-    first: int, last: int, out: ndarray, x: ndarray, weights: ndarray, edges: ndarray
+    first: int,
+    last: int,
+    out: ndarray,
+    x: ndarray,
+    weights: ndarray,
+    edges: ndarray,
+    levels: ndarray,
+    noise: ndarray,
 ) -> None:
-    _, sources, bins, blocks, channels, _ = out.shape
+    """Unless they are empty, the matrices `noise` are added to each block's at its `levels`."""
+    batch, sources, bins, blocks, channels, _ = out.shape
     bare, weighted, sums = new_sums(channels, x)
+    parts = out.reshape(batch, sources, bins, -1).view(weights.dtype)
     for job in range(first, last):
         b, f = divmod(job, bins)
         row = min(f, weights.shape[2] - 1)
@@ -46,6 +57,9 @@ def covariance(
                             stash(weighted, (c, n), scale(frames, weight))
                     add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
                 take_hermitian(out, (b, s, f, t), sums)
+            if noise.size:
+                gains = levels[b, s, min(f, levels.shape[2] - 1)]
+                add_to_blocks(parts, (b, s, f), parts, gains, noise[b, 0, f])
 
 
 @compiled
@@ -111,10 +125,14 @@ def add_outer_products(
             for n in range(0, size, WIDTH):
                 prefetch(x, (ahead[0], channel, ahead[1], ahead[2] + n))
                 u0, u1 = fetch(left, (i, n)), fetch(left, (i + 1, n))
-                v = fetch(right, (j, n))
-                s00, s10 = add_product(s00, u0, v), add_product(s10, u1, v)
-                v = fetch(right, (j + 1, n))
-                s01, s11 = add_product(s01, u0, v), add_product(s11, u1, v)
+                v0, v1 = fetch(right, (j, n)), fetch(right, (j + 1, n))
+                s10 = add_product(s10, u1, v0)
+                if j < i:
+                    s00, s11 = add_product(s00, u0, v0), add_product(s11, u1, v1)
+                    s01 = add_product(s01, u0, v1)
+                else:  # On the diagonal, half of the work will do.
+                    s00 = real_part(add_product(s00, u0, v0))
+                    s11 = real_part(add_product(s11, u1, v1))
             add_totals(sums, (i, j), (s00, s01, s10, s11))
             channel = min(channel + 1, x.shape[1] - 1)
 

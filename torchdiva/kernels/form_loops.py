@@ -42,17 +42,24 @@ def quadratic(
 def normalize(
     first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray, least: float
 ) -> None:
-    size, zero, floor = out.shape[3] // 2, splat(out.dtype.type(0)), splat(out.dtype.type(least))
+    size = out.shape[3] // 2
     matrix, vector = new_tile(2 * size**2, out), new_tile(2 * size, out)
     for job in range(first, last):
         b, f = place(job, out.shape[2])
         for s in range(out.shape[1]):
             read_block(matrix, matrices, (b, s, f), 0, size**2)
             read_block(vector, vectors, (b, s, f), 0, size)
-            gain = inverse_root(add(at_least(_form(matrix, vector, size), zero), floor))
-            for i in range(size):
-                put(vector, i, scale(get(vector, i), gain))
+            to_unit_form(vector, matrix, size, least)
             write_block(out, (b, s, f), 0, size, vector)
+
+
+@inlined
+def to_unit_form(vector: ndarray, matrix: ndarray, size: int, least: float) -> None:
+    """w ← w / √(wᴴAw)."""
+    zero, floor = splat(vector.dtype.type(0)), splat(vector.dtype.type(least))
+    gain = inverse_root(add(at_least(_form(matrix, vector, size), zero), floor))
+    for i in range(size):
+        put(vector, i, scale(get(vector, i), gain))
 
 
 @inlined

@@ -31,7 +31,9 @@ def take_bins(first: int, last: int, out: ndarray, x: ndarray, index: ndarray) -
     for job in range(first, last):
         b, c = divmod(job, channels)
         for k in range(count):
+            ahead = index[b, min(k + 1, count - 1)]
             for n in range(0, frames, WIDTH):
+                prefetch(x, (b, c, ahead, n))
                 store(out, (b, c, k, n), frames - n, load(x, (b, c, index[b, k], n), frames - n))
 
 

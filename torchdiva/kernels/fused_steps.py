@@ -5,13 +5,15 @@ from torch import Tensor
 
 from torchdiva.kernels import (
     covariance_loops,
+    fused,
     level_loops,
+    matrix_loops,
     memory,
     network_loops,
     plain,
     wiener_loops,
 )
-from torchdiva.kernels.launching import bits_of, run
+from torchdiva.kernels.launching import bits_of, run, run_tiled
 
 
 def loudness(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,6 +35,21 @@ def change_basis(
     covariances = memory.empty((batch, 1, bins, edges.shape[1] - 1, channels, channels), x.dtype)
     operands = covariances, inverse, x, gains, edges
     return run(covariance_loops.change_basis, x.shape, x.dtype, bins, *operands), covariances
+
+
+def noisy_covariance(
+    x: Tensor, weights: Tensor, levels: Tensor, noise: Tensor, edges: Tensor
+) -> Tensor:
+    parts = torch.view_as_real(noise.resolve_conj()).flatten(3)
+    return fused.covariance(x, weights, edges, 0, levels[..., 0], parts)
+
+
+def unit_steps(
+    divisors: Tensor, matrices: Tensor, covariance: Tensor, w: Tensor, count: int, edges: Tensor
+) -> Tensor:
+    floors = plain.margin(w.dtype), plain.least_form(w.dtype)
+    operands = divisors, matrices, covariance, w, count, *floors
+    return run_tiled(matrix_loops.unit_steps, w.shape, w.dtype, *operands)
 
 
 def blind_correlation(x: Tensor, image: Tensor, whole: Tensor, edges: Tensor) -> Tensor:

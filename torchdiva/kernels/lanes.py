@@ -171,6 +171,12 @@ def conjugate(_: Any, lanes: Any) -> Definition:
 
 
 @intrinsic
+def real_part(_: Any, lanes: Any) -> Definition:
+    """The compiler then drops whatever led only to the imaginary parts."""
+    return lanes(lanes), _by_parts(lambda to, a, b: [a, b.type(None)])
+
+
+@intrinsic
 def at_least(_: Any, lanes: Any, floor: Any) -> Definition:
     """The larger of the real parts. A NaN in `lanes` stays."""
 

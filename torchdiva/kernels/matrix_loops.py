@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchdiva.kernels.compiler import compiled, inlined
+from torchdiva.kernels.form_loops import to_unit_form
 from torchdiva.kernels.lanes import (
     add,
     add_product,
@@ -150,6 +151,39 @@ def solve(
                 _substitute(sides, lower, size, columns)
                 _substitute_back(sides, lower, size, columns)
                 write_block(out, (b, s, f), t, size * columns, sides)
+
+
+@compiled
+def unit_steps(
+    first: int,
+    last: int,
+    out: ndarray,
+    divisors: ndarray,
+    matrices: ndarray,
+    covariance: ndarray,
+    vectors: ndarray,
+    count: int,
+    margin: tuple[float, float],
+    least: float,
+) -> None:
+    """`solve`, `power_steps` and `normalize` in turn, for one block."""
+    size = out.shape[3] // 2
+    lower, matrix = new_tile(2 * size**2, out), new_tile(2 * size**2, out)
+    vector, product = new_tile(2 * size, out), new_tile(2 * size, out)
+    for job in range(first, last):
+        b, f = place(job, out.shape[2])
+        for s in range(out.shape[1]):
+            read_block(lower, divisors, (b, s, f), 0, size**2)
+            read_block(matrix, matrices, (b, s, f), 0, size**2)
+            read_block(vector, vectors, (b, s, f), 0, size)
+            factorize(lower, size, margin)
+            _substitute(matrix, lower, size, size)
+            _substitute_back(matrix, lower, size, size)
+            for _ in range(count):
+                _power_step(vector, matrix, product, size)
+            read_block(matrix, covariance, (b, s, f), 0, size**2)
+            to_unit_form(vector, matrix, size, least)
+            write_block(out, (b, s, f), 0, size, vector)
 
 
 @compiled

@@ -3,10 +3,25 @@
 import numpy as np
 from numpy import ndarray
 
-from torchdiva.kernels.compiler import compiled
+from torchdiva.kernels.compiler import compiled, inlined
+from torchdiva.kernels.lanes import (
+    WIDTH,
+    add,
+    add_product,
+    fetch,
+    inverse_root,
+    load,
+    negate,
+    prefetch,
+    scale,
+    splat,
+    stash,
+    store,
+)
+from torchdiva.kernels.tiles import scratch
 
 # So many powers are multiplied for one logarithm, which double precision has the range for.
-FACTORS = 8
+FACTORS = 13
 
 
 @compiled
@@ -21,33 +36,47 @@ def survey(
     lag: int,
     floor: ndarray,
 ) -> None:
-    """A job is one item. Real and imaginary parts are kept apart, so that the loops vectorise."""
+    """A job is one item."""
     _, channels, _, frames = x.shape
-    units, sums = np.zeros((2, lag + frames), out.dtype), np.zeros((2, frames), out.dtype)
-    advances, products = np.zeros((channels, 2, frames), out.dtype), np.ones((channels, frames))
+    units, advances = np.zeros((channels, lag + frames), x.dtype), scratch(channels, WIDTH, x)
+    powers, products = np.empty(frames, out.dtype), np.ones((channels, frames))
     for b in range(first, last):
-        out[b] = 0
+        out[b], length = 0, lengths[b]
         for k in range(len(bins)):
-            sums[:] = 0
+            ahead = bins[min(k + 1, len(bins) - 1)]
             for c in range(channels):
-                row, real, imag = x[b, c, bins[k]], units[0, lag:], units[1, lag:]
-                for n in range(lengths[b]):
-                    re, im = gains[b] * row[n].real, gains[b] * row[n].imag
-                    power = re * re + im * im + floor[0]
-                    products[c, n] *= power
-                    gain = np.reciprocal(np.sqrt(power))
-                    real[n], imag[n] = gain * re, gain * im
-                for n in range(lengths[b]):
-                    advances[c, 0, n] = real[n] * units[0, n] + imag[n] * units[1, n]
-                    advances[c, 1, n] = imag[n] * units[0, n] - real[n] * units[1, n]
-                _add(sums, advances[c])
-            for c in range(channels):
-                _compare(out[b, 1, c], out[b, 2, c], advances[c], sums, lengths[b])
+                for n in range(0, length, WIDTH):
+                    prefetch(x, (b, c, ahead, n))
+                    y = scale(load(x, (b, c, bins[k], n), length - n), splat(gains[b]))
+                    power = add_product(splat(floor[0]), y, y)
+                    store(powers, (n,), length - n, power)
+                    store(units, (c, lag + n), length - n, scale(y, inverse_root(power)))
+                for n in range(length):
+                    products[c, n] *= powers[n]
                 if (k + 1) % FACTORS == 0 or k + 1 == len(bins):
-                    for n in range(lengths[b]):
+                    for n in range(length):
                         out[b, 0, c, n] += np.log(products[c, n]) / len(bins)
                         products[c, n] = 1
-        out[b, 0, :, lengths[b] :] = np.log(floor[0])
+            for n in range(0, length, WIDTH):
+                _compare(out, b, n, length - n, units, lag, advances)
+        out[b, 0, :, length:] = np.log(floor[0])
+
+
+@inlined
+def _compare(
+    out: ndarray, b: int, n: int, count: int, units: ndarray, lag: int, advances: ndarray
+) -> None:
+    """Add one bin's match and spread to a vector of frames."""
+    sums = zero = splat(out.dtype.type(0))
+    for c in range(len(units)):
+        own = add_product(zero, load(units, (c, lag + n), count), load(units, (c, n), count))
+        stash(advances, (c, 0), own)
+        sums = add(sums, own)
+    for c in range(len(units)):
+        own = fetch(advances, (c, 0))
+        others, match, spread = add(sums, negate(own)), (b, 1, c, n), (b, 2, c, n)
+        store(out, match, count, add_product(load(out, match, count), own, others))
+        store(out, spread, count, add_product(load(out, spread, count), others, others))
 
 
 @compiled
@@ -72,19 +101,3 @@ def persistence(
             along += real[n] * units[0, n] + imag[n] * units[1, n]
             across += imag[n] * units[0, n] - real[n] * units[1, n]
         out[b, 0, f], out[b, 1, f], out[b, 2, f] = np.hypot(along, across), sizes, squares
-
-
-@compiled
-def _add(sums: ndarray, parts: ndarray) -> None:
-    for part in range(2):
-        for n in range(sums.shape[1]):
-            sums[part, n] += parts[part, n]
-
-
-@compiled
-def _compare(match: ndarray, spread: ndarray, own: ndarray, sums: ndarray, length: int) -> None:
-    for part in range(2):
-        for n in range(length):
-            others = sums[part, n] - own[part, n]
-            match[n] += own[part, n] * others
-            spread[n] += others * others

@@ -18,7 +18,7 @@ import torch
 from numpy import ndarray
 
 # Bytes that a thread must have to go through to be worth waking.
-MIN_WORK_PER_THREAD = 400_000
+MIN_WORK_PER_THREAD = 3 << 19
 # Bytes that make a further range worth the call.
 MIN_WORK_PER_RANGE = 3 << 20
 
