@@ -14,6 +14,7 @@ __all__ = ["STFT"]
 OVERLAP = 4
 # A frame reaches so many hops to either side of its centre.
 REACH = OVERLAP // 2
+CACHED_BYTES = 3 << 20
 Count = TypeVar("Count", int, Tensor)
 
 
@@ -49,12 +50,15 @@ class STFT(nn.Module):
             waveform = torch.where(_is_valid(waveform, lengths), waveform, 0)
         if not modes.is_cpu_inference(waveform):
             return self.of_frames(self._frames(waveform)).contiguous()
-        # One channel stays in the cache through framing, transform and transposition.
-        shape = (self.num_bins, self.num_frames(waveform.shape[-1]))
-        spec = memory.empty((*waveform.shape[:-1], *shape), waveform.dtype.to_complex())
-        window = self._window(waveform)
-        for channel, result in zip(waveform.flatten(0, -2), spec.flatten(0, -3), strict=True):
-            result.mT.copy_(torch.fft.rfft(self._frames(channel) * window))
+        # A few channels stay in the cache through framing, transform and transposition.
+        frames, window = self.num_frames(waveform.shape[-1]), self._window(waveform)
+        shape = (*waveform.shape[:-1], self.num_bins, frames)
+        spec = memory.empty(shape, waveform.dtype.to_complex())
+        channels, results = waveform.flatten(0, -2), spec.flatten(0, -3)
+        count = max(CACHED_BYTES // (frames * window.nbytes), 1)
+        for first in range(0, len(channels), count):
+            some = slice(first, first + count)
+            results[some].mT.copy_(torch.fft.rfft(self._frames(channels[some]) * window))
         return spec
 
     def inverse(self, spec: Tensor, num_samples: int, lengths: Tensor | None = None) -> Tensor:
@@ -126,7 +130,7 @@ class STFT(nn.Module):
         hops = frames.unflatten(-1, (OVERLAP, self.hop_length))
         total = hops.new_zeros(*hops.shape[:-3], hops.shape[-3] + OVERLAP - 1, self.hop_length)
         for i in range(OVERLAP):
-            total[..., i : i + hops.shape[-3], :] += hops[..., i, :]
+            total.narrow(-2, i, hops.shape[-3]).add_(hops.select(-2, i))
         return total.flatten(-2).narrow(-1, self.window_length // 2, num_samples)
 
 

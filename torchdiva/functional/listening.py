@@ -86,7 +86,7 @@ def gains_for(presence: Tensor, trust: Tensor) -> Tensor:
 
 def without_towers(mixture: Mixture, filters: Tensor) -> Tensor:
     """Rumble comes from all sides, so where no filter can cancel it, the bin is turned down."""
-    if mixture.towers is None or mixture.kernels.is_surely_none(mixture.towers.found):
+    if mixture.towers is None:
         return filters
     return filters * mixture.towers.gains(filters, mixture.kernels)
 

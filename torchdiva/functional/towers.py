@@ -94,8 +94,11 @@ class Towers:
         counted: Tensor,
         kernels: Kernels,
         block_frames: int,
-    ) -> "Towers":
-        """From the microphone's filter, its power in each bin, and the (batch, frame) `counted`."""
+    ) -> "Towers | None":
+        """From the microphone's filter, its power in each bin, and the (batch, frame) `counted`.
+
+        None if there surely are none.
+        """
         bins = x.shape[2]
         index = spectrum.flatten(1).topk(min(WIDTH, bins // 4)).indices
         x, places = kernels.take_bins(x.detach(), index), index[:, None, :, None]
@@ -104,6 +107,8 @@ class Towers:
         steady, mean = is_steady(courses)
         usual = mean[:, :, -1:]
         peaks = steady & (mean > RIDGE * usual)
+        if kernels.is_surely_none(peaks):
+            return None
         found = (((places - places.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
         hopeless = peaks & (mean > HOPELESS * usual)
         towers = Towers(index, x, is_steady, found, hopeless, CEILING * usual)

@@ -140,15 +140,15 @@ def add_outer_products(
 @inlined
 def take_hermitian(out: ndarray, where: tuple[int, int, int, int], sums: ndarray) -> None:
     """Fill the matrix `out[where]` from the lower triangle of `sums`, which is cleared."""
-    # Unsigned, or numba would test each index for counting from the end.
+    # Unsigned, or numba would test each index for counting from the end. One flat loop, or the
+    # compiler would spend longer on preparing vectors for each short row than on the row.
     b, s, f, t = uint64(where[0]), uint64(where[1]), uint64(where[2]), uint64(where[3])
-    for i in range(uint64(len(sums) - 1)):
-        for j in range(i):
-            out[b, s, f, t, i, j] = sums[i, j]
-            out[b, s, f, t, j, i] = sums[i, j].conjugate()
-            sums[i, j] = 0
-        out[b, s, f, t, i, i] = sums[i, i].real
-        sums[i, i] = 0
+    i = j = zero = uint64(0)
+    for _ in range(len(sums) * (len(sums) - 1) // 2):
+        value, sums[i, j] = sums[i, j], 0
+        out[b, s, f, t, j, i] = value.conjugate()
+        out[b, s, f, t, i, j] = value
+        i, j = (i + uint64(1), zero) if i == j else (i, j + uint64(1))
 
 
 @compiled
