@@ -23,7 +23,8 @@ class OutputStage:
     Attributes:
         input_shape: The shape of the spectrogram that they were estimated on.
         source_shape: (source,), or (source, channel) for images.
-        bypass: The filters for the frames that did not count, as `repair` knows them.
+        bypass: The listeners' gains, (batch, listener, freq or 1, 1), for the frames that did not
+            count, as `repair` knows them.
     """
 
     filters: Tensor
@@ -48,11 +49,20 @@ class OutputStage:
         run = self.kernels.crossfade if self.fades else self.kernels.project
         y = run(self.filters.to(x.dtype), x)
         if self.bypass is not None and self.repair is not None:
-            heard = self.kernels.project(self.bypass.to(x.dtype), x)
-            y = _with_unknown_frames(y, heard, self.repair.health)
+            y = self._with_unknown_frames(y, x, self.bypass, self.repair.health)
         y = y if self.gains is None else y * self.gains
         y = y.reshape(*spec.shape[:-3], *self.source_shape, *spec.shape[-2:])
         return y.real.contiguous() if self.is_real and not spec.is_complex() else y
+
+    def _with_unknown_frames(self, y: Tensor, x: Tensor, gains: Tensor, health: Health) -> Tensor:
+        """A transient stays as it is heard, since it may be a word, and none near it is boosted."""
+        if len(self.source_shape) == 1:
+            x = x[torch.arange(len(x), device=x.device), health.reference, None]
+        heard, y = (x * gains.to(x.dtype))[:, None], y.unflatten(1, (self.source_shape[0], -1))
+        transient, counted = (f[:, None, None, None] for f in (health.transient, health.counted))
+        is_louder = y.detach().abs() > 2 * heard.detach().abs()
+        is_heard = transient & self.kernels.blocks.valid[:, None] | ~counted & is_louder
+        return torch.where(is_heard, heard, y).flatten(1, 2)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -106,13 +116,6 @@ def flatten_batch(spec: Tensor) -> Tensor:
     """A spectrogram as the solver takes it: complex, dense, and with one batch axis."""
     x = spec.reshape(math.prod(spec.shape[:-3]), *spec.shape[-3:])
     return x.to(precision.complex_dtype(spec)).resolve_conj().contiguous()
-
-
-def _with_unknown_frames(y: Tensor, heard: Tensor, health: Health) -> Tensor:
-    """A transient stays as it is `heard`, since it may be a word, and none near it is boosted."""
-    transient, counted = health.transient[:, None, None], health.counted[:, None, None]
-    is_louder = y.detach().abs() > 2 * heard.detach().abs()
-    return torch.where(transient | ~counted & is_louder, heard, y)
 
 
 def _stretched(output: OutputStage, spec: Tensor) -> OutputStage:

@@ -32,6 +32,9 @@ class Recorder(TorchDispatchMode):
         if operation.namespace == "torchdiva":
             with self:
                 return getattr(plain, name)(*args[:-1])
+        with self:  # Inside an operator, torch would show `einsum` or `matmul` as one.
+            if (result := operation.decompose(*args, **kwargs or {})) is not NotImplemented:
+                return result
         result = operation(*args, **kwargs or {})
         if not operation.is_view and name != "_unsafe_view":
             self.counts[name] += 1

@@ -19,6 +19,7 @@ from torchdiva.functional.towers import Towers
 from torchdiva.functional.whitening import Basis, whiten
 from torchdiva.kernels.modes import is_transforming
 from torchdiva.kernels.plain import safe_to_divide_by
+from torchdiva.kernels.remembering import remembering
 
 SCALINGS = ("reference", "unit", "images")
 BEAM_STEPS = 4
@@ -65,14 +66,24 @@ class Solution:
 
     def filters(self) -> Tensor:
         """The filters of the output, with the listeners of each source side by side."""
-        return self.separating() if self.scaling == "unit" else self._restored(self.output.filters)
+        if self.scaling == "unit":
+            return self.separating()
+        filters = self.basis.restore_filters(torch.stack(self.output.filters, 2).flatten(1, 2))
+        gain = self.health.gain
+        if self.scaling == "images" or self.mixture.kernels.is_surely_none(gain != 1):
+            return filters
+        return filters * gain[:, None, None, None, None]
 
     def bypass(self) -> Tensor | None:
-        """As `filters`, the listeners themselves, for the frames that no filter was fitted to."""
+        """The gains of the listeners' own signals, for the frames that no filter was fitted to."""
         if self.scaling == "unit" or self.mixture.counted is None:
             return None
-        heard = [listening.without_towers(self.mixture, one) for one in self.listeners]
-        return self._restored(heard).repeat(1, self.output.sources.shape[1], 1, 1, 1)
+        towers, gain = self.mixture.towers, self.health.gain[:, None, None, None]
+        if self.scaling != "images":
+            return gain if towers is None else gain * towers.spectrum_gains[..., 0]
+        if towers is None:
+            return torch.ones_like(gain)
+        return towers.gains(self.basis.microphones, self.mixture.kernels)[..., 0]
 
     def gains(self) -> Tensor | None:
         """For each of the `filters`, bin and frame, if their output is to be weighted."""
@@ -80,13 +91,8 @@ class Solution:
             return None
         return self.output.gains.repeat_interleave(len(self.output.filters), 1)
 
-    def _restored(self, for_listeners: list[Tensor]) -> Tensor:
-        filters = self.basis.restore_filters(torch.stack(for_listeners, 2).flatten(1, 2))
-        if self.scaling == "images":
-            return filters
-        return filters * self.health.gain[:, None, None, None, None]
 
-
+@remembering
 def solve(
     x: Tensor,
     kernels: Kernels,

@@ -4,6 +4,7 @@ A spatial null would take the speech in their bins along. But a tone's phase adv
 course over the frames can be found at one microphone, and projected out of all of them.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -98,18 +99,25 @@ def _find_tones(sums: Tensor, counted: Tensor, hold: int) -> tuple[Tensor, Tenso
 def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach: int) -> Tensor:
     """What is steady in the phase of each tone's own bin, which speech sways only in passing."""
     phases = heard * (squared(heard) + epsilon(heard) ** 2).rsqrt()
-    pace = torch.zeros_like(heard.real[..., 0])
-    # Each lag measures the advance a frame more finely, up to the turns that the one before tells.
-    for lag in (1, 4, hold):
-        left = (phases * delayed(phases, lag).conj()).sum(-1) * _turned(-lag * pace)
-        pace = pace + left.where(is_tone & (left != 0), 1).angle() / lag
-    carrier = _turned(pace[..., None] * torch.arange(heard.shape[-1], device=heard.device))
+    frames = torch.arange(heard.shape[-1], device=heard.device)
+    carrier = _turned(_pace(phases, is_tone, hold) * frames)
     still = phases * carrier.conj()
-    real, imag, count = (
-        avg_pool1d(part, 2 * reach + 1, 1, reach)
-        for part in (still.real, still.imag, counted.to(pace.dtype))
-    )
-    return divide(torch.complex(real, imag), count + epsilon(pace)) * carrier
+    parts = torch.stack([still.real, still.imag, counted.expand_as(still)]).flatten(0, 1)
+    real, imag, count = avg_pool1d(parts, 2 * reach + 1, 1, reach).unflatten(0, (3, len(heard)))
+    return divide(torch.complex(real, imag), count + epsilon(count)) * carrier
+
+
+def _pace(phases: Tensor, is_tone: Tensor, hold: int) -> Tensor:
+    """Each tone's advance of phase in a frame, (batch, tone, 1)."""
+    lags, past = (1, 4, hold), phases.conj_physical()
+    sums = torch.stack([(phases[..., lag:] * past[..., :-lag]).sum(-1) for lag in lags])
+    is_known = is_tone & (sums != 0)
+    pace, *angles = sums.where(is_known, 1).angle()
+    # Each lag measures the advance more finely, up to the turns that the one before tells.
+    for lag, angle, counts in zip(lags[1:], angles, is_known[1:], strict=True):
+        left = (angle.sub(pace, alpha=lag) + math.pi).remainder(2 * math.pi) - math.pi
+        pace = pace.addcmul(left, counts, value=1 / lag)
+    return pace[..., None]
 
 
 def _turned(angle: Tensor) -> Tensor:

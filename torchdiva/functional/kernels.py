@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchdiva.functional.blocks import Blocks
-from torchdiva.kernels import modes, operators, plain
+from torchdiva.kernels import modes, operators, plain, splitting
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,17 @@ class Kernels:
     def mean(self, signal: Tensor) -> Tensor:
         """Ê[·] of a real signal over each block, as scalars."""
         sums = self._run("block_sums", signal, self.blocks.edges, self.blocks.capacity)
-        return sums[..., None] / self.blocks.sizes.clamp_min(1)
+        return sums[..., None] / splitting.frames_in(self.blocks.edges)
 
     def covariance(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
         """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all, or be one."""
         if weights is None:
             weights = x.real.new_ones(x.shape[0], 1, 1, x.shape[-1])
         return self._run("covariance", x, weights, self.blocks.edges, self.blocks.capacity)
+
+    def overall_covariance(self, x: Tensor, weights: Tensor) -> Tensor:
+        """As `covariance`, with all frames in one block."""
+        return self._run("covariance", x, weights, splitting.ends(self.blocks.edges), x.shape[-1])
 
     def weighted_correlation(self, filters: Tensor, x: Tensor, weights: Tensor) -> Tensor:
         """The vectors Ê[r x xᴴ] w, for a real signal r, and filters for every block."""
@@ -147,5 +151,5 @@ class Kernels:
     def _span(self, filters: Tensor, x: Tensor) -> tuple[Tensor, int]:
         edges = self.blocks.edges
         if filters.shape[3] == 1:
-            return edges[:, :: edges.shape[1] - 1], x.shape[-1]
+            return splitting.ends(edges), x.shape[-1]
         return edges, self.blocks.capacity

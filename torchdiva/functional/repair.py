@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, identity_like, trace
+from torchdiva.functional.algebra import divide, epsilon, identity_like, trace
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health
@@ -17,7 +17,7 @@ from torchdiva.functional.hum import Hum
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
 from torchdiva.kernels import modes
-from torchdiva.kernels.splitting import Splitter
+from torchdiva.kernels.splitting import split
 
 # Within so many frames, a gap is filled from the channels that work all through them.
 STRETCH_FRAMES = 64
@@ -83,7 +83,7 @@ def _filling(x: Tensor, health: Health, kernels: Kernels, peak: Tensor) -> Repai
     covariance = scaled_covariance(x, kernels, peak, health.counted & ~health.faulty.any(1))
     stretches = Blocks.by_size(kernels.blocks.lengths, x, STRETCH_FRAMES)
     kernels = replace(kernels, blocks=stretches)
-    fails = Splitter(stretches.edges, stretches.capacity)(health.faulty[:, :, None]).any(-1)
+    fails = split(health.faulty[:, :, None], stretches.edges, stretches.capacity).any(-1)
     known = (health.live[:, None, None] & ~fails)[:, None]
     return Repair(health, _predictors(covariance, known, health.live, kernels), kernels)
 
@@ -92,7 +92,8 @@ def _predictors(covariance: Tensor, known: Tensor, live: Tensor, kernels: Kernel
     """The least-squares filters for every channel from the `known` ones, shaped as vectors."""
     live = live[:, None, None, None]
     covariance = covariance * (live[..., None] & live[..., None, :])
-    covariance = covariance * (trace(covariance) + epsilon(covariance) ** 2).reciprocal()[..., None]
+    covariance = divide(covariance, (trace(covariance) + epsilon(covariance) ** 2)[..., None])
+    known = known.to(covariance.dtype)
     cross = covariance * known[..., None]
-    among_known = cross * known[..., None, :] + LOADING * identity_like(covariance)
+    among_known = torch.addcmul(LOADING * identity_like(covariance), cross, known[..., None, :])
     return kernels.solve(among_known, cross)[:, 0].movedim(-1, 1)

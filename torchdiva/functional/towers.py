@@ -4,7 +4,7 @@ The gains here move in steps, so they are constants to autograd and yet the grad
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -84,7 +84,7 @@ class Towers:
     found: Tensor
     hopeless: Tensor
     ceiling: Tensor
-    spectrum_gains: Tensor | float = 1.0
+    spectrum_gains: Tensor
 
     @staticmethod
     def of(
@@ -111,20 +111,23 @@ class Towers:
             return None
         found = (((places - places.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
         hopeless = peaks & (mean > HOPELESS * usual)
-        towers = Towers(index, x, is_steady, found, hopeless, CEILING * usual)
-        return replace(towers, spectrum_gains=towers._gains(steady, mean, bins))
+        ceiling = CEILING * usual
+        gains = _lowered(mean, ceiling, hopeless | found & steady, index, bins)
+        return Towers(index, x, is_steady, found, hopeless, ceiling, gains)
 
     def gains(self, filters: Tensor, kernels: Kernels) -> Tensor:
         """For each bin, as scalars: below one where a tower is still there after the filters."""
         courses = kernels.power(select(filters.detach(), self.index, 2), self.x)
-        return self._gains(*self.is_steady(courses), filters.shape[2])
+        steady, mean = self.is_steady(courses)
+        is_there = self.hopeless | self.found & steady
+        return _lowered(mean, self.ceiling, is_there, self.index, filters.shape[2])
 
-    def _gains(self, steady: Tensor, mean: Tensor, bins: int) -> Tensor:
-        """They leave a tower as far below the ceiling as it was above it."""
-        gains = (self.ceiling / mean).log2().floor().clamp_max(0).exp2()
-        gains = gains.where(self.hopeless | self.found & steady, 1)
-        ones = gains.new_ones(*gains.shape[:2], bins, 1)
-        return ones.scatter(2, self.index[:, None, :, None].expand_as(gains), gains)[..., None]
+
+def _lowered(mean: Tensor, ceiling: Tensor, is_tower: Tensor, index: Tensor, bins: int) -> Tensor:
+    """Gains for all bins, which leave a tower as far below the ceiling as it was above it."""
+    gains = (ceiling / mean).log2().floor().clamp_max(0).exp2().where(is_tower, 1)
+    ones = gains.new_ones(*gains.shape[:2], bins, 1)
+    return ones.scatter(2, index[:, None, :, None].expand_as(gains), gains)[..., None]
 
 
 def _shares(flags: Tensor, like: Tensor) -> Tensor:

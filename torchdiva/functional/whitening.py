@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, rows_as_filters, trace
-from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.shortcuts import shortcut
@@ -90,10 +89,10 @@ def scaled_covariance(
 ) -> Tensor:
     """The covariance of x / peak over all frames, which may have (batch, frame) `weights`."""
     # Dividing once before the product and once after keeps the squares in range.
-    whole = Kernels(Blocks.by_count(kernels.blocks.lengths, x, 1), kernels.fused)
     scale = peak.reciprocal()[:, None]
     weights = scale.expand(-1, x.shape[-1]) if weights is None else scale * weights
-    return whole.covariance(x, weights[:, None, None]) * scale[..., None, None, None, None]
+    covariance = kernels.overall_covariance(x, weights[:, None, None])
+    return covariance * scale[..., None, None, None, None]
 
 
 def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor, counted: Tensor | None) -> Basis:

@@ -4,13 +4,23 @@ There each entry a + ib becomes the block [[a, −b], [b, a]]. That keeps sums, 
 and so inverses. A Cholesky factor has a real diagonal, and therefore stays triangular.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
+from torchdiva.kernels import modes
+
 REAL_ONLY = {"mps"}
+# LAPACK takes one matrix after another, on one thread. From so many this small, that is slower.
+MANY, SMALL = 1000, 8
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """For positive definite matrices."""
+    size, count = matrices.shape[-1], math.prod(right.shape[:-2])
+    if modes.is_cpu_inference(matrices, right) and size <= SMALL and count >= MANY:
+        return _eliminate(matrices.expand(*right.shape[:-1], -1), right)
     return _back(torch.linalg.solve_ex(_there(matrices), _there(right))[0])
 
 
@@ -24,6 +34,18 @@ def invert_lower(lower: Tensor) -> Tensor:
     lower = _there(lower)
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     return _back(torch.linalg.solve_triangular(lower, identity, upper=False))
+
+
+def _eliminate(matrices: Tensor, right: Tensor) -> Tensor:
+    """Gauss-Jordan on all matrices side by side. Definite ones need no exchange of rows."""
+    size, batch = matrices.shape[-1], right.shape[:-2]
+    table = right.new_empty(size, size + right.shape[-1], *batch)
+    table[:, :size], table[:, size:] = (x.movedim((-2, -1), (0, 1)) for x in (matrices, right))
+    for k in range(size):
+        row = table[k, k + 1 :] * table[k, k].real.reciprocal()
+        table[:, k + 1 :].addcmul_(table[:, k, None], row, value=-1)
+        table[k, k + 1 :] = row
+    return table[:, size:].movedim((0, 1), (-2, -1))
 
 
 def _there(matrices: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import memory, modes
+from torchdiva.kernels.remembering import remembered
 
 # A pass copies what it reads, so it takes a large signal in parts. A small one is not worth the
 # further operations.
@@ -14,55 +15,82 @@ LARGE_BYTES, PARTS = 16 << 20, 4
 CACHED_BYTES = 5 << 20
 
 
+@remembered
 def is_valid(edges: Tensor, num_frames: int) -> Tensor:
     """False in the padding, (batch, 1, 1, frame)."""
     return torch.arange(num_frames, device=edges.device) < edges[:, -1, None, None, None]
 
 
-class Splitter:
-    """Between a signal and its blocks, (batch, freq, block, channel, capacity)."""
-
-    def __init__(self, edges: Tensor, capacity: int) -> None:
-        edges = edges[:, None, :, None, None]
-        frames = edges[:, :, :-1] + torch.arange(capacity, device=edges.device)
-        self._outside, self._lengths = frames >= edges[:, :, 1:], edges[:, 0, -1, 0, 0]
-        self._index = frames.masked_fill_(self._outside, 0)
-
-    def loosely(self, x: Tensor) -> Tensor:
-        """Each block is filled up with the first frame, which saves a pass over the copy."""
-        batch, channels, bins, _ = x.shape
-        source = x.resolve_conj().transpose(1, 2)[:, :, None]
-        source = source.expand(-1, -1, self._index.shape[2], -1, -1)
-        return source.gather(-1, self._index.expand(batch, bins, -1, channels, -1))
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """Each block is filled up with zeros."""
-        return self.loosely(x).masked_fill_(self._outside, 0)
-
-    def without_padding(self, sums: Tensor) -> Tensor:
-        """Sums over `loosely` split frames, with zeros where even the first is padding."""
-        is_empty = (self._lengths == 0).view(-1, *[1] * (sums.ndim - 1))
-        return sums.masked_fill_(is_empty, 0)
+@remembered
+def is_padding(edges: Tensor, num_frames: int) -> Tensor:
+    return ~is_valid(edges, num_frames)
 
 
-def joiner(edges: Tensor, capacity: int, num_frames: int, rows: int) -> Callable[[Tensor], Tensor]:
-    """What undoes a split of so many rows, except in the padding."""
-    block, offset = locate(edges, num_frames)
-    places = offset.clamp_max(capacity - 1).add_(block, alpha=rows * capacity)[:, None, None]
-    index = places + torch.arange(0, rows * capacity, capacity, device=edges.device)[:, None, None]
-
-    def join(blocks: Tensor) -> Tensor:
-        source = blocks.flatten(2)[:, None].expand(-1, rows, -1, -1)
-        return source.gather(-1, index.expand(-1, -1, blocks.shape[1], -1))
-
-    return join
+@remembered
+def ends(edges: Tensor) -> Tensor:
+    """The edges of one block that holds all."""
+    return edges[:, :: edges.shape[1] - 1]
 
 
+@remembered
+def frames_in(edges: Tensor) -> Tensor:
+    """What the sum over each block is divided by, as scalars."""
+    return edges.diff().clamp_min(1)[:, None, None, :, None]
+
+
+def split(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    """A signal's blocks, (batch, freq, block, channel, capacity), each filled up with zeros."""
+    return split_loosely(x, edges, capacity).masked_fill_(_slots(edges, capacity)[1], 0)
+
+
+def split_loosely(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    """Each block is filled up with the first frame instead, which saves a pass over the copy."""
+    (batch, channels, bins, _), (index, _) = x.shape, _slots(edges, capacity)
+    source = x.resolve_conj().transpose(1, 2)[:, :, None].expand(-1, -1, index.shape[2], -1, -1)
+    return source.gather(-1, index.expand(batch, bins, -1, channels, -1))
+
+
+@remembered
+def conjugate_shares(edges: Tensor, capacity: int, dtype: torch.dtype) -> Tensor:
+    """The gains for the two parts of loosely split frames that average and conjugate them."""
+    shares = (~_slots(edges, capacity)[1]).to(dtype) / frames_in(edges).movedim(3, 2)
+    return torch.stack([shares, -shares], -1)
+
+
+def without_padding(sums: Tensor, edges: Tensor) -> Tensor:
+    """Sums over loosely split frames, with zeros where even the first is padding."""
+    return sums.masked_fill_(is_padding(edges, 1).view(-1, *[1] * (sums.ndim - 1)), 0)
+
+
+def join(blocks: Tensor, edges: Tensor, num_frames: int) -> Tensor:
+    """What undoes a split, except in the padding."""
+    _, bins, _, rows, capacity = blocks.shape
+    source = blocks.flatten(2)[:, None].expand(-1, rows, -1, -1)
+    return source.gather(-1, _places(edges, capacity, num_frames, rows).expand(-1, -1, bins, -1))
+
+
+@remembered
 def locate(edges: Tensor, num_frames: int) -> tuple[Tensor, Tensor]:
     """Each frame's block and place in it, (batch, frame). Padding counts as the last block."""
     frames = torch.arange(num_frames, device=edges.device).repeat(edges.shape[0], 1)
     block = torch.searchsorted(edges[:, 1:-1].contiguous(), frames, right=True)
     return block, frames - edges.gather(1, block)
+
+
+@remembered
+def _slots(edges: Tensor, capacity: int) -> tuple[Tensor, Tensor]:
+    """The frame in each place of a split, and whether it only fills the block up."""
+    edges = edges[:, None, :, None, None]
+    frames = edges[:, :, :-1] + torch.arange(capacity, device=edges.device)
+    is_filler = frames >= edges[:, :, 1:]
+    return frames.masked_fill_(is_filler, 0), is_filler
+
+
+@remembered
+def _places(edges: Tensor, capacity: int, num_frames: int, rows: int) -> Tensor:
+    block, offset = locate(edges, num_frames)
+    places = offset.clamp_max(capacity - 1).add_(block, alpha=rows * capacity)[:, None, None]
+    return places + torch.arange(0, rows * capacity, capacity, device=edges.device)[:, None, None]
 
 
 def count_parts(x: Tensor, copies: int = 1) -> int:

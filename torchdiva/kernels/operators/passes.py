@@ -39,7 +39,7 @@ def _power_backward(needs: Any, g: Tensor, filters: Tensor, x: Tensor, *rest: An
     edges, _, fused = rest
     if not (fused and needs[1]) or torch.is_grad_enabled():
         return _project_backward(needs, project(2 * filters, x, *rest).mul_(g), filters, x, *rest)
-    sums = filters * plain.frames_in(edges)
+    sums = filters * splitting.frames_in(edges)
     half, for_x, _ = weighted_correlation_backward(sums, filters, x, g, *rest)
     return 2 * half, for_x
 

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torchdiva.kernels import linalg
 
+# So many power steps share one scaling.
+UNSCALED_STEPS = 3
+
 
 def multiply(matrices: Tensor, right: Tensor) -> Tensor:
     """Matrix times vector or matrix. Either may be shared between the sources or the blocks."""
@@ -14,9 +17,12 @@ def multiply(matrices: Tensor, right: Tensor) -> Tensor:
 def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
     """w ← Aw / ‖Aw‖, `count` times."""
     columns = vectors[..., None]
-    for _ in range(count):
+    if count > 1:  # Then no product grows, and a few in a row do not shrink out of range.
+        matrices = matrices * _inverse_norm(matrices)
+    for left in reversed(range(count)):
         columns = matrices @ columns
-        columns = columns * _inverse_norm(columns)
+        if left % UNSCALED_STEPS == 0:
+            columns = columns * _inverse_norm(columns)
     return columns[..., 0]
 
 
@@ -51,7 +57,7 @@ def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
     """Σₜ sₜAᵗ / (wᴴAᵗw), with the forms `floored`, for the blocks' shares s, (batch, block)."""
-    forms = floored(quadratic(matrices, vectors).clamp_min(0), shares, floor)
+    forms = floored(_overlaps(matrices, _outer(vectors)).clamp_min(0), shares, floor)
     return combine(matrices, shares[:, None, None] / forms)
 
 
@@ -59,14 +65,13 @@ def balance_backward(
     gradient: Tensor, matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `balance`, for the matrices of every source and for the vectors."""
-    forms = quadratic(matrices, vectors)
+    outer = _outer(vectors)
+    forms = _overlaps(matrices, outer)
     divisors = floored(forms.clamp_min(0), shares, floor)
     gains = shares[:, None, None] / divisors
-    overlaps = multiply(matrices.flatten(4)[..., None, :], gradient.conj_physical().flatten(4))
-    for_divisors = -overlaps[..., 0].real * gains / divisors
+    for_divisors = -_overlaps(matrices, gradient) * gains / divisors
     for_mean = floor * for_divisors.sum(3, keepdim=True)
     for_forms = (for_divisors + shares[:, None, None] * for_mean) * (forms >= 0)
-    outer = vectors[..., None] * vectors.conj_physical()[..., None, :]
     return (
         gains[..., None, None] * gradient + for_forms[..., None, None] * outer,
         multiply(combine(matrices, 2 * for_forms), vectors),
@@ -75,7 +80,7 @@ def balance_backward(
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
     """Σₜ cₜAᵗ, with one block, for real coefficients of shape (batch, source, freq, block)."""
-    sums = coefficients[..., None, :] @ torch.view_as_real(matrices.resolve_conj()).flatten(4)
+    sums = coefficients[..., None, :] @ _parts(matrices)
     return torch.view_as_complex(sums.unflatten(4, (*matrices.shape[4:], 2)))
 
 
@@ -148,12 +153,27 @@ def factor(matrices: Tensor) -> Tensor:
     return torch.where(failed[..., None, None] > 0, identity(matrices), lower)
 
 
-def _inverse_norm(columns: Tensor) -> Tensor:
-    squares = torch.view_as_real(columns).square().sum((-3, -1), keepdim=True)[..., 0]
+def _parts(matrices: Tensor) -> Tensor:
+    """Each matrix as one real vector."""
+    return torch.view_as_real(matrices.resolve_conj()).flatten(-3)
+
+
+def _outer(vectors: Tensor) -> Tensor:
+    return vectors[..., None] * vectors.conj_physical()[..., None, :]
+
+
+def _overlaps(matrices: Tensor, others: Tensor) -> Tensor:
+    """Re tr(BᴴAᵗ), for matrices B with one block. That is wᴴAᵗw for B = w wᴴ."""
+    return (_parts(others) @ _parts(matrices).mT)[..., 0, :]
+
+
+def _inverse_norm(matrices: Tensor) -> Tensor:
+    squares = _parts(matrices).square().sum(-1)[..., None, None]
     return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
 
 
 def _with_margin(matrices: Tensor) -> Tensor:
-    relative, absolute = margin(matrices.dtype)
-    diagonal = matrices.diagonal(dim1=-2, dim2=-1).real
-    return matrices + torch.diag_embed(relative * diagonal.abs() + absolute)
+    (relative, absolute), loaded = margin(matrices.dtype), matrices.clone()
+    diagonal = loaded.diagonal(dim1=-2, dim2=-1).real
+    diagonal.add_(matrices.diagonal(dim1=-2, dim2=-1).real.abs(), alpha=relative).add_(absolute)
+    return loaded

@@ -1,6 +1,7 @@
 """The operators that pass over the frames."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,7 +9,19 @@ from torch.nn.functional import pad
 
 from torchdiva.kernels import linalg
 from torchdiva.kernels.plain.algebra import factor
-from torchdiva.kernels.splitting import Splitter, count_parts, in_parts, is_valid, joiner, locate
+from torchdiva.kernels.splitting import (
+    conjugate_shares,
+    count_parts,
+    frames_in,
+    in_parts,
+    is_padding,
+    is_valid,
+    join,
+    locate,
+    split,
+    split_loosely,
+    without_padding,
+)
 from torchdiva.kernels.stacking import Delays
 
 # 60 dB below its bin's mean, a power no longer says who is present.
@@ -17,9 +30,9 @@ FAINT = 1e-6
 
 def peak(x: Tensor, edges: Tensor) -> Tensor:
     """The largest real or imaginary part of each item, (batch,)."""
-    parts = torch.view_as_real(x.resolve_conj()).flatten(1, 2)
-    per_frame = torch.maximum(parts.amax(1), -parts.amin(1)).amax(-1)
-    return torch.where(is_valid(edges, x.shape[-1])[:, 0, 0], per_frame, 0).amax(1)
+    parts = torch.view_as_real(x.resolve_conj())
+    largest = in_parts(lambda some: some.abs().amax(1, keepdim=True), parts).amax(2, keepdim=True)
+    return largest.masked_fill(is_padding(edges, x.shape[-1])[..., None], 0).flatten(1).amax(1)
 
 
 def energy(x: Tensor, gains: Tensor, edges: Tensor) -> Tensor:
@@ -68,52 +81,55 @@ def take_bins(x: Tensor, index: Tensor) -> Tensor:
 
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx for every frame, with the filter of the frame's block."""
-    y = in_parts(_projector(edges, capacity, x, filters), x, filters.conj_physical())
+    y = in_parts(partial(_apply, edges=edges, capacity=capacity), x, filters.conj_physical())
     if y._is_view():  # autograd would let nobody change it in place.
         y = y.clone(memory_format=torch.contiguous_format)
-    return y.masked_fill_(~is_valid(edges, x.shape[-1]), 0)
+    return y.masked_fill_(is_padding(edges, x.shape[-1]), 0)
 
 
 def power(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """|wᴴx|² for every frame."""
-    return _squared(project(filters, x, edges, capacity))
+
+    def measure(x: Tensor, rows: Tensor) -> Tensor:
+        return _apply(x, rows, edges, capacity, _squared)
+
+    powers = in_parts(measure, x, filters.conj_physical())
+    return powers.masked_fill(is_padding(edges, x.shape[-1]), 0)
 
 
 def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx, where w moves linearly from the filter at each edge to the one at the next."""
     before, after = project(both_ends(knots), x, edges, capacity).chunk(2, 1)
-    return before + (after - before) * progress(edges, x)
+    return before.addcmul(after - before, progress(edges, x).to(x.dtype))
 
 
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Σ x y* over each block, shaped as filters."""
-    split = Splitter(edges, capacity)
 
     def measure(x: Tensor, y: Tensor) -> Tensor:
-        return (split(y.conj_physical()) @ split.loosely(x).mT).movedim(3, 1)
+        blocks = split_loosely(x, edges, capacity)
+        return (split(y.conj_physical(), edges, capacity) @ blocks.mT).movedim(3, 1)
 
-    return split.without_padding(in_parts(measure, x, y))
+    return without_padding(in_parts(measure, x, y), edges)
 
 
 def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Σ over each block of a real signal, (batch, source, freq, block)."""
-    return Splitter(edges, capacity)(signal).sum(-1).movedim(3, 1)
+    return split(signal, edges, capacity).sum(-1).movedim(3, 1)
 
 
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """Ê[r x xᴴ] over each block, for real weights r of shape (batch, source, freq or 1, frame)."""
-    split, sources = Splitter(edges, capacity), weights.shape[1]
-    weights = split(weights) / frames_in(edges).movedim(3, 2)
+    sources = weights.shape[1]
 
     def measure(x: Tensor, gains: Tensor) -> Tensor:
-        blocks = split.loosely(x)
+        blocks = split_loosely(x, edges, capacity)
         parts = gains[:, 0, ..., None, :, :] * torch.view_as_real(blocks)[..., None, :, :, :]
-        transposed = torch.view_as_complex(parts).flatten(3, 4) @ blocks.mT
-        return transposed.unflatten(3, (sources, -1)).movedim(3, 1).mT
+        sums = blocks @ torch.view_as_complex(parts).flatten(3, 4).mT
+        return sums.unflatten(4, (sources, -1)).movedim(4, 1)
 
-    # The sign conjugates x in the pass that weights it.
-    gains = torch.stack([weights, -weights], -1)[:, None]
-    return split.without_padding(in_parts(measure, x, gains, copies=sources))
+    gains = _conjugate_gains(weights, edges, capacity)[:, None]
+    return without_padding(in_parts(measure, x, gains, copies=sources), edges)
 
 
 def covariance_backward(
@@ -133,15 +149,14 @@ def weighted_correlation(
     filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
 ) -> Tensor:
     """Ê[r x xᴴ] w, without the matrices. The weights are as for `covariance`, for every bin."""
-    split = Splitter(edges, capacity)
 
     def measure(x: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
-        blocks = split.loosely(x)
-        outputs = (rows.movedim(1, 3) @ blocks).conj_physical() * split(weights)
+        blocks = split_loosely(x, edges, capacity)
+        outputs = torch.view_as_real(rows.movedim(1, 3) @ blocks)
+        outputs = torch.view_as_complex(outputs * _conjugate_gains(weights, edges, capacity))
         return (outputs @ blocks.mT).movedim(3, 1)
 
-    rows = filters.conj_physical() / frames_in(edges)
-    return split.without_padding(in_parts(measure, x, weights, rows))
+    return without_padding(in_parts(measure, x, weights, filters.conj_physical()), edges)
 
 
 def weighted_correlation_backward(
@@ -184,17 +199,13 @@ def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -
 def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """xᴴA⁻¹x for every frame, with the positive definite matrix of the frame's block."""
     rows = linalg.invert_lower(factor(matrices)).movedim(4, 2).flatten(1, 2)
-    apply, sources = _projector(edges, capacity, x, rows), matrices.shape[1]
+    sources = matrices.shape[1]
 
     def measure(x: Tensor, rows: Tensor) -> Tensor:
-        return _squared(apply(x, rows)).unflatten(1, (sources, -1)).sum(2)
+        return _apply(x, rows, edges, capacity, _squared).unflatten(1, (sources, -1)).sum(2)
 
-    return in_parts(measure, x, rows, copies=sources).masked_fill_(~is_valid(edges, x.shape[-1]), 0)
-
-
-def frames_in(edges: Tensor) -> Tensor:
-    """What the sum over each block is divided by, as scalars."""
-    return edges.diff().clamp_min(1)[:, None, None, :, None]
+    forms = in_parts(measure, x, rows, copies=sources)
+    return forms.masked_fill_(is_padding(edges, x.shape[-1]), 0)
 
 
 def both_ends(knots: Tensor) -> Tensor:
@@ -205,7 +216,7 @@ def both_ends(knots: Tensor) -> Tensor:
 def progress(edges: Tensor, x: Tensor) -> Tensor:
     """How far each frame is through its block, from 0 to 1, (batch, 1, 1, frame)."""
     block, offset = locate(edges, x.shape[-1])
-    size = edges.diff().gather(1, block).clamp_min(1)
+    size = frames_in(edges).flatten(1).gather(1, block)
     return (offset.to(x.real.dtype) / size).clamp_max(1)[:, None, None]
 
 
@@ -213,13 +224,20 @@ def _squared(y: Tensor) -> Tensor:
     return y.real.square().addcmul_(y.imag, y.imag)
 
 
-def _projector(
-    edges: Tensor, capacity: int, x: Tensor, rows: Tensor
-) -> Callable[[Tensor, Tensor], Tensor]:
-    """From x and conjugate filters to their outputs, with anything in the padding."""
+def _conjugate_gains(weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    """What weights, averages and conjugates loosely split frames, in one pass over their parts."""
+    shares = conjugate_shares(edges, capacity, weights.dtype)
+    return split_loosely(weights, edges, capacity)[..., None] * shares
+
+
+def _apply(
+    x: Tensor,
+    rows: Tensor,
+    edges: Tensor,
+    capacity: int,
+    then: Callable[[Tensor], Tensor] = lambda y: y,
+) -> Tensor:
+    """From conjugate filters to their outputs, with anything in the padding."""
     if edges.shape[1] == 2:
-        return lambda x, rows: (rows[:, :, :, 0].transpose(1, 2) @ x.transpose(1, 2)).transpose(
-            1, 2
-        )
-    split, join = Splitter(edges, capacity), joiner(edges, capacity, x.shape[-1], rows.shape[1])
-    return lambda x, rows: join(rows.movedim(1, 3) @ split.loosely(x))
+        return then(rows[:, :, :, 0].transpose(1, 2) @ x.transpose(1, 2)).transpose(1, 2)
+    return join(then(rows.movedim(1, 3) @ split_loosely(x, edges, capacity)), edges, x.shape[-1])
