@@ -89,4 +89,4 @@ def _measure(spec: Tensor, num_blocks: int) -> Mixture:
     x, frames = flatten_batch(spec), spec.shape[-1]
     lengths = torch.full((len(x),), frames, device=x.device)
     kernels = Kernels(Blocks.by_count(lengths, x, num_blocks), x.device.type == "cpu")
-    return Mixture.of(x, kernels.covariance(x), kernels, not spec.is_complex(), torch.zeros_like)
+    return Mixture.measure(x, kernels, not spec.is_complex(), torch.zeros_like)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import inner
 from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.mixture import Mixture
+from torchdiva.functional.mixture import Mixture, mixing
+from torchdiva.functional.shortcuts import shortcut
 
 # How much each neighbouring block counts beside the block itself.
 NEIGHBOUR_WEIGHT = 0.5
@@ -15,26 +16,31 @@ NEIGHBOUR_WEIGHT = 0.5
 
 @dataclass(frozen=True)
 class Images:
-    """Separating vectors w, with mixing vectors from covariances that their neighbours steady."""
+    """Separating vectors w, with covariances that their neighbours steady."""
 
     mixture: Mixture
     w: Tensor
     covariances: Tensor
-    mixing: Tensor
 
     @staticmethod
     def of(mixture: Mixture, w: Tensor) -> "Images":
         covariances = mixture.kernels.with_neighbours(mixture.covariances, NEIGHBOUR_WEIGHT)
-        return Images(mixture, w, covariances, mixture.mixing(w, covariances))
+        return Images(mixture, w, covariances)
 
     def at(self, microphone: Tensor) -> Tensor:
         """The filters that give each output as this microphone hears it."""
-        return self.w * inner(self.mixing, microphone)
+        return image_at(self.mixture.kernels, self.covariances, self.w, microphone)
 
     def split(self, microphone: Tensor) -> tuple[Tensor, Tensor]:
         """The power at a microphone of each output and of all the rest, relative to its mean."""
         mixture, unit = self.mixture, self.mixture.normalize(microphone)
         return split_power(mixture.kernels, mixture.x, self.at(unit), unit)
+
+
+@shortcut()
+def image_at(kernels: Kernels, covariances: Tensor, w: Tensor, microphone: Tensor) -> Tensor:
+    """w, scaled in each block by its mixing vector's entry for the microphone."""
+    return w * inner(mixing(kernels, w, covariances), microphone)
 
 
 def split_power(kernels: Kernels, x: Tensor, part: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:

@@ -61,10 +61,8 @@ class Kernels:
         sums = self._run("block_sums", signal, self.blocks.edges, self.blocks.capacity)
         return sums[..., None] / splitting.frames_in(self.blocks.edges)
 
-    def covariance(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all, or be one."""
-        if weights is None:
-            weights = x.real.new_ones(x.shape[0], 1, 1, x.shape[-1])
+    def covariance(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The matrices Ê[r x xᴴ], for a real signal r that may have one bin for all."""
         return self._run("covariance", x, weights, self.blocks.edges, self.blocks.capacity)
 
     def overall_covariance(self, x: Tensor, weights: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from functools import partial
 from torch import Tensor
 
 from torchdiva.functional import wiener
-from torchdiva.functional.algebra import blend, inner
+from torchdiva.functional.algebra import blend
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health
-from torchdiva.functional.images import Images
+from torchdiva.functional.images import Images, image_at
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Solver
@@ -47,8 +47,8 @@ def listen(
 ) -> Output:
     """`listeners` are filters for microphones, as is the `reference`, at which all is judged."""
     if not solver.refine:
-        mixing = mixture.mixing(w, mixture.covariances)
-        return Output(w, [w * inner(mixing, microphone) for microphone in listeners])
+        image = partial(image_at, mixture.kernels, mixture.covariances, w)
+        return Output(w, list(map(image, listeners)))
 
     judge = getattr(solver.source_model, "presence", None) if mask is None else None
     if judge:

@@ -37,18 +37,10 @@ class Mixture:
     counted: Tensor | None = None
 
     @staticmethod
-    def of(
-        x: Tensor,
-        covariances: Tensor,
-        kernels: Kernels,
-        is_real: bool,
-        noise_for: Callable[[Tensor], Tensor],
+    def measure(
+        x: Tensor, kernels: Kernels, is_real: bool, noise_for: Callable[[Tensor], Tensor]
     ) -> "Mixture":
-        """From the `covariances` of x alone. `noise_for` gives the noise, from their average."""
-        covariance = kernels.average(covariances)
-        noise = noise_for(covariance)
-        covariances = kernels.add_scaled(covariances, kernels.blocks.shares.sign(), noise)
-        return Mixture(x, noise, covariances, covariance + noise, kernels, is_real)
+        return Mixture(x, *statistics(kernels, x, noise_for), kernels, is_real)
 
     @property
     def blocks(self) -> Blocks:
@@ -59,10 +51,7 @@ class Mixture:
         return self.kernels.quadratic(covariances, separating).clamp_min(0)
 
     def mixing(self, separating: Tensor, covariances: Tensor) -> Tensor:
-        """a = Cw / σ² (`eq:orthogonalconstraint`), for w of unit variance overall."""
-        correlation = self.kernels.multiply(covariances, separating)
-        variance = real_inner(separating, correlation).clamp_min(0)
-        return divide(correlation, variance + epsilon(variance))
+        return mixing(self.kernels, separating, covariances)
 
     def normalize(self, separating: Tensor) -> Tensor:
         """Scale to unit variance over all blocks. A zero vector stays zero."""
@@ -77,3 +66,21 @@ class Mixture:
         else:
             variance = self.blocks.average(self.variance(separating, self.covariances))
         return variance + epsilon(variance) ** 2
+
+
+def statistics(
+    kernels: Kernels, x: Tensor, noise_for: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The noise, Cᵗ and R. `noise_for` gives the first, from the covariance of x alone."""
+    covariances = kernels.covariance(x, x.real.new_ones(x.shape[0], 1, 1, x.shape[-1]))
+    covariance = kernels.average(covariances)
+    noise = noise_for(covariance)
+    covariances = kernels.add_scaled(covariances, kernels.blocks.shares.sign(), noise)
+    return noise, covariances, covariance + noise
+
+
+def mixing(kernels: Kernels, separating: Tensor, covariances: Tensor) -> Tensor:
+    """a = Cw / σ² (`eq:orthogonalconstraint`), for w of unit variance overall."""
+    correlation = kernels.multiply(covariances, separating)
+    variance = real_inner(separating, correlation).clamp_min(0)
+    return divide(correlation, variance + epsilon(variance))

@@ -44,8 +44,7 @@ class Subtraction:
         multiply = mixture.kernels.multiply
         noise = multiply(multiply(projections, mixture.noise), projections.mH)
         noise = mixture.kernels.average(noise)
-        kernels = mixture.kernels
-        remainder = Mixture.of(x, kernels.covariance(x), kernels, mixture.is_real, lambda _: noise)
+        remainder = Mixture.measure(x, mixture.kernels, mixture.is_real, lambda _: noise)
         return replace(remainder, towers=mixture.towers, counted=mixture.counted)
 
     def reduce(self, filters: Tensor) -> Tensor:

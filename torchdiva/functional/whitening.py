@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, rows_as_filters, trace
 from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.mixture import Mixture
+from torchdiva.functional.mixture import Mixture, statistics
 from torchdiva.functional.shortcuts import shortcut
 
 # In units of the rounding error, and relative to the trace: enough to keep the factor well defined.
@@ -63,25 +63,31 @@ def whiten(
     Frames that are not `counted`, (batch, 1, 1, frame), become zero.
     """
     basis = _find_basis(x.detach(), kernels, peak, None if counted is None else counted[:, 0, 0])
-    whitened, covariances = change_basis(kernels, x, basis.inverse, basis.peak, counted)
-
-    def noise_for(covariance: Tensor) -> Tensor:
-        power = kernels.quadratic(covariance, basis.microphones).sum(1, keepdim=True)
-        level = _floor(power.clamp_min(0), max(loading, epsilon(power)))
-        return level[..., None] * kernels.multiply(basis.inverse, basis.restoring)
-
-    return Mixture.of(whitened, covariances, kernels, is_real, noise_for), basis
+    factors, loading = (basis.lower, basis.inverse, basis.peak), max(loading, epsilon(peak))
+    return Mixture(*change_basis(kernels, x, *factors, counted, loading), kernels, is_real), basis
 
 
 @shortcut()
 def change_basis(
-    kernels: Kernels, x: Tensor, inverse: Tensor, peak: Tensor, counted: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """x̃ = L⁻¹x / peak, and its covariance in each block."""
+    kernels: Kernels,
+    x: Tensor,
+    lower: Tensor,
+    inverse: Tensor,
+    peak: Tensor,
+    counted: Tensor | None,
+    loading: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """x̃ = L⁻¹x / peak, and its statistics as `Mixture` has them."""
     whitened = kernels.project(rows_as_filters(inverse) * peak.reciprocal(), x)
     if counted is not None:
         whitened.masked_fill_(~counted, 0)
-    return whitened, kernels.covariance(whitened)
+
+    def noise_for(covariance: Tensor) -> Tensor:
+        power = kernels.quadratic(covariance, rows_as_filters(lower)).sum(1, keepdim=True)
+        level = _floor(power.clamp_min(0), loading)
+        return level[..., None] * kernels.multiply(inverse, inverse.mH)
+
+    return whitened, *statistics(kernels, whitened, noise_for)
 
 
 def scaled_covariance(

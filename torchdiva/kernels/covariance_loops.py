@@ -9,7 +9,6 @@ from torchdiva.kernels.lanes import (
     WIDTH,
     add_product,
     add_totals,
-    conjugate,
     fetch,
     load,
     prefetch,
@@ -19,7 +18,7 @@ from torchdiva.kernels.lanes import (
     stash,
     store,
 )
-from torchdiva.kernels.tiles import scratch
+from torchdiva.kernels.tiles import as_parts, scratch
 
 # Frames summed at a time: few enough to fit the cache and to keep rounding errors small.
 CHUNK = 256
@@ -37,9 +36,9 @@ def covariance(
     noise: ndarray,
 ) -> None:
     """Unless they are empty, the matrices `noise` are added to each block's at its `levels`."""
-    batch, sources, bins, blocks, channels, _ = out.shape
+    _, sources, bins, blocks, channels, _ = out.shape
     bare, weighted, sums = new_sums(channels, x)
-    parts = out.reshape(batch, sources, bins, -1).view(weights.dtype)
+    parts = as_parts(out, weights)
     for job in range(first, last):
         b, f = divmod(job, bins)
         row = min(f, weights.shape[2] - 1)
@@ -56,50 +55,10 @@ def covariance(
                             stash(bare, (c, n), frames)
                             stash(weighted, (c, n), scale(frames, weight))
                     add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
-                take_hermitian(out, (b, s, f, t), sums)
+                take_hermitian(out, (b, s, f, t), sums, weights.dtype.type(1))
             if noise.size:
                 gains = levels[b, s, min(f, levels.shape[2] - 1)]
                 add_to_blocks(parts, (b, s, f), parts, gains, noise[b, 0, f])
-
-
-@compiled
-def change_basis(
-    first: int,
-    last: int,
-    out: ndarray,
-    covariances: ndarray,
-    lower: ndarray,
-    x: ndarray,
-    gains: ndarray,
-    edges: ndarray,
-) -> None:
-    """A lower triangle times gx, and the covariances of that while it is still in the cache."""
-    _, _, bins, blocks, channels, _ = covariances.shape
-    bare, weighted, sums = new_sums(channels, x)
-    frames = scratch(channels, WIDTH, x)
-    for job in range(first, last):
-        b, f = divmod(job, bins)
-        for t in range(blocks):
-            start, stop = edges[b, t], edges[b, t + 1]
-            share = splat(gains.dtype.type(1 / max(stop - start, 1)))
-            for chunk in range(start, stop, CHUNK):
-                size = min(CHUNK, stop - chunk)
-                for n in range(0, size, WIDTH):
-                    gain = load(gains, (b, chunk + n), size - n)
-                    for i in range(channels):
-                        prefetch(out, (b, i, f + 1, chunk + n))
-                        y = scale(load(x, (b, i, f, chunk + n), size - n), gain)
-                        stash(frames, (i, 0), y)
-                        y = scale(y, splat(lower[b, 0, f, 0, i, i]))  # The diagonal is real.
-                        for j in range(i):
-                            entry = conjugate(splat(lower[b, 0, f, 0, i, j]))
-                            y = add_product(y, fetch(frames, (j, 0)), entry)
-                        store(out, (b, i, f, chunk + n), size - n, y)
-                        stash(bare, (i, n), y)
-                        stash(weighted, (i, n), scale(y, share))
-                add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
-            take_hermitian(covariances, (b, 0, f, t), sums)
-        out[b, :, f, edges[b, -1] :] = 0
 
 
 @inlined
@@ -138,14 +97,16 @@ def add_outer_products(
 
 
 @inlined
-def take_hermitian(out: ndarray, where: tuple[int, int, int, int], sums: ndarray) -> None:
+def take_hermitian(
+    out: ndarray, where: tuple[int, int, int, int], sums: ndarray, gain: float
+) -> None:
     """Fill the matrix `out[where]` from the lower triangle of `sums`, which is cleared."""
     # Unsigned, or numba would test each index for counting from the end. One flat loop, or the
     # compiler would spend longer on preparing vectors for each short row than on the row.
     b, s, f, t = uint64(where[0]), uint64(where[1]), uint64(where[2]), uint64(where[3])
     i = j = zero = uint64(0)
     for _ in range(len(sums) * (len(sums) - 1) // 2):
-        value, sums[i, j] = sums[i, j], 0
+        value, sums[i, j] = complex(gain * sums[i, j].real, gain * sums[i, j].imag), 0
         out[b, s, f, t, j, i] = value.conjugate()
         out[b, s, f, t, i, j] = value
         i, j = (i + uint64(1), zero) if i == j else (i, j + uint64(1))

@@ -37,7 +37,7 @@ def delayed_covariance(
                     stash(bare, (r, n), frames)
                     stash(weighted, (r, n), scale(frames, weight))
             add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
-        take_hermitian(out, (b, 0, f, 0), sums)
+        take_hermitian(out, (b, 0, f, 0), sums, weights.dtype.type(1))
 
 
 @compiled

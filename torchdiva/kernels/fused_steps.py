@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import (
-    covariance_loops,
     fused,
     level_loops,
     matrix_loops,
     memory,
     network_loops,
     plain,
+    whitening_loops,
     wiener_loops,
 )
 from torchdiva.kernels.launching import bits_of, run, run_tiled
@@ -27,14 +27,30 @@ def loudness(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def change_basis(
-    x: Tensor, inverse: Tensor, peak: Tensor, counted: Tensor | None, edges: Tensor
-) -> tuple[Tensor, Tensor]:
+    x: Tensor,
+    lower: Tensor,
+    inverse: Tensor,
+    peak: Tensor,
+    counted: Tensor | None,
+    loading: float,
+    edges: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, channels, bins, frames = x.shape
     gains = peak.reciprocal().view(-1, 1).expand(-1, frames)
     gains = gains if counted is None else gains * counted[:, 0, 0]
-    covariances = memory.empty((batch, 1, bins, edges.shape[1] - 1, channels, channels), x.dtype)
-    operands = covariances, inverse, x, gains, edges
-    return run(covariance_loops.change_basis, x.shape, x.dtype, bins, *operands), covariances
+    noise, covariances, covariance = (
+        memory.empty((batch, 1, bins, blocks, channels, channels), x.dtype)
+        for blocks in (1, edges.shape[1] - 1, 1)
+    )
+    floors = loading, plain.least_form(x.dtype)
+    operands = noise, covariances, covariance, inverse, x, gains, floors, edges
+    whitened = run(whitening_loops.change_basis, x.shape, x.dtype, bins, *operands)
+    return whitened, noise, covariances, covariance
+
+
+def image_at(covariances: Tensor, w: Tensor, microphone: Tensor, edges: Tensor) -> Tensor:
+    shape = (*w.shape[:3], *covariances.shape[3:5])
+    return run_tiled(matrix_loops.image_at, shape, w.dtype, covariances, w, microphone)
 
 
 def noisy_covariance(

@@ -18,6 +18,7 @@ from torchdiva.kernels.lanes import (
     conjugate,
     inverse_root,
     negate,
+    reciprocal,
     scale,
     splat,
 )
@@ -184,6 +185,32 @@ def unit_steps(
             read_block(matrix, covariance, (b, s, f), 0, size**2)
             to_unit_form(vector, matrix, size, least)
             write_block(out, (b, s, f), 0, size, vector)
+
+
+@compiled
+def image_at(
+    first: int, last: int, out: ndarray, matrices: ndarray, vectors: ndarray, microphone: ndarray
+) -> None:
+    size, zero = microphone.shape[3] // 2, splat(out.dtype.type(0))
+    matrix, product = new_tile(2 * size**2, out), new_tile(2 * size, out)
+    vector, listener = new_tile(2 * size, out), new_tile(2 * size, out)
+    for job in range(first, last):
+        b, f = place(job, out.shape[2])
+        read_block(listener, microphone, (b, 0, f), 0, size)
+        for s in range(out.shape[1]):
+            for t in range(out.shape[3] // (2 * size)):
+                read_block(matrix, matrices, (b, s, f), t, size**2)
+                read_block(vector, vectors, (b, s, f), t, size)
+                _multiply(product, matrix, vector, (size, size, 1))
+                variance = heard = zero
+                for i in range(size):
+                    variance = add_product(variance, get(product, i), get(vector, i))
+                    heard = add_product(heard, get(product, i), get(listener, i))
+                variance = add(at_least(variance, zero), splat(np.finfo(out.dtype).eps))
+                gain = scale(heard, reciprocal(variance))
+                for i in range(size):
+                    put(product, i, add_product(zero, get(vector, i), gain))
+                write_block(out, (b, s, f), t, size, product)
 
 
 @compiled

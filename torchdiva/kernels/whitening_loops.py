@@ -1,0 +1,89 @@
+"""The change of basis and what is measured in it, for the CPU. `functional.whitening` defines it.
+
+Jobs are as in `frame_loops`, and a bin stays in the cache from its first step to its last.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from torchdiva.kernels.block_loops import add_to_blocks, add_up
+from torchdiva.kernels.compiler import compiled, inlined
+from torchdiva.kernels.covariance_loops import CHUNK, add_outer_products, new_sums, take_hermitian
+from torchdiva.kernels.lanes import (
+    WIDTH,
+    add_product,
+    conjugate,
+    fetch,
+    load,
+    prefetch,
+    scale,
+    splat,
+    stash,
+    store,
+    total,
+)
+from torchdiva.kernels.tiles import as_parts, scratch
+
+
+@compiled
+def change_basis(
+    first: int,
+    last: int,
+    out: ndarray,
+    noise: ndarray,
+    covariances: ndarray,
+    covariance: ndarray,
+    inverse: ndarray,
+    x: ndarray,
+    gains: ndarray,
+    floors: tuple[float, float],
+    edges: ndarray,
+) -> None:
+    """`floors` are the noise's share of a bin's power, and its least level."""
+    (_, channels, bins, _), blocks, real = x.shape, edges.shape[1] - 1, gains.dtype.type
+    (white, _, sums), frames = new_sums(channels, x), scratch(channels, WIDTH, x)
+    each, overall = as_parts(covariances, gains), as_parts(covariance, gains)
+    added = as_parts(noise, gains)
+    shares, ones = np.empty(blocks, gains.dtype), np.ones(1, gains.dtype)
+    for job in range(first, last):
+        (b, f), energy = divmod(job, bins), splat(real(0))
+        for t in range(blocks):
+            start, stop = edges[b, t], edges[b, t + 1]
+            for chunk in range(start, stop, CHUNK):
+                size = min(CHUNK, stop - chunk)
+                for n in range(0, size, WIDTH):
+                    gain = load(gains, (b, chunk + n), size - n)
+                    for i in range(channels):
+                        prefetch(out, (b, i, f + 1, chunk + n))
+                        y = scale(load(x, (b, i, f, chunk + n), size - n), gain)
+                        stash(frames, (i, 0), y)
+                        energy = add_product(energy, y, y)
+                        y = scale(y, splat(inverse[b, 0, f, 0, i, i]))  # The diagonal is real.
+                        for j in range(i):
+                            entry = conjugate(splat(inverse[b, 0, f, 0, i, j]))
+                            y = add_product(y, fetch(frames, (j, 0)), entry)
+                        store(out, (b, i, f, chunk + n), size - n, y)
+                        stash(white, (i, n), y)
+                add_outer_products(sums, white, white, size, x, (b, f + 1, chunk))
+            take_hermitian(covariances, (b, 0, f, t), sums, real(1 / max(stop - start, 1)))
+            shares[t] = (stop - start) / max(edges[b, -1], 1)
+        out[b, :, f, edges[b, -1] :] = 0
+
+        level = floors[0] * total(energy).real / max(edges[b, -1], 1) + floors[1]
+        _scaled_gram(noise[b, 0, f, 0], inverse[b, 0, f, 0], real(level))
+        add_up(overall, (b, 0, f), each, shares)
+        add_to_blocks(overall, (b, 0, f), overall, ones, added[b, 0, f])
+        for t in range(blocks):
+            shares[t] = shares[t] > 0
+        add_to_blocks(each, (b, 0, f), each, shares, added[b, 0, f])
+
+
+@inlined
+def _scaled_gram(out: ndarray, lower: ndarray, gain: float) -> None:
+    """gain · AAᴴ, for a lower triangle A."""
+    for i in range(len(out)):
+        for j in range(i + 1):
+            entry = out.dtype.type(0)
+            for k in range(j + 1):
+                entry += lower[i, k] * lower[j, k].conjugate()
+            out[j, i], out[i, j] = gain * entry.conjugate(), gain * entry
