@@ -6,6 +6,7 @@ The gains here move in steps, so they are constants to autograd and yet the grad
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, select
@@ -35,34 +36,33 @@ class Steadiness:
 
     Attributes:
         is_low: Which of those bins no voice reaches, (batch, 1, loud, 1).
-        counted: The weights of a mean over the frames to judge by, (batch, 1, 1, frame).
-        pauses: Those of a mean over the quietest of them.
+        shares: The weights of two means, (batch, 1, 2, frame): over the frames to judge by, and
+            over the quietest of them.
         kurtosis: The limit for so many frames.
     """
 
     is_low: Tensor
-    counted: Tensor
-    pauses: Tensor
+    shares: Tensor
     kurtosis: Tensor
 
     @staticmethod
     def of(courses: Tensor, index: Tensor, counted: Tensor, block_frames: int) -> "Steadiness":
         frames, (fewest, enough) = counted.sum(-1, keepdim=True), TELLING_BLOCKS
         share = ((frames / block_frames - fewest) / (enough - fewest)).clamp(0, 1)
-        weights = _shares(counted, courses)
         # The fainter half of these bins holds speech, whatever towers over it.
         speech = courses[:, :, courses.shape[2] // 2 :]
-        speech = (speech / _mean(speech, weights)).sum(2, keepdim=True).where(counted, math.inf)
+        speech = speech / _means(speech, _shares(counted, courses))
+        speech = speech.sum(2, keepdim=True).where(counted, math.inf)
         pauses = counted & (speech <= speech.sort(-1).values.gather(-1, frames // 5))
         kurtosis = TONE + (KURTOSIS - TONE) * share
-        return Steadiness(index < BELOW_VOICES, weights, _shares(pauses, courses), kurtosis)
+        shares = _shares(torch.cat([counted, pauses], 2), courses)
+        return Steadiness(index < BELOW_VOICES, shares, kurtosis)
 
     def __call__(self, courses: Tensor) -> tuple[Tensor, Tensor]:
         """Whether each is steady, and its mean."""
-        mean = _mean(courses, self.counted)
-        courses = courses / mean
-        is_even = _mean(courses.square(), self.counted) < self.kurtosis
-        return is_even & (_mean(courses, self.pauses) > PERSISTENCE) | self.is_low, mean
+        mean, in_pauses = _means(courses, self.shares).chunk(2, -1)
+        is_even = _means((courses / mean).square_(), self.shares[:, :, :1]) < self.kurtosis
+        return is_even & (in_pauses > PERSISTENCE * mean) | self.is_low, mean
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,6 @@ def _shares(flags: Tensor, like: Tensor) -> Tensor:
     return flags.to(like.dtype) / flags.sum(-1, keepdim=True).clamp_min(1)
 
 
-def _mean(courses: Tensor, shares: Tensor) -> Tensor:
-    """Never zero."""
-    return (courses @ shares.mT).add_(epsilon(courses) ** 2)
+def _means(courses: Tensor, shares: Tensor) -> Tensor:
+    """One for each row of the shares, in place of the frames. They are never zero."""
+    return (shares @ courses.mT).mT + epsilon(courses) ** 2

@@ -13,7 +13,7 @@ from torchdiva.kernels import (
     whitening_loops,
     wiener_loops,
 )
-from torchdiva.kernels.launching import bits_of, run, run_tiled
+from torchdiva.kernels.launching import bits_of, run, run_into, run_tiled
 
 
 def loudness(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,3 +98,8 @@ def activate(
     sums = hidden.new_empty(batch, frames, width), hidden.new_empty(batch, bands, 1, width)
     operands = *sums, hidden, valid[:, 0, :, 0], band_weights, *norm
     return run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands), *sums
+
+
+def merge(total: Tensor, hidden: Tensor, by_frame: Tensor, by_band: Tensor) -> Tensor:
+    run_into(total, network_loops.merge, hidden.shape[1], hidden, by_frame, by_band)
+    return total

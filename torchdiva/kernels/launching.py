@@ -20,9 +20,14 @@ def run(
 ) -> Tensor:
     """A loop with so many jobs for each item."""
     out = memory.empty_array(shape, dtype)
-    if out.size:
-        threads.run(loop, shape[0] * jobs, *map(_array, (out, *inputs)))
+    run_into(out, loop, jobs, *inputs)
     return torch.from_numpy(out)
+
+
+def run_into(out: Any, loop: Callable[..., None], jobs: int, *inputs: Any) -> None:
+    """As `run`, into a dense array or tensor."""
+    if 0 not in out.shape:
+        threads.run(loop, len(out) * jobs, *map(_array, (out, *inputs)))
 
 
 def run_tiled(

@@ -1,4 +1,4 @@
-"""The two steps of the learned source model that torch spends the most passes over memory on.
+"""The steps of the learned source model that torch spends the most passes over memory on.
 
 Each is defined here, and runs as one loop in inference on the fused backend.
 """
@@ -37,3 +37,10 @@ def activate(
         return load("fused_steps").activate(hidden, valid, norm, band_weights)
     active = layer_norm(hidden, hidden.shape[-1:], *norm).mul_(valid).relu_()
     return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)
+
+
+def merge(total: Tensor, hidden: Tensor, by_frame: Tensor, by_band: Tensor, fused: bool) -> Tensor:
+    """Add to `total`, in place, its like and two terms with one band and with one frame."""
+    if fused and total.is_contiguous() and modes.is_cpu_inference(total, hidden, by_frame, by_band):
+        return load("fused_steps").merge(total, hidden, by_frame, by_band)
+    return total.add_(by_frame).add_(by_band).add_(hidden)

@@ -72,6 +72,22 @@ def activate(
 
 
 @compiled
+def merge(
+    first: int, last: int, out: ndarray, hidden: ndarray, by_frame: ndarray, by_band: ndarray
+) -> None:
+    """A job is one band of one item."""
+    _, bands, frames, width = out.shape
+    for job in range(first, last):
+        b, f = divmod(job, bands)
+        for n in range(frames):
+            for k in range(0, width, WIDTH):
+                at, count = (b, f, n, k), width - k
+                sums = add(load(out, at, count), load(by_frame, (b, 0, n, k), count))
+                sums = add(sums, load(by_band, (b, f, 0, k), count))
+                store(out, at, count, add(sums, load(hidden, at, count)))
+
+
+@compiled
 def _moments(means: ndarray, scales: ndarray, rows: ndarray, epsilon: float) -> None:
     """Each row's mean and inverse deviation, a step at a time so that no row waits for another."""
     count, width = rows.shape

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchdiva.kernels.network import activate
+from torchdiva.kernels.network import activate, merge
 
 
 class BandNetwork(nn.Module):
@@ -57,7 +57,7 @@ class _Stage(nn.Module):
         band = _run(self.from_band, over_frames / frames)
         item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
         nearby = _run(self.nearby, active.movedim(-1, 1)).movedim(1, -1)
-        return nearby.add_(_run(self.from_frame, frame) + item).add_(band).add_(hidden)
+        return merge(nearby, hidden, _run(self.from_frame, frame) + item, band, fused)
 
 
 def _run(layer: nn.Linear | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """A source model that learns."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -19,6 +21,21 @@ _FEATURES = 6
 
 # Of the output, and of the rest.
 Pair = tuple[Tensor, Tensor]
+
+
+class _Heard(NamedTuple):
+    """Both powers in every bin, their logarithms, and the blind presence with its log odds."""
+
+    powers: Pair
+    levels: Pair
+    odds: Tensor
+    presence: Tensor
+
+    @staticmethod
+    def of(source: Tensor, rest: Tensor) -> "_Heard":
+        levels = _level(source), _level(rest)
+        odds = levels[0] - levels[1]
+        return _Heard((source, rest), levels, odds, odds.sigmoid())
 
 
 class Neural(nn.Module):
@@ -60,8 +77,7 @@ class Neural(nn.Module):
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)
 
     def forward(self, power: Tensor, context: Context) -> Tensor:
-        powers = context.split()
-        (change,) = self._corrections(self.weigher, powers, _levels(powers), context)
+        (change,) = self._corrections(self.weigher, _Heard.of(*context.split()), context)
         return self.prior(power, context) * (_REACH * change.div_(_REACH).tanh_()).exp_()
 
     def slope(self, power: Tensor, weights: Tensor, context: Context) -> Tensor:
@@ -70,22 +86,21 @@ class Neural(nn.Module):
         return self.prior.slope(power, prior, context) * weights / prior
 
     def presence(self, source: Tensor, rest: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        fine = _levels((source, rest))
-        for_source, for_rest = self._corrections(self.judge, (source, rest), fine, context)
-        odds = fine[0] - fine[1]
+        heard = _Heard.of(source, rest)
+        for_source, for_rest = self._corrections(self.judge, heard, context)
         leak = wiener.leak(source, rest, context.valid.sum(-1, keepdim=True))
-        rest_gain = odds.sigmoid() * leak
-        return for_source.add_(odds).sigmoid_(), for_rest.add_(_soft_logit(rest_gain)).sigmoid_()
+        # Bounded, so that the network can still raise a gain that is blindly zero.
+        rest_odds = (heard.presence * (0.96 * leak)).add_(0.02).logit()
+        return for_source.add_(heard.odds).sigmoid_(), for_rest.add_(rest_odds).sigmoid_()
 
-    def _corrections(
-        self, network: BandNetwork, powers: Pair, fine: Pair, context: Context
-    ) -> list[Tensor]:
+    def _corrections(self, network: BandNetwork, heard: _Heard, context: Context) -> list[Tensor]:
         """Each is a level for the band, plus shares of both powers' detail within the band."""
-        source, bands = powers[0], Bands(self.bands, powers[0], context._edges)
+        source, fine = heard.powers[0], heard.levels
+        bands = Bands(self.bands, source, context._edges)
         typical = [bands.gather(level) for level in fine]
-        mean = _levels((bands.gather(powers[0]), bands.gather(powers[1])))
+        mean = [_level(bands.gather(power)) for power in heard.powers]
         spectrum = (bands.gather(context.spectrum) * bands.num_bins + _FLOOR**2).log() / 3
-        ratio = bands.gather((fine[0] - fine[1]).sigmoid_()) * 4 - 2
+        ratio = bands.gather(heard.presence) * 4 - 2
         levels = [level / 2 + 1 for level in (*typical, *mean)]
         features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)
 
@@ -114,10 +129,5 @@ class Neural(nn.Module):
         return sums / counts.clamp_min(1), counts > 0
 
 
-def _levels(powers: Pair) -> Pair:
-    return (powers[0] + _FLOOR).log_(), (powers[1] + _FLOOR).log_()
-
-
-def _soft_logit(gain: Tensor) -> Tensor:
-    """Bounded, so that the network can still raise a gain that is blindly zero."""
-    return (0.02 + 0.96 * gain).logit()
+def _level(power: Tensor) -> Tensor:
+    return (power + _FLOOR).log_()
