@@ -8,7 +8,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchdiva.kernels import plain
+from torchdiva.kernels.operators.declaring import run_plain
+
+# Inside an operator torch shows these as one, although each may copy its operands first.
+COMPOSITE = {"einsum", "matmul"}
 
 
 class Recorder(TorchDispatchMode):
@@ -31,10 +34,10 @@ class Recorder(TorchDispatchMode):
         self.names.add(name)
         if operation.namespace == "torchdiva":
             with self:
-                return getattr(plain, name)(*args[:-1])
-        with self:  # Inside an operator, torch would show `einsum` or `matmul` as one.
-            if (result := operation.decompose(*args, **kwargs or {})) is not NotImplemented:
-                return result
+                return run_plain(name, *args[:-1])
+        if name in COMPOSITE:
+            with self:
+                return operation.decompose(*args, **kwargs or {})
         result = operation(*args, **kwargs or {})
         if not operation.is_view and name != "_unsafe_view":
             self.counts[name] += 1

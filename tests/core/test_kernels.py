@@ -99,6 +99,15 @@ def test_the_fused_modulation_equals_torch(bands, bins):
     torch.testing.assert_close(*(network.modulate(*inputs, fused) for fused in (True, False)))
 
 
+@pytest.mark.parametrize("width", [1, 24])
+@pytest.mark.wide
+def test_the_fused_merge_equals_torch(width):
+    (total, hidden), by_frame = uniform(2, 2, 5, 19, width), uniform(2, 1, 19, width)
+    terms = hidden, by_frame, uniform(2, 5, 1, width)
+    found, expected = (network.merge(total.clone(), *terms, fused) for fused in (True, False))
+    torch.testing.assert_close(found, expected)
+
+
 @pytest.fixture
 def three_threads():
     before = torch.get_num_threads()
@@ -109,13 +118,19 @@ def three_threads():
 
 @pytest.mark.usefixtures("three_threads")
 @pytest.mark.parametrize("openmp", [True, False])
-def test_threads_cover_every_job_once_and_report_errors(openmp, monkeypatch):
+@pytest.mark.parametrize("megabytes", [6, 80])
+def test_threads_cover_every_job_once_and_report_errors(openmp, megabytes, monkeypatch):
     if not openmp:
         monkeypatch.setattr(threads, "_openmp", None)
-    ranges, large = [], torch.empty(10**7).numpy()
+    ranges, large = [], torch.empty(megabytes << 18).numpy()
     threads.run(lambda first, last, _: ranges.append(range(first, last)), 100, large)
     assert sorted(job for jobs in ranges for job in jobs) == list(range(100))
-    assert sum(map(bool, ranges)) == 3
+    sizes = [len(jobs) for jobs in sorted(filter(None, ranges), key=min)]
+    if megabytes == 6:
+        assert sizes == [33, 33, 34]
+    else:  # The last are short, so that the threads end together.
+        assert sizes == sorted(sizes, reverse=True)
+        assert sizes[-1] <= 3 < sizes[0] < 33
     with pytest.raises(ZeroDivisionError):
         threads.run(lambda first, last, _: 1 / (last - 100), 100, large)
 

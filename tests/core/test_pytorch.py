@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader
 import torchdiva
 from tests.signals import Network, mixture, noise, output_and_gradient, relative_error, uniform
 from torchdiva import FastDIVA, FrontEnd
-from torchdiva.kernels import frame_loops
+from torchdiva.kernels import level_loops, threads
 from torchdiva.source_models import Laplace
 from torchdiva.stft import STFT
 
@@ -171,14 +171,15 @@ def test_calls_from_several_threads():
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_set_num_threads_is_respected(count, monkeypatch):
-    seen, ranges, loop, before = set(), set(), frame_loops.peak, torch.get_num_threads()
+    seen, ranges, loop, before = set(), set(), level_loops.loudness, torch.get_num_threads()
 
     def spy(first, last, *arrays):
         seen.add(threading.get_ident())
         ranges.add(range(first, last))
         loop(first, last, *arrays)
 
-    monkeypatch.setattr(frame_loops, "peak", spy)
+    monkeypatch.setattr(level_loops, "loudness", spy)
+    monkeypatch.setattr(threads, "MIN_WORK_PER_THREAD", 400_000)
     torch.set_num_threads(count)
     try:
         FastDIVA()(mixture(4, 129, 200))

@@ -71,7 +71,7 @@ class Health:
         return self.map(lambda tensor: tensor[None].flatten(0, self.copies.ndim))
 
 
-@shortcut()
+@shortcut
 def loudness(kernels: Kernels, x: Tensor) -> tuple[Tensor, Tensor]:
     """Each item's `peak`, and the energy of x / peak, (batch, channel, frame), for a detached x."""
     peak = kernels.peak(x)

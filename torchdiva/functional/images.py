@@ -37,7 +37,7 @@ class Images:
         return split_power(mixture.kernels, mixture.x, self.at(unit), unit)
 
 
-@shortcut()
+@shortcut
 def image_at(kernels: Kernels, covariances: Tensor, w: Tensor, microphone: Tensor) -> Tensor:
     """w, scaled in each block by its mixing vector's entry for the microphone."""
     return w * inner(mixing(kernels, w, covariances), microphone)

@@ -18,7 +18,7 @@ from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.orthogonality import dual_basis
 from torchdiva.functional.settings import Problem, Solver
-from torchdiva.functional.shortcuts import shortcut
+from torchdiva.functional.shortcuts import inference_shortcut
 from torchdiva.functional.weighting import Weighting, weigh_by_model
 
 # Steps taken on one measurement of Vᵗ. They cost far less than a pass over the data.
@@ -70,7 +70,7 @@ def leap(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
     return unit_steps(mixture.kernels, *both, mixture.covariance, w, 2 * STEPS_PER_PASS)
 
 
-@shortcut()
+@inference_shortcut
 def unit_steps(
     kernels: Kernels, v_bar: Tensor, c_bar: Tensor, covariance: Tensor, w: Tensor, count: int
 ) -> Tensor:

@@ -1,11 +1,13 @@
 """Steps that one loop takes over on the fused backend, so that the data is read only once.
 
-A step is defined by its function, which runs wherever the loop cannot: on other devices, within a
-graph, and for second derivatives. The loop is its namesake in `kernels.fused_steps`.
+A step is `function(kernels, *inputs)`, and that function defines it. It runs wherever the loop
+cannot, as on other devices or within a graph, and gives any derivative that has no loop of its own.
+The loop is its namesake in `kernels.fused_steps`.
 """
 
 from collections.abc import Callable
 from functools import partial, wraps
+from itertools import compress
 from typing import Any, TypeVar, cast
 
 import torch
@@ -20,21 +22,29 @@ from torchdiva.kernels.operators.declaring import load
 Step = TypeVar("Step", bound=Callable[..., Any])
 
 
-def shortcut(*, with_gradient: bool = False) -> Callable[[Step], Step]:
-    """For `step(kernels, *inputs)`. Unless it comes `with_gradient`, the loop is for inference."""
+def shortcut(step: Step) -> Step:
+    """The loop also runs while autograd records, so that training sees the same bits."""
 
-    def decorate(step: Step) -> Step:
-        @wraps(step)
-        def call(kernels: Kernels, *inputs: Any) -> Any:
-            if kernels.fused and modes.is_cpu_inference(*inputs):
-                return _loop(step.__name__, kernels, *inputs)
-            if kernels.fused and with_gradient and modes.is_eager_on_cpu(*inputs):
-                return _Recorded.apply(step, kernels, *inputs)
-            return step(kernels, *inputs)
+    @wraps(step)
+    def call(kernels: Kernels, *inputs: Any) -> Any:
+        if kernels.fused and modes.is_cpu_inference(*inputs):
+            return _loop(step.__name__, kernels, *inputs)
+        if kernels.fused and modes.is_eager_on_cpu(*inputs):
+            return _Recorded.apply(step, kernels, *inputs)
+        return step(kernels, *inputs)
 
-        return cast(Step, call)
+    return cast(Step, call)
 
-    return decorate
+
+def inference_shortcut(step: Step) -> Step:
+    """For a loop that only chains operators, and so rounds as they do."""
+    looped = shortcut(step)
+
+    @wraps(step)
+    def call(kernels: Kernels, *inputs: Any) -> Any:
+        return (looped if modes.is_cpu_inference(*inputs) else step)(kernels, *inputs)
+
+    return cast(Step, call)
 
 
 def _loop(name: str, kernels: Kernels, *inputs: Any) -> Any:
@@ -42,26 +52,39 @@ def _loop(name: str, kernels: Kernels, *inputs: Any) -> Any:
 
 
 class _Recorded(Function):
-    @staticmethod
-    def forward(ctx: Any, step: Callable[..., Tensor], kernels: Kernels, *inputs: Tensor) -> Any:
-        ctx.save_for_backward(*inputs)
-        ctx.step, ctx.kernels = step, kernels
-        return _loop(step.__name__, kernels, *inputs)
+    """A loop `name_backward` takes the outputs' gradients, the outputs, and then the inputs."""
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        inputs, step, kernels = ctx.saved_tensors, ctx.step, ctx.kernels
-        if modes.is_cpu_inference(gradient, *inputs):
-            return None, None, *_loop(f"{step.__name__}_backward", kernels, gradient, *inputs)
-        with precision.full(gradient.device):
-            return None, None, *_by_definition(partial(step, kernels), gradient, inputs)
+    def forward(ctx: Any, step: Callable[..., Any], kernels: Kernels, *inputs: Any) -> Any:
+        result, name = _loop(step.__name__, kernels, *inputs), f"{step.__name__}_backward"
+        ctx.step, ctx.kernels = step, kernels
+        ctx.loop = name if hasattr(load("fused_steps"), name) else None
+        outputs = result if isinstance(result, tuple) else (result,)
+        tensors = (x if torch.is_tensor(x) else None for x in inputs)
+        ctx.save_for_backward(*tensors, *(outputs if ctx.loop else ()))
+        ctx.options = [None if torch.is_tensor(x) else x for x in inputs]
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        saved, kernels = ctx.saved_tensors, ctx.kernels
+        inputs = [saved[i] if option is None else option for i, option in enumerate(ctx.options)]
+        if ctx.loop and modes.is_cpu_inference(*gradients, *inputs):
+            found = _loop(ctx.loop, kernels, gradients, saved[len(inputs) :], *inputs)
+            return None, None, *found, *[None] * (len(inputs) - len(found))
+        with precision.full(gradients[0].device):
+            return None, None, *_by_definition(partial(ctx.step, kernels), gradients, inputs)
 
 
 def _by_definition(
-    step: Callable[..., Tensor], gradient: Tensor, tensors: list[Tensor]
-) -> tuple[Tensor, ...]:
+    step: Callable[..., Any], gradients: tuple[Tensor, ...], inputs: list[Any]
+) -> list[Tensor | None]:
     is_recorded = torch.is_grad_enabled()
+    needs = [getattr(x, "requires_grad", False) for x in inputs]
     with torch.enable_grad():
         # Views, since one input may depend on another, and that path is not this step's.
-        inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in tensors]
-        return torch.autograd.grad(step(*inputs), inputs, gradient, create_graph=is_recorded)
+        inputs = [x.view_as(x) if need else x for x, need in zip(inputs, needs, strict=True)]
+        outputs = step(*inputs)
+    leaves = list(compress(inputs, needs))
+    found = iter(torch.autograd.grad(outputs, leaves, gradients, create_graph=is_recorded))
+    return [next(found) if need else None for need in needs]

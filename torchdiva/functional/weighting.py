@@ -11,7 +11,7 @@ from torchdiva.functional.algebra import epsilon
 from torchdiva.functional.context import Context
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.shortcuts import shortcut
+from torchdiva.functional.shortcuts import inference_shortcut
 
 # The weight of a frame that a mask gives wholly to the source, so that Vᵗ is never empty.
 MASK_FLOOR = 0.01
@@ -30,7 +30,7 @@ class Weighting:
         return Weighting(noisy_covariance(mixture.kernels, mixture.x, weights, *noise), rho)
 
 
-@shortcut()
+@inference_shortcut
 def noisy_covariance(
     kernels: Kernels, x: Tensor, weights: Tensor, levels: Tensor, noise: Tensor
 ) -> Tensor:

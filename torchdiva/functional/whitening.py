@@ -67,7 +67,7 @@ def whiten(
     return Mixture(*change_basis(kernels, x, *factors, counted, loading), kernels, is_real), basis
 
 
-@shortcut()
+@shortcut
 def change_basis(
     kernels: Kernels,
     x: Tensor,

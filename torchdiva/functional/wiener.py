@@ -60,7 +60,7 @@ def blind_goal(
     return _correlate(kernels, x, filters, power_ratio(source, rest, mask))
 
 
-@shortcut(with_gradient=True)
+@shortcut
 def blind_correlation(kernels: Kernels, x: Tensor, image: Tensor, whole: Tensor) -> Tensor:
     """The `blind_goal` of the usual call, with one listener and no mask."""
     return blind_goal(kernels, x, [image], [whole], mask=None)[0]

@@ -1,5 +1,7 @@
 """The weighted covariance and its gradient, for the CPU. Jobs are as in `frame_loops`."""
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray, uint64
 
@@ -134,23 +136,35 @@ def covariance_backward(
             for t in range(blocks):
                 start, stop = edges[b, t], edges[b, t + 1]
                 share = splat(x.dtype.type(1 / max(stop - start, 1)))
-                for i in range(channels):
-                    for j in range(channels):
-                        transposed = gradient[b, s, f, t, j, i]
-                        filters[i, j] = gradient[b, s, f, t, i, j].conjugate() + transposed
+                symmetrize(filters, gradient, (b, s, f, t))
                 for n in range(start, stop, WIDTH):
                     for c in range(channels):
                         prefetch(x, (b, c, f + 1, n))
                         stash(frames, (c, 0), load(x, (b, c, f, n), stop - n))
                     weight, form = load(weights, (b, s, row, n), stop - n), zero
                     for i in range(channels):
-                        image = zero
-                        for j in range(channels):
-                            image = add_product(image, fetch(frames, (j, 0)), splat(filters[i, j]))
-                        image = scale(image, share)
+                        image = scale(filtered(frames, filters, i), share)
                         form = add_product(form, image, fetch(frames, (i, 0)))
                         earlier = load(for_x, (b, i, f, n), stop - n) if s else zero
                         store(for_x, (b, i, f, n), stop - n, add_product(earlier, image, weight))
                     store(for_weights, (b, s, f, n), stop - n, scale(form, half))
         for_x[b, :, f, edges[b, -1] :] = 0
         for_weights[b, :, f, edges[b, -1] :] = 0
+
+
+@inlined
+def symmetrize(filters: ndarray, gradient: ndarray, where: tuple[int, int, int, int]) -> None:
+    """The filters whose outputs are (G + Gᴴ) x, for the matrix G = `gradient[where]`."""
+    b, s, f, t = where
+    for i in range(len(filters)):
+        for j in range(len(filters)):
+            filters[i, j] = gradient[b, s, f, t, i, j].conjugate() + gradient[b, s, f, t, j, i]
+
+
+@inlined
+def filtered(frames: ndarray, filters: ndarray, row: int) -> Any:
+    """The output of one of the filters, for a vector of stashed frames."""
+    output = splat(frames.dtype.type(0))
+    for c in range(len(frames)):
+        output = add_product(output, fetch(frames, (c, 0)), splat(filters[row, c]))
+    return output

@@ -15,6 +15,8 @@ from torchdiva.kernels import (
 )
 from torchdiva.kernels.launching import bits_of, run, run_into, run_tiled
 
+Tensors = tuple[Tensor, ...]
+
 
 def loudness(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
     (batch, channels, _, frames), real = x.shape, x.dtype.to_real()
@@ -34,18 +36,44 @@ def change_basis(
     counted: Tensor | None,
     loading: float,
     edges: Tensor,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    batch, channels, bins, frames = x.shape
-    gains = peak.reciprocal().view(-1, 1).expand(-1, frames)
-    gains = gains if counted is None else gains * counted[:, 0, 0]
+) -> Tensors:
+    batch, channels, bins, _ = x.shape
     noise, covariances, covariance = (
         memory.empty((batch, 1, bins, blocks, channels, channels), x.dtype)
         for blocks in (1, edges.shape[1] - 1, 1)
     )
     floors = loading, plain.least_form(x.dtype)
-    operands = noise, covariances, covariance, inverse, x, gains, floors, edges
+    operands = noise, covariances, covariance, inverse, x, _gains(x, peak, counted), floors, edges
     whitened = run(whitening_loops.change_basis, x.shape, x.dtype, bins, *operands)
     return whitened, noise, covariances, covariance
+
+
+def change_basis_backward(
+    gradients: Tensors,
+    outputs: Tensors,
+    x: Tensor,
+    lower: Tensor,
+    inverse: Tensor,
+    peak: Tensor,
+    counted: Tensor | None,
+    loading: float,
+    edges: Tensor,
+) -> Tensors:
+    """All but the covariance of x̃ is linear, and the basis is a constant."""
+    for_whitened, for_noise, for_each, for_overall = gradients
+    sizes = edges.diff().to(peak.dtype)[:, None, None].expand(for_each.shape[:4])
+    for_noise = for_noise + for_overall + fused.combine(for_each, sizes.sign())
+    for_level = (fused.multiply(inverse, inverse.mH).conj() * for_noise).real.sum((4, 5), True)
+    for_overall = for_overall + loading * for_level * fused.multiply(lower.mH, lower)
+    for_each = fused.add_scaled(for_each, sizes / sizes.sum(3, True).clamp_min(1), for_overall)
+    operands = for_whitened, for_each, outputs[0], inverse, _gains(x, peak, counted), edges
+    return (run(whitening_loops.change_basis_backward, x.shape, x.dtype, x.shape[2], *operands),)
+
+
+def _gains(x: Tensor, peak: Tensor, counted: Tensor | None) -> Tensor:
+    """(batch, frame)."""
+    gains = peak.reciprocal().view(-1, 1).expand(-1, x.shape[3])
+    return gains if counted is None else gains * counted[:, 0, 0]
 
 
 def image_at(covariances: Tensor, w: Tensor, microphone: Tensor, edges: Tensor) -> Tensor:
@@ -74,10 +102,10 @@ def blind_correlation(x: Tensor, image: Tensor, whole: Tensor, edges: Tensor) ->
 
 
 def blind_correlation_backward(
-    gradient: Tensor, x: Tensor, image: Tensor, whole: Tensor, edges: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+    gradients: Tensors, _: Tensors, x: Tensor, image: Tensor, whole: Tensor, edges: Tensor
+) -> Tensors:
     for_image, for_whole = (memory.empty(image.shape, x.dtype) for _ in range(2))
-    operands = for_image, for_whole, gradient, x, image, whole, plain.FAINT, edges
+    operands = for_image, for_whole, *gradients, x, image, whole, plain.FAINT, edges
     for_x = run(wiener_loops.blind_correlation_backward, x.shape, x.dtype, x.shape[2], *operands)
     return for_x, for_image, for_whole.sum_to_size(whole.shape)
 

@@ -8,9 +8,17 @@ from numpy import ndarray
 
 from torchdiva.kernels.block_loops import add_to_blocks, add_up
 from torchdiva.kernels.compiler import compiled, inlined
-from torchdiva.kernels.covariance_loops import CHUNK, add_outer_products, new_sums, take_hermitian
+from torchdiva.kernels.covariance_loops import (
+    CHUNK,
+    add_outer_products,
+    filtered,
+    new_sums,
+    symmetrize,
+    take_hermitian,
+)
 from torchdiva.kernels.lanes import (
     WIDTH,
+    add,
     add_product,
     conjugate,
     fetch,
@@ -76,6 +84,44 @@ def change_basis(
         for t in range(blocks):
             shares[t] = shares[t] > 0
         add_to_blocks(each, (b, 0, f), each, shares, added[b, 0, f])
+
+
+@compiled
+def change_basis_backward(
+    first: int,
+    last: int,
+    for_x: ndarray,
+    for_whitened: ndarray,
+    for_covariances: ndarray,
+    whitened: ndarray,
+    inverse: ndarray,
+    gains: ndarray,
+    edges: ndarray,
+) -> None:
+    _, channels, bins, _ = whitened.shape
+    frames, pulls = scratch(channels, WIDTH, whitened), scratch(channels, WIDTH, whitened)
+    filters, zero = np.empty((channels, channels), whitened.dtype), splat(gains.dtype.type(0))
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        for t in range(edges.shape[1] - 1):
+            start, stop = edges[b, t], edges[b, t + 1]
+            share = splat(gains.dtype.type(1 / max(stop - start, 1)))
+            symmetrize(filters, for_covariances, (b, 0, f, t))
+            for n in range(start, stop, WIDTH):
+                for c in range(channels):
+                    prefetch(whitened, (b, c, f + 1, n))
+                    stash(frames, (c, 0), load(whitened, (b, c, f, n), stop - n))
+                for i in range(channels):
+                    prefetch(for_whitened, (b, i, f + 1, n))
+                    direct = load(for_whitened, (b, i, f, n), stop - n)
+                    stash(pulls, (i, 0), add(direct, scale(filtered(frames, filters, i), share)))
+                gain = load(gains, (b, n), stop - n)
+                for j in range(channels):
+                    y = zero
+                    for i in range(j, channels):
+                        y = add_product(y, fetch(pulls, (i, 0)), splat(inverse[b, 0, f, 0, i, j]))
+                    store(for_x, (b, j, f, n), stop - n, scale(y, gain))
+        for_x[b, :, f, edges[b, -1] :] = 0
 
 
 @inlined

@@ -33,9 +33,7 @@ def declare(
     def run(*inputs: Any) -> Any:
         if inputs[-1] and inputs[0].is_cpu:
             return getattr(load("fused"), name)(*inputs[:-1])
-        with precision.full(inputs[0].device):
-            result = getattr(plain, name)(*inputs[:-1])
-        return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
+        return run_plain(name, *inputs[:-1])
 
     def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None = None) -> None:
         if not reads_first(*inputs):
@@ -74,6 +72,12 @@ def declare(
         return recorded(*inputs) if modes.is_eager_on_cpu(*inputs) else operator(*inputs)
 
     return call
+
+
+def run_plain(name: str, *inputs: Any) -> Any:
+    with precision.full(inputs[0].device):
+        result = getattr(plain, name)(*inputs)
+    return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
 
 
 def never(*_: Any) -> bool:
