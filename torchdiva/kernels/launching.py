@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torchdiva.kernels import memory, threads, tiles
 
-memory.keep_the_heap()
-
 # The real numbers of which each type is made.
 _PARTS = {np.dtype(kind): np.dtype(kind.lower()) for kind in "fdFD"}
 

@@ -4,8 +4,6 @@ There each entry a + ib becomes the block [[a, −b], [b, a]]. That keeps sums, 
 and so inverses. A Cholesky factor has a real diagonal, and therefore stays triangular.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -18,8 +16,7 @@ MANY, SMALL = 1000, 8
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     """For positive definite matrices."""
-    size, count = matrices.shape[-1], math.prod(right.shape[:-2])
-    if modes.is_cpu_inference(matrices, right) and size <= SMALL and count >= MANY:
+    if _are_many(matrices, right):
         return _eliminate(matrices.expand(*right.shape[:-1], -1), right)
     return _back(torch.linalg.solve_ex(_there(matrices), _there(right))[0])
 
@@ -31,13 +28,24 @@ def cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def invert_lower(lower: Tensor) -> Tensor:
+    if _are_many(lower, lower):
+        return _eliminate(lower, identity(lower).expand_as(lower))
     lower = _there(lower)
-    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    return _back(torch.linalg.solve_triangular(lower, identity, upper=False))
+    return _back(torch.linalg.solve_triangular(lower, identity(lower), upper=False))
+
+
+def identity(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def _are_many(matrices: Tensor, right: Tensor) -> bool:
+    if not modes.is_cpu_inference(matrices, right):
+        return False
+    return matrices.shape[-1] <= SMALL and right.shape[:-2].numel() >= MANY
 
 
 def _eliminate(matrices: Tensor, right: Tensor) -> Tensor:
-    """Gauss-Jordan on all matrices side by side. Definite ones need no exchange of rows."""
+    """Gauss-Jordan on all matrices side by side. Their pivots must be real and positive."""
     size, batch = matrices.shape[-1], right.shape[:-2]
     table = right.new_empty(size, size + right.shape[-1], *batch)
     table[:, :size], table[:, size:] = (x.movedim((-2, -1), (0, 1)) for x in (matrices, right))

@@ -20,6 +20,7 @@ MAX_IDLE_BYTES = 256 << 20
 _idle: dict[int, np.ndarray] = {}
 
 
+@cache
 def keep_the_heap() -> None:
     """Have torch's own temporaries use their memory again too, which saves a quarter of the time.
 
@@ -49,6 +50,7 @@ def _for_numpy(dtype: torch.dtype) -> np.dtype:
 
 
 def _take(size: int) -> np.ndarray:
+    keep_the_heap()
     for key, buffer in reversed(_idle.copy().items()):
         if size <= buffer.size <= 1.25 * size and _idle.pop(key, None) is not None:
             return buffer

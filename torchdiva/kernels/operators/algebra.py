@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import plain
+from torchdiva.kernels import linalg, plain
 from torchdiva.kernels.operators.declaring import Gradients, declare, never
 
 
@@ -111,7 +111,7 @@ def _solve_backward(
 
 
 def invert(matrices: Tensor, fused: bool) -> Tensor:
-    return solve(matrices, plain.identity(matrices).expand_as(matrices), fused)
+    return solve(matrices, linalg.identity(matrices).expand_as(matrices), fused)
 
 
 def _log_determinant_backward(needs: Any, g: Tensor, matrices: Tensor, fused: bool) -> Gradients:

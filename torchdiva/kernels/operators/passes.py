@@ -55,7 +55,8 @@ def _glide_backward(
 ) -> Gradients:
     rising = g * plain.progress(edges, x)
     g = torch.cat([g - rising, rising], 1)
-    for_ends, for_x = _project_backward(needs, g, plain.both_ends(knots), x, edges, *rest)
+    both_ends = torch.cat([knots[:, :, :, :-1], knots[:, :, :, 1:]], 1)
+    for_ends, for_x = _project_backward(needs, g, both_ends, x, edges, *rest)
     if for_ends is None:
         return None, for_x
     starts, ends = for_ends.chunk(2, 1)

@@ -138,10 +138,6 @@ def least_scale(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).tiny ** 0.5
 
 
-def identity(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-
-
 def margin(dtype: torch.dtype) -> tuple[float, float]:
     """What is added to a diagonal entry to outweigh rounding: a share of it, and a constant."""
     return 16 * torch.finfo(dtype).eps, least_scale(dtype)
@@ -150,7 +146,7 @@ def margin(dtype: torch.dtype) -> tuple[float, float]:
 def factor(matrices: Tensor) -> Tensor:
     lower, failed = linalg.cholesky(_with_margin(matrices))
     # Reduced-precision matrix products can defeat the margin; any invertible factor will then do.
-    return torch.where(failed[..., None, None] > 0, identity(matrices), lower)
+    return torch.where(failed[..., None, None] > 0, linalg.identity(matrices), lower)
 
 
 def _parts(matrices: Tensor) -> Tensor:

@@ -50,13 +50,14 @@ def survey(
     They are the mean of log(|gx|² + floor), Σ Re(a o*) and Σ|o|². Here a is a channel's advance of
     phase since `lag` frames before, at unit size, and o is the sum of the other channels' advances.
     """
-    x = x.index_select(2, bins) * gains[:, None, None, None]
-    x = torch.where(is_valid(lengths[:, None], x.shape[-1]), x, 0)
+    x = take_bins(x, bins.expand(len(x), -1)) * gains[:, None, None, None]
+    x = x.masked_fill_(is_padding(lengths[:, None], x.shape[-1]), 0)
     power = _squared(x) + floor
     unit = x * power.rsqrt()
     own = unit * pad(unit, (lag, 0))[..., : x.shape[-1]].conj_physical()
     others = own.sum(1, keepdim=True) - own
-    match, spread = ((a * others.conj_physical()).sum(2).real for a in (own, others))
+    own, others = torch.view_as_real(own), torch.view_as_real(others)
+    match, spread = ((a * others).sum(2).sum(-1) for a in (own, others))
     return torch.stack([power.log().mean(2), match, spread], 1)
 
 
@@ -99,8 +100,14 @@ def power(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
 
 def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx, where w moves linearly from the filter at each edge to the one at the next."""
-    before, after = project(both_ends(knots), x, edges, capacity).chunk(2, 1)
-    return before.addcmul(after - before, progress(edges, x).to(x.dtype))
+    ramp = split_loosely(progress(edges, x), edges, capacity).to(x.dtype)
+
+    def apply(x: Tensor, rows: Tensor) -> Tensor:
+        starts, rises = (rows.movedim(1, 3) @ split_loosely(x, edges, capacity)).chunk(2, 3)
+        return join(starts.addcmul(rises, ramp), edges, x.shape[-1])
+
+    rows = torch.cat([knots[:, :, :, :-1], knots.diff(dim=3)], 1).conj_physical()
+    return in_parts(apply, x, rows).masked_fill_(is_padding(edges, x.shape[-1]), 0)
 
 
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -152,11 +159,13 @@ def weighted_correlation(
 
     def measure(x: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
         blocks = split_loosely(x, edges, capacity)
-        outputs = torch.view_as_real(rows.movedim(1, 3) @ blocks)
+        # As a matrix product, a single row would take twice as long.
+        outputs = torch.view_as_real((rows.movedim(1, 3)[..., None] * blocks[:, :, :, None]).sum(4))
         outputs = torch.view_as_complex(outputs * _conjugate_gains(weights, edges, capacity))
         return (outputs @ blocks.mT).movedim(3, 1)
 
-    return without_padding(in_parts(measure, x, weights, filters.conj_physical()), edges)
+    sums = in_parts(measure, x, weights, filters.conj_physical(), copies=filters.shape[1])
+    return without_padding(sums, edges)
 
 
 def weighted_correlation_backward(
@@ -206,11 +215,6 @@ def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tens
 
     forms = in_parts(measure, x, rows, copies=sources)
     return forms.masked_fill_(is_padding(edges, x.shape[-1]), 0)
-
-
-def both_ends(knots: Tensor) -> Tensor:
-    """Filters at the edges as twice as many sources: at the blocks' starts, then at their ends."""
-    return torch.cat([knots[:, :, :, :-1], knots[:, :, :, 1:]], 1)
 
 
 def progress(edges: Tensor, x: Tensor) -> Tensor:
