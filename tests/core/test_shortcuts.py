@@ -6,7 +6,7 @@ import torch
 from tests.operands import RAGGED, SMALL
 from tests.signals import gradients, mixture, noise, output_and_gradient, relative_error, uniform
 from torchdiva import FastDIVA
-from torchdiva.functional import health, images, newton, weighting, whitening, wiener
+from torchdiva.functional import health, images, whitening, wiener
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
 from torchdiva.kernels import linalg, splitting
@@ -18,8 +18,6 @@ DIFFERENTIABLE = [
     whitening.change_basis,
     wiener.blind_correlation,
     images.image_at,
-    weighting.noisy_covariance,
-    newton.unit_steps,
 ]
 every_step = pytest.mark.parametrize("step", [*DIFFERENTIABLE, health.loudness])
 
@@ -39,16 +37,11 @@ def case(step, dtype, edges, bins=2, channels=3):
     lower = torch.linalg.cholesky(one)
     basis = lower, torch.linalg.inv(lower).tril(), 1 + uniform(batch, 1, 1, 1, 1, dtype=real)
     counted = uniform(batch, 1, 1, frames, seed=4) > 0.2
-    weights = uniform(batch, 2, bins, frames, dtype=real)
-    levels = uniform(batch, 2, 1, blocks, 1, dtype=real)
-    leap = matrices[:, :, :, :1], matrices[:, :, :, 1:2], one, w[:, :, :, :1], 4
     inputs, leaves = {
         health.loudness: ((x,), []),
         whitening.change_basis: ((x, *basis, counted, 0.1), [0]),
         wiener.blind_correlation: ((x, w, microphone), [0, 1, 2]),
         images.image_at: ((matrices[:, :1], w[:, :, :, :1], microphone), [0, 1, 2]),
-        weighting.noisy_covariance: ((x, weights, levels, one), [0, 1, 2, 3]),
-        newton.unit_steps: (leap, [3]),
     }[step]
     return Blocks.of(edges, int(edges.diff().max()), x), list(inputs), leaves
 
@@ -75,7 +68,7 @@ def test_a_loop_equals_its_definition(step, channels, bins, dtype):
         assert relative_error(found, expected) < 100 * torch.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("step", DIFFERENTIABLE[:3])
+@pytest.mark.parametrize("step", DIFFERENTIABLE)
 def test_first_and_second_derivatives(step):
     blocks, inputs, leaves = case(step, torch.complex128, SMALL)
     for i in leaves:
@@ -105,8 +98,10 @@ def test_the_loudness_stays_in_range(level):
 
 
 def test_training_sees_the_same_bits_as_inference():
-    layer, spec = FastDIVA(), mixture(4, 257, 100)
-    assert torch.equal(output_and_gradient(layer, spec)[0], layer(spec))
+    """Only inference chains the loops of a leap. The batch is large enough for several threads."""
+    spec = torch.stack([mixture(4, 257, 300, seed=seed) for seed in range(3)])
+    layer, lengths = FastDIVA(), torch.tensor([300, 170, 41])
+    assert torch.equal(output_and_gradient(layer, spec, lengths)[0], layer(spec, lengths))
 
 
 def test_many_small_systems_are_solved_as_lapack_would():

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon, identity_like
 from torchdiva.functional.context import describe
-from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.orthogonality import dual_basis
 from torchdiva.functional.settings import Problem, Solver
-from torchdiva.functional.shortcuts import inference_shortcut
+from torchdiva.functional.shortcuts import can_loop, loop
 from torchdiva.functional.weighting import Weighting, weigh_by_model
 
 # Steps taken on one measurement of Vᵗ. They cost far less than a pass over the data.
@@ -64,21 +63,36 @@ def floored(mixture: Mixture, variances: Tensor, solver: Solver) -> Tensor:
     return mixture.kernels.floored(variances, _floor(variances, solver))
 
 
-def leap(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
-    """Twice the measured steps of an update, and at unit variance."""
-    both = statistics.v_bar, statistics.c_bar
-    return unit_steps(mixture.kernels, *both, mixture.covariance, w, 2 * STEPS_PER_PASS)
-
-
-@inference_shortcut
-def unit_steps(
-    kernels: Kernels, v_bar: Tensor, c_bar: Tensor, covariance: Tensor, w: Tensor, count: int
+def leap(
+    mixture: Mixture,
+    weights: Tensor,
+    rho: Tensor,
+    w: Tensor,
+    solver: Solver,
+    variances: Tensor | None = None,
 ) -> Tensor:
-    """An even number of measured steps, and then unit variance."""
-    step = _measured_step(kernels, Statistics(c_bar, v_bar))
-    if not kernels.fused:  # A loop pays for each call, but plain torch for each step.
-        step, count = kernels.multiply(step, step), count // 2
-    return kernels.normalize(covariance, kernels.power_steps(step, w, count))
+    """An update for the weights r with twice the measured steps, and at unit variance.
+
+    With a guess of the `variances` σₜ², as many steps that do not rely on w come first.
+    """
+    kernels, count = mixture.kernels, 2 * STEPS_PER_PASS
+    given = mixture.x, mixture.noise, mixture.covariances, mixture.covariance, weights, rho, w
+    if can_loop(kernels, *given):  # It only chains the operators, and so rounds as they do.
+        shares = kernels.blocks.shares
+        return loop("leap", kernels, *given, variances, shares, _floor(w, solver), count)
+
+    def advance(w: Tensor, statistics: Statistics) -> Tensor:
+        step = _measured_step(mixture, statistics)
+        if kernels.fused:
+            return mixture.normalize(kernels.power_steps(step, w, count))
+        # A loop pays for each call, but plain torch for each step.
+        return mixture.normalize(kernels.power_steps(kernels.multiply(step, step), w, count // 2))
+
+    found = Weighting.of(mixture, weights, rho)
+    if variances is not None:
+        c_bar = kernels.average(mixture.covariances, variances.reciprocal())
+        w = advance(w, Statistics(c_bar, kernels.average(found.covariances)))
+    return advance(w, Statistics.of(mixture, found, w, solver))
 
 
 def gradient(mixture: Mixture, w: Tensor, statistics: Statistics) -> Tensor:
@@ -111,12 +125,12 @@ def _paper_step(mixture: Mixture, w: Tensor, statistics: Statistics, hessian: Te
     return w - kernels.solve(squared, right[..., None])[..., 0]
 
 
-def _measured_step(kernels: Kernels, statistics: Statistics) -> Tensor:
+def _measured_step(mixture: Mixture, statistics: Statistics) -> Tensor:
     """The matrix of w − H⁻¹∇ = V̄⁻¹C̄w, with H = −V̄, which is definite, so no step can run away.
 
     The paper takes Vᵗ to be ρₜCᵗ, which the pauses of speech make untrue.
     """
-    return kernels.solve(statistics.v_bar, statistics.c_bar)
+    return mixture.kernels.solve(statistics.v_bar, statistics.c_bar)
 
 
 def _measured_steps(mixture: Mixture, w: Tensor, statistics: Statistics, jointly: bool) -> Tensor:
@@ -124,7 +138,7 @@ def _measured_steps(mixture: Mixture, w: Tensor, statistics: Statistics, jointly
 
     That is the orthogonal constraint if they are uncorrelated, and keeps them apart if not.
     """
-    step = _measured_step(mixture.kernels, statistics)
+    step = _measured_step(mixture, statistics)
     if not jointly:
         return mixture.kernels.power_steps(step, w, STEPS_PER_PASS)
     for _ in range(STEPS_PER_PASS):

@@ -16,7 +16,6 @@ from torchdiva.functional.bands import middle_bins
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.settings import SPEECH, Problem, Scouts, Solver
-from torchdiva.functional.weighting import Weighting
 
 # One bin in so many is a scout, but too few would miss the harmonics of a voice.
 STRIDE, MIN_SCOUTS = 8, 64
@@ -44,11 +43,7 @@ def fit(problem: Problem, start: Tensor, plan: Scouts, solver: Solver) -> Tensor
         bins = torch.arange(mixture.x.shape[2], device=edges.device)
         nearest = torch.searchsorted(edges, bins, right=True) - 1
         weights, rho, variance = (one.index_select(2, nearest) for one in (weights, rho, variance))
-
-    found = Weighting.of(mixture, weights, rho)
-    c_bar = kernels.average(mixture.covariances, variance.reciprocal())
-    w = newton.leap(mixture, start, newton.Statistics(c_bar, kernels.average(found.covariances)))
-    return _advance(mixture, found, w, solver)
+    return newton.leap(mixture, weights, rho, start, solver, variance)
 
 
 def _edges(x: Tensor) -> Tensor:
@@ -79,15 +74,15 @@ def _scout(
     heard = Reference(
         pick(reference.filter), pick(reference.spectrum), pick(reference.correlation), edges
     )
-    scouts, w = Problem(few, heard, None), pick(start)
+    w = pick(start)
+
+    def ask(w: Tensor) -> tuple[Tensor, Tensor]:
+        power, context = few.kernels.power(w, few.x), describe(few, w, heard)
+        return weighting.ask(few, power, context, solver.source_model, with_slope=False)
+
     for _ in range(plan.iterations - 1):
         if plan.leap:
-            w = _advance(few, newton.measure(scouts, w, solver, with_slope=False), w, solver)
+            w = newton.leap(few, *ask(w), w, solver)
         else:
-            w = few.normalize(newton.update(scouts, w, solver, jointly=False))
-    power, context = few.kernels.power(w, few.x), describe(few, w, scouts.reference)
-    return weighting.ask(few, power, context, solver.source_model, with_slope=False)
-
-
-def _advance(mixture: Mixture, found: Weighting, w: Tensor, solver: Solver) -> Tensor:
-    return newton.leap(mixture, w, newton.Statistics.of(mixture, found, w, solver))
+            w = few.normalize(newton.update(Problem(few, heard, None), w, solver, jointly=False))
+    return ask(w)

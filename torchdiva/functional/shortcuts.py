@@ -27,8 +27,8 @@ def shortcut(step: Step) -> Step:
 
     @wraps(step)
     def call(kernels: Kernels, *inputs: Any) -> Any:
-        if kernels.fused and modes.is_cpu_inference(*inputs):
-            return _loop(step.__name__, kernels, *inputs)
+        if can_loop(kernels, *inputs):
+            return loop(step.__name__, kernels, *inputs)
         if kernels.fused and modes.is_eager_on_cpu(*inputs):
             return _Recorded.apply(step, kernels, *inputs)
         return step(kernels, *inputs)
@@ -36,18 +36,12 @@ def shortcut(step: Step) -> Step:
     return cast(Step, call)
 
 
-def inference_shortcut(step: Step) -> Step:
-    """For a loop that only chains operators, and so rounds as they do."""
-    looped = shortcut(step)
-
-    @wraps(step)
-    def call(kernels: Kernels, *inputs: Any) -> Any:
-        return (looped if modes.is_cpu_inference(*inputs) else step)(kernels, *inputs)
-
-    return cast(Step, call)
+def can_loop(kernels: Kernels, *inputs: Any) -> bool:
+    """Whether a loop may run although autograd would not see it."""
+    return kernels.fused and modes.is_cpu_inference(*inputs)
 
 
-def _loop(name: str, kernels: Kernels, *inputs: Any) -> Any:
+def loop(name: str, kernels: Kernels, *inputs: Any) -> Any:
     return getattr(load("fused_steps"), name)(*inputs, kernels.blocks.edges)
 
 
@@ -56,7 +50,7 @@ class _Recorded(Function):
 
     @staticmethod
     def forward(ctx: Any, step: Callable[..., Any], kernels: Kernels, *inputs: Any) -> Any:
-        result, name = _loop(step.__name__, kernels, *inputs), f"{step.__name__}_backward"
+        result, name = loop(step.__name__, kernels, *inputs), f"{step.__name__}_backward"
         ctx.step, ctx.kernels = step, kernels
         ctx.loop = name if hasattr(load("fused_steps"), name) else None
         outputs = result if isinstance(result, tuple) else (result,)
@@ -69,8 +63,8 @@ class _Recorded(Function):
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         saved, kernels = ctx.saved_tensors, ctx.kernels
         inputs = [saved[i] if option is None else option for i, option in enumerate(ctx.options)]
-        if ctx.loop and modes.is_cpu_inference(*gradients, *inputs):
-            found = _loop(ctx.loop, kernels, gradients, saved[len(inputs) :], *inputs)
+        if ctx.loop and can_loop(kernels, *gradients, *inputs):
+            found = loop(ctx.loop, kernels, gradients, saved[len(inputs) :], *inputs)
             return None, None, *found, *[None] * (len(inputs) - len(found))
         with precision.full(gradients[0].device):
             return None, None, *_by_definition(partial(ctx.step, kernels), gradients, inputs)

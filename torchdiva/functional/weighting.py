@@ -9,9 +9,7 @@ from torch import Tensor, nn
 
 from torchdiva.functional.algebra import epsilon
 from torchdiva.functional.context import Context
-from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.shortcuts import inference_shortcut
 
 # The weight of a frame that a mask gives wholly to the source, so that Vᵗ is never empty.
 MASK_FLOOR = 0.01
@@ -26,16 +24,8 @@ class Weighting:
 
     @staticmethod
     def of(mixture: Mixture, weights: Tensor, rho: Tensor) -> "Weighting":
-        noise = rho.clamp_min(0), mixture.noise
-        return Weighting(noisy_covariance(mixture.kernels, mixture.x, weights, *noise), rho)
-
-
-@inference_shortcut
-def noisy_covariance(
-    kernels: Kernels, x: Tensor, weights: Tensor, levels: Tensor, noise: Tensor
-) -> Tensor:
-    """Ê[r x xᴴ], with the noise at a level for each block. Both may have one bin for all."""
-    return kernels.add_scaled(kernels.covariance(x, weights), levels, noise)
+        measured = mixture.kernels.covariance(mixture.x, weights)
+        return Weighting(mixture.kernels.add_scaled(measured, rho.clamp_min(0), mixture.noise), rho)
 
 
 def weigh_by_mask(mixture: Mixture, mask: Tensor) -> Weighting:

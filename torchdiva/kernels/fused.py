@@ -79,12 +79,11 @@ def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
     return run(frame_loops.block_sums, shape, signal.dtype, shape[2], signal, edges)
 
 
-def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int, *noise: Tensor) -> Tensor:
-    """With the loop's `levels` and `noise`, if there is any."""
+def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     batch, channels, bins, _ = x.shape
     shape = (batch, weights.shape[1], bins, edges.shape[1] - 1, channels, channels)
-    added = noise or (weights.new_empty(0, 0, 0, 0),) * 2
-    return run(covariance_loops.covariance, shape, x.dtype, bins, x, weights, edges, *added)
+    no_noise = (memory.empty_array((0, 0, 0, 0), weights.dtype),) * 2
+    return run(covariance_loops.covariance, shape, x.dtype, bins, x, weights, edges, *no_noise)
 
 
 def covariance_backward(

@@ -4,16 +4,21 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import (
+    balance_loops,
+    block_loops,
+    covariance_loops,
     fused,
     level_loops,
     matrix_loops,
     memory,
     network_loops,
     plain,
+    threads,
+    tiles,
     whitening_loops,
     wiener_loops,
 )
-from torchdiva.kernels.launching import bits_of, run, run_into, run_tiled
+from torchdiva.kernels.launching import array, bits_of, rows, run, run_into, run_tiled
 
 Tensors = tuple[Tensor, ...]
 
@@ -81,19 +86,47 @@ def image_at(covariances: Tensor, w: Tensor, microphone: Tensor, edges: Tensor) 
     return run_tiled(matrix_loops.image_at, shape, w.dtype, covariances, w, microphone)
 
 
-def noisy_covariance(
-    x: Tensor, weights: Tensor, levels: Tensor, noise: Tensor, edges: Tensor
+def leap(
+    x: Tensor,
+    noise: Tensor,
+    covariances: Tensor,
+    covariance: Tensor,
+    weights: Tensor,
+    rho: Tensor,
+    w: Tensor,
+    variances: Tensor | None,
+    shares: Tensor,
+    floor: float,
+    count: int,
+    edges: Tensor,
 ) -> Tensor:
-    parts = torch.view_as_real(noise.resolve_conj()).flatten(3)
-    return fused.covariance(x, weights, edges, 0, levels[..., 0], parts)
+    """Several loops in one launch, since on the scouts a launch takes as long as a loop."""
+    batch, sources, bins = w.shape[:3]
+    out = memory.empty_array(w.shape, w.dtype)
+    weighted = memory.empty_array((batch, sources, *covariances.shape[2:]), w.dtype)
+    bars = (memory.empty_array((batch, sources, *covariance.shape[2:]), w.dtype) for _ in "CV")
+    given = map(rows, (out, w, covariance, covariances, weighted, *bars))
+    result, start, overall, each, parts, c_bar, v_bar = given
+    signals = list(map(array, (x, weights, edges, rho.clamp_min(0)[..., 0])))
+    guesses = () if variances is None else (variances.reciprocal() * shares, shares)
+    guesses = [array(guess[..., 0].expand(weighted.shape[:4])) for guess in guesses]
+    least, margin = plain.least_form(w.dtype), plain.margin(w.dtype)
+    added, balancing = rows(noise), (array(shares.flatten(1)), (floor, least))
 
+    def chain(first: int, last: int, *_: object) -> None:
+        jobs, vectors, steps = (first, last), start, (count, margin, least)
+        covariance_loops.covariance(*tiles.bins_of(jobs, bins), weighted, *signals, added)
+        if guesses:
+            block_loops.combine(*jobs, c_bar, each, guesses[0])
+            block_loops.combine(*jobs, v_bar, parts, guesses[1])
+            matrix_loops.unit_steps(*jobs, result, v_bar, c_bar, overall, vectors, *steps)
+            vectors = result
+        balance_loops.balance(*jobs, c_bar, each, vectors, *balancing)
+        balance_loops.balance(*jobs, v_bar, parts, vectors, *balancing)
+        matrix_loops.unit_steps(*jobs, result, v_bar, c_bar, overall, vectors, *steps)
 
-def unit_steps(
-    divisors: Tensor, matrices: Tensor, covariance: Tensor, w: Tensor, count: int, edges: Tensor
-) -> Tensor:
-    floors = plain.margin(w.dtype), plain.least_form(w.dtype)
-    operands = divisors, matrices, covariance, w, count, *floors
-    return run_tiled(matrix_loops.unit_steps, w.shape, w.dtype, *operands)
+    threads.run(chain, batch * tiles.count(bins), signals[0], weighted, each)
+    return torch.from_numpy(out)
 
 
 def blind_correlation(x: Tensor, image: Tensor, whole: Tensor, edges: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def run(
 def run_into(out: Any, loop: Callable[..., None], jobs: int, *inputs: Any) -> None:
     """As `run`, into a dense array or tensor."""
     if 0 not in out.shape:
-        threads.run(loop, len(out) * jobs, *map(_array, (out, *inputs)))
+        threads.run(loop, len(out) * jobs, *map(array, (out, *inputs)))
 
 
 def run_tiled(
@@ -34,7 +34,7 @@ def run_tiled(
     """A loop whose jobs and operands are as `tiles` describes."""
     out = memory.empty_array(shape, dtype)
     if out.size:
-        threads.run(loop, shape[0] * tiles.count(shape[2]), *map(_rows, (out, *inputs)))
+        threads.run(loop, shape[0] * tiles.count(shape[2]), *map(rows, (out, *inputs)))
     return torch.from_numpy(out)
 
 
@@ -44,7 +44,8 @@ def bits_of(x: Tensor) -> Tensor:
     return parts.view(torch.int32 if parts.dtype == torch.float32 else torch.int64)
 
 
-def _array(value: Any) -> Any:
+def array(value: Any) -> Any:
+    """A tensor as a dense array, and anything else as it is."""
     if not isinstance(value, Tensor):
         return value
     value = value.contiguous()
@@ -53,9 +54,10 @@ def _array(value: Any) -> Any:
     return value.numpy()
 
 
-def _rows(value: Any) -> Any:
-    array = _array(value)
-    if type(array) is not np.ndarray or array.ndim < 5:
-        return array
-    shape = array.shape
-    return array.reshape(shape[0], shape[1], shape[2], -1).view(_PARTS[array.dtype])
+def rows(value: Any) -> Any:
+    """As `array`, but vectors and matrices are laid out as `tiles` describes."""
+    found = array(value)
+    if type(found) is not np.ndarray or found.ndim < 5:
+        return found
+    shape = found.shape
+    return found.reshape(shape[0], shape[1], shape[2], -1).view(_PARTS[found.dtype])

@@ -29,6 +29,11 @@ def count(bins: int) -> int:
     return -(-bins // WIDTH)
 
 
+def bins_of(jobs: tuple[int, int], bins: int) -> list[int]:
+    """A range of these jobs, as a range of jobs that are one bin each."""
+    return [job // count(bins) * bins + job % count(bins) * WIDTH for job in jobs]
+
+
 @inlined
 def place(job: int, bins: int) -> tuple[int, int]:
     """The item of a job, and its first bin."""
