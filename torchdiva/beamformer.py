@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdiva import checks, precision
 from torchdiva.functional.blocks import Blocks
+from torchdiva.functional.bypass import Bypass
 from torchdiva.functional.health import Health
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.repair import Repair
@@ -23,8 +24,6 @@ class OutputStage:
     Attributes:
         input_shape: The shape of the spectrogram that they were estimated on.
         source_shape: (source,), or (source, channel) for images.
-        bypass: The listeners' gains, (batch, listener, freq or 1, 1), for the frames that did not
-            count, as `repair` knows them.
     """
 
     filters: Tensor
@@ -35,7 +34,7 @@ class OutputStage:
     source_shape: tuple[int, ...]
     repair: Repair | None = None
     gains: Tensor | None = None
-    bypass: Tensor | None = None
+    bypass: Bypass | None = None
 
     def apply(self, spec: Tensor) -> Tensor:
         return self.filter(self.repaired(spec), spec)
@@ -48,21 +47,10 @@ class OutputStage:
         """The output for `spec`, given it `repaired` as x."""
         run = self.kernels.crossfade if self.fades else self.kernels.project
         y = run(self.filters.to(x.dtype), x)
-        if self.bypass is not None and self.repair is not None:
-            y = self._with_unknown_frames(y, x, self.bypass, self.repair.health)
+        y = y if self.bypass is None else self.bypass.apply(y, x)
         y = y if self.gains is None else y * self.gains
         y = y.reshape(*spec.shape[:-3], *self.source_shape, *spec.shape[-2:])
         return y.real.contiguous() if self.is_real and not spec.is_complex() else y
-
-    def _with_unknown_frames(self, y: Tensor, x: Tensor, gains: Tensor, health: Health) -> Tensor:
-        """A transient stays as it is heard, since it may be a word, and none near it is boosted."""
-        if len(self.source_shape) == 1:
-            x = x[torch.arange(len(x), device=x.device), health.reference, None]
-        heard, y = (x * gains.to(x.dtype))[:, None], y.unflatten(1, (self.source_shape[0], -1))
-        transient, counted = (f[:, None, None, None] for f in (health.transient, health.counted))
-        is_louder = y.detach().abs() > 2 * heard.detach().abs()
-        is_heard = transient & self.kernels.blocks.valid[:, None] | ~counted & is_louder
-        return torch.where(is_heard, heard, y).flatten(1, 2)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdiva.functional import guidance, listening, scouting
 from torchdiva.functional.algebra import divide, select, trace
+from torchdiva.functional.bypass import Bypass
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health, judge, loudness
 from torchdiva.functional.kernels import Kernels
@@ -74,16 +75,20 @@ class Solution:
             return filters
         return filters * gain[:, None, None, None, None]
 
-    def bypass(self) -> Tensor | None:
-        """The gains of the listeners' own signals, for the frames that no filter was fitted to."""
-        if self.scaling == "unit" or self.mixture.counted is None:
+    def bypass(self) -> Bypass | None:
+        """None if all frames surely counted, or the output has no microphone's scale."""
+        mixture, health, towers = self.mixture, self.health, self.mixture.towers
+        if self.scaling == "unit" or mixture.counted is None:
             return None
-        towers, gain = self.mixture.towers, self.health.gain[:, None, None, None]
+        transient = health.transient & mixture.blocks.valid[:, 0, 0]
+        bypass = partial(Bypass, transient=transient, counted=health.counted, peak=self.basis.peak)
+        gain = health.gain[:, None, None, None]
         if self.scaling != "images":
-            return gain if towers is None else gain * towers.spectrum_gains[..., 0]
+            gains = gain if towers is None else gain * towers.spectrum_gains[..., 0]
+            return bypass(health.reference, gains)
         if towers is None:
-            return torch.ones_like(gain)
-        return towers.gains(self.basis.microphones, self.mixture.kernels)[..., 0]
+            return bypass(None, torch.ones_like(gain))
+        return bypass(None, towers.gains(self.basis.microphones, mixture.kernels)[..., 0])
 
     def gains(self) -> Tensor | None:
         """For each of the `filters`, bin and frame, if their output is to be weighted."""

@@ -11,7 +11,7 @@ from torchdiva.kernels import modes
 
 REAL_ONLY = {"mps"}
 # LAPACK takes one matrix after another, on one thread. From so many this small, that is slower.
-MANY, SMALL = 1000, 8
+MANY, SMALL = 1000, 12
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
