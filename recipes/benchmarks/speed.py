@@ -11,6 +11,7 @@ from functools import partial
 from unittest import mock
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from recipes.benchmarks import methods
@@ -118,9 +119,9 @@ def limit() -> None:
     calls: list[tuple[Job, int]] = []
 
     def noted(loop: Callable[..., None], jobs: int, *arrays: object) -> None:
-        sizes = [getattr(array, "nbytes", 0) for array in arrays]
+        sizes = {x.ctypes.data: x.nbytes for x in arrays if isinstance(x, ndarray)}  # Views once.
         call = partial(run, loop, jobs, *arrays)
-        calls.append((call, 0 if loop.__name__ in SAMPLING else sum(sizes)))
+        calls.append((call, 0 if loop.__name__ in SAMPLING else sum(sizes.values())))
         call()
 
     with mock.patch.object(threads, "run", noted):

@@ -104,8 +104,8 @@ def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
 @pytest.mark.wide
 def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
-    assert short < 1700
-    assert long < 1900
+    assert short < 1420
+    assert long < 1700
 
 
 @pytest.mark.parametrize(

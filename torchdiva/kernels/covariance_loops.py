@@ -20,7 +20,7 @@ from torchdiva.kernels.lanes import (
     stash,
     store,
 )
-from torchdiva.kernels.tiles import as_parts, scratch
+from torchdiva.kernels.tiles import scratch
 
 # Frames summed at a time: few enough to fit the cache and to keep rounding errors small.
 CHUNK = 256
@@ -36,11 +36,14 @@ def covariance(
     edges: ndarray,
     levels: ndarray,
     noise: ndarray,
+    parts: ndarray,
 ) -> None:
-    """Unless they are empty, the matrices `noise` are added to each block's at its `levels`."""
+    """Unless they are empty, the matrices `noise` are added to each block's at its `levels`.
+
+    They are laid out as `tiles` describes, and so is `out` once more as `parts`.
+    """
     _, sources, bins, blocks, channels, _ = out.shape
     bare, weighted, sums = new_sums(channels, x)
-    parts = as_parts(out, weights)
     for job in range(first, last):
         b, f = divmod(job, bins)
         row = min(f, weights.shape[2] - 1)

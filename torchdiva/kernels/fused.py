@@ -82,7 +82,7 @@ def block_sums(signal: Tensor, edges: Tensor, capacity: int) -> Tensor:
 def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
     batch, channels, bins, _ = x.shape
     shape = (batch, weights.shape[1], bins, edges.shape[1] - 1, channels, channels)
-    no_noise = (memory.empty_array((0, 0, 0, 0), weights.dtype),) * 2
+    no_noise = (memory.empty_array((0, 0, 0, 0), weights.dtype),) * 3
     return run(covariance_loops.covariance, shape, x.dtype, bins, x, weights, edges, *no_noise)
 
 

@@ -26,8 +26,8 @@ Tensors = tuple[Tensor, ...]
 def loudness(x: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
     (batch, channels, _, frames), real = x.shape, x.dtype.to_real()
     peaks = memory.empty((batch, channels), real)
-    least = plain.least_scale(real)
-    operands = peaks, bits_of(x), x, edges, least
+    least, bits = plain.least_scale(real), bits_of(x)
+    operands = peaks, peaks.view(bits.dtype), bits, x, edges, least
     energy = run(level_loops.loudness, (batch, channels, frames), real, channels, *operands)
     peak = plain.safe_to_divide_by(peaks.amax(1))
     return peak, energy.mul_((peaks.clamp_min_(least) / peak[:, None]).square_()[..., None])
@@ -48,7 +48,8 @@ def change_basis(
         for blocks in (1, edges.shape[1] - 1, 1)
     )
     floors = loading, plain.least_form(x.dtype)
-    operands = noise, covariances, covariance, inverse, x, _gains(x, peak, counted), floors, edges
+    results = noise, covariances, *map(rows, (noise, covariances, covariance))
+    operands = *results, inverse, x, _gains(x, peak, counted), floors, edges
     whitened = run(whitening_loops.change_basis, x.shape, x.dtype, bins, *operands)
     return whitened, noise, covariances, covariance
 
@@ -108,14 +109,14 @@ def leap(
     given = map(rows, (out, w, covariance, covariances, weighted, *bars))
     result, start, overall, each, parts, c_bar, v_bar = given
     signals = list(map(array, (x, weights, edges, rho.clamp_min(0)[..., 0])))
-    guesses = () if variances is None else (variances.reciprocal() * shares, shares)
-    guesses = [array(guess[..., 0].expand(weighted.shape[:4])) for guess in guesses]
+    guessed = () if variances is None else (variances.reciprocal() * shares, shares)
+    guesses = [array(gains[..., 0].expand(weighted.shape[:4])) for gains in guessed]
     least, margin = plain.least_form(w.dtype), plain.margin(w.dtype)
     added, balancing = rows(noise), (array(shares.flatten(1)), (floor, least))
 
     def chain(first: int, last: int, *_: object) -> None:
         jobs, vectors, steps = (first, last), start, (count, margin, least)
-        covariance_loops.covariance(*tiles.bins_of(jobs, bins), weighted, *signals, added)
+        covariance_loops.covariance(*tiles.bins_of(jobs, bins), weighted, *signals, added, parts)
         if guesses:
             block_loops.combine(*jobs, c_bar, each, guesses[0])
             block_loops.combine(*jobs, v_bar, parts, guesses[1])

@@ -1,5 +1,6 @@
 """Tensors in and out of the compiled loops."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -60,4 +61,6 @@ def rows(value: Any) -> Any:
     if type(found) is not np.ndarray or found.ndim < 5:
         return found
     shape = found.shape
-    return found.reshape(shape[0], shape[1], shape[2], -1).view(_PARTS[found.dtype])
+    return found.reshape(shape[0], shape[1], shape[2], math.prod(shape[3:])).view(
+        _PARTS[found.dtype]
+    )

@@ -34,13 +34,14 @@ def loudness(
     last: int,
     out: ndarray,
     peaks: ndarray,
+    peak_bits: ndarray,
     bits: ndarray,
     x: ndarray,
     edges: ndarray,
     least: float,
 ) -> None:
     """Both at once, with each channel's energy relative to its own peak, or else to the `least`."""
-    real, peak_bits = out.dtype.type, peaks.view(bits.dtype)
+    real = out.dtype.type
     for job in range(first, last):
         b, c = divmod(job, x.shape[1])
         sums, unit = out[b, c], real(least)

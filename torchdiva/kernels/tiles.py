@@ -50,13 +50,6 @@ def scratch(rows: int, columns: int, like: ndarray) -> ndarray:
 
 
 @inlined
-def as_parts(matrices: ndarray, like: ndarray) -> ndarray:
-    """Complex matrices, laid out as above."""
-    batch, sources, bins = matrices.shape[:3]
-    return matrices.reshape(batch, sources, bins, -1).view(like.dtype)
-
-
-@inlined
 def new_tile(rows: int, like: ndarray) -> ndarray:
     """For so many real numbers, with room to finish the last square."""
     return scratch(rows + WIDTH, WIDTH, like)

@@ -30,7 +30,7 @@ from torchdiva.kernels.lanes import (
     store,
     total,
 )
-from torchdiva.kernels.tiles import as_parts, scratch
+from torchdiva.kernels.tiles import scratch
 
 
 @compiled
@@ -40,19 +40,23 @@ def change_basis(
     out: ndarray,
     noise: ndarray,
     covariances: ndarray,
-    covariance: ndarray,
+    added: ndarray,
+    each: ndarray,
+    overall: ndarray,
     inverse: ndarray,
     x: ndarray,
     gains: ndarray,
     floors: tuple[float, float],
     edges: ndarray,
 ) -> None:
-    """`floors` are the noise's share of a bin's power, and its least level."""
+    """`floors` are the noise's share of a bin's power, and its least level.
+
+    `added` is the noise and `each` the covariances once more, and `overall` is their average, all
+    laid out as `tiles` describes.
+    """
     (_, channels, bins, _), blocks, real = x.shape, edges.shape[1] - 1, gains.dtype.type
     (white, _, sums), frames = new_sums(channels, x), scratch(channels, WIDTH, x)
-    each, overall = as_parts(covariances, gains), as_parts(covariance, gains)
-    added = as_parts(noise, gains)
-    shares, ones = np.empty(blocks, gains.dtype), np.ones(1, gains.dtype)
+    shares = np.empty(blocks, gains.dtype)
     for job in range(first, last):
         (b, f), energy = divmod(job, bins), splat(real(0))
         for t in range(blocks):
@@ -80,10 +84,11 @@ def change_basis(
         level = floors[0] * total(energy).real / max(edges[b, -1], 1) + floors[1]
         _scaled_gram(noise[b, 0, f, 0], inverse[b, 0, f, 0], real(level))
         add_up(overall, (b, 0, f), each, shares)
-        add_to_blocks(overall, (b, 0, f), overall, ones, added[b, 0, f])
         for t in range(blocks):
             shares[t] = shares[t] > 0
         add_to_blocks(each, (b, 0, f), each, shares, added[b, 0, f])
+        shares[0] = 1
+        add_to_blocks(overall, (b, 0, f), overall, shares[:1], added[b, 0, f])
 
 
 @compiled
