@@ -14,7 +14,8 @@ __all__ = ["STFT"]
 OVERLAP = 4
 # A frame reaches so many hops to either side of its centre.
 REACH = OVERLAP // 2
-CACHED_BYTES = 3 << 20
+# The frames that a CPU transforms at a time: with their spectra, they fill its nearer caches.
+CHUNK_BYTES = 3 << 20
 Count = TypeVar("Count", int, Tensor)
 
 
@@ -55,7 +56,7 @@ class STFT(nn.Module):
         shape = (*waveform.shape[:-1], self.num_bins, frames)
         spec = memory.empty(shape, waveform.dtype.to_complex())
         channels, results = waveform.flatten(0, -2), spec.flatten(0, -3)
-        count = max(CACHED_BYTES // (frames * window.nbytes), 1)
+        count = max(CHUNK_BYTES // (frames * window.nbytes), 1)
         for first in range(0, len(channels), count):
             some = slice(first, first + count)
             results[some].mT.copy_(torch.fft.rfft(self._frames(channels[some]) * window))

@@ -6,11 +6,12 @@ from torch import Tensor
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer, flatten_batch
 from torchdiva.functional import weighting
-from torchdiva.functional.algebra import divide, epsilon, identity_like, select, trace
+from torchdiva.functional.algebra import divide, epsilon, select, trace
 from torchdiva.functional.context import Reference, describe
 from torchdiva.functional.extraction import observe, starts_from
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.subtraction import Subtraction
+from torchdiva.kernels.linalg import identity_like
 
 __all__ = ["asymptotic_isr", "cramer_rao_bound", "estimate_isr"]
 

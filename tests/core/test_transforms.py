@@ -71,3 +71,12 @@ def test_a_traced_stft_keeps_its_earlier_results():
     traced = torch.jit.trace(STFT(256), first)
     results = traced(first), traced(second)
     torch.testing.assert_close(results, (STFT(256)(first), STFT(256)(second)))
+
+
+@pytest.mark.wide
+def test_gradients_stay_finite_when_channels_take_turns():
+    """Their statistics are diagonal, so a start can be exactly orthogonal to where steps lead."""
+    spec = noise(2, 40, 130) * (torch.arange(130) < 65).eq(torch.tensor([[[True]], [[False]]]))
+    spec = spec * torch.tensor([1, 300])[:, None, None]
+    gradient = torch.func.grad(lambda x: FastDIVA()(x, dry=True).abs().square().sum())(spec)
+    assert gradient.isfinite().all()

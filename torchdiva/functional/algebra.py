@@ -47,10 +47,6 @@ def select(vectors: Tensor, index: Tensor, axis: int) -> Tensor:
     return vectors.gather(axis, index[:, :, None, None, None].movedim(1, axis).expand(shape))
 
 
-def identity_like(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-
-
 def trace(matrices: Tensor) -> Tensor:
     """The trace of Hermitian matrices, as scalars."""
     return matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)

@@ -81,7 +81,7 @@ class Solution:
         if self.scaling == "unit" or mixture.counted is None:
             return None
         transient = health.transient & mixture.blocks.valid[:, 0, 0]
-        bypass = partial(Bypass, transient=transient, counted=health.counted, peak=self.basis.peak)
+        bypass = partial(Bypass, transient=transient, counted=health.counted)
         gain = health.gain[:, None, None, None]
         if self.scaling != "images":
             gains = gain if towers is None else gain * towers.spectrum_gains[..., 0]

@@ -114,7 +114,7 @@ def judge(
     most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
     live = ~(dead | (frames < MENDABLE * most))
     order = _order(live, frames >= LISTENABLE * most, ref_channel)
-    counted, loudness = (energy != 0).any(1) & ~reached, energy.amax(1)
+    counted, strongest = (energy != 0).any(1) & ~reached, energy.amax(1)
     gains, copies = torch.ones_like(power), torch.zeros_like(live[:, 0])
     if in_full or not kernels.is_surely_none(order[:, 0] != ref_channel):
         gains = _matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier)
@@ -128,7 +128,7 @@ def judge(
         gains=gains,
         transient=transient,
         counted=counted,
-        amplitude=((loudness * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
+        amplitude=((strongest * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
         copies=copies,
     )
 

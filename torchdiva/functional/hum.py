@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchdiva.functional.algebra import divide, epsilon, identity_like, squared
+from torchdiva.functional.algebra import divide, epsilon, squared
 from torchdiva.functional.frames import around, delayed
 from torchdiva.functional.health import Health
 from torchdiva.functional.kernels import Kernels
+from torchdiva.kernels.linalg import identity_like
 
 # At most so many tones are sought, in the lowest of so many parts of the bins.
 MAX_TONES, RANGE = 12, 4
@@ -102,8 +103,8 @@ def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach:
     frames = torch.arange(heard.shape[-1], device=heard.device)
     carrier = _turned(_pace(phases, is_tone, hold) * frames)
     still = phases * carrier.conj()
-    parts = torch.stack([still.real, still.imag, counted.expand_as(still)]).flatten(0, 1)
-    real, imag, count = avg_pool1d(parts, 2 * reach + 1, 1, reach).unflatten(0, (3, len(heard)))
+    parts = torch.stack([still.real, still.imag, counted.to(still.real).expand_as(still)], 1)
+    real, imag, count = avg_pool1d(parts.flatten(1, 2), 2 * reach + 1, 1, reach).chunk(3, 1)
     return divide(torch.complex(real, imag), count + epsilon(count)) * carrier
 
 
@@ -114,7 +115,7 @@ def _pace(phases: Tensor, is_tone: Tensor, hold: int) -> Tensor:
     is_known = is_tone & (sums != 0)
     pace, *angles = sums.where(is_known, 1).angle()
     # Each lag measures the advance more finely, up to the turns that the one before tells.
-    for lag, angle, counts in zip(lags[1:], angles, is_known[1:], strict=True):
+    for lag, angle, counts in zip(lags[1:], angles, is_known[1:].to(pace), strict=True):
         left = (angle.sub(pace, alpha=lag) + math.pi).remainder(2 * math.pi) - math.pi
         pace = pace.addcmul(left, counts, value=1 / lag)
     return pace[..., None]

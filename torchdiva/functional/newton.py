@@ -12,13 +12,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, identity_like
+from torchdiva.functional.algebra import epsilon
 from torchdiva.functional.context import describe
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.orthogonality import dual_basis
 from torchdiva.functional.settings import Problem, Solver
 from torchdiva.functional.shortcuts import can_loop, loop
 from torchdiva.functional.weighting import Weighting, weigh_by_model
+from torchdiva.kernels.linalg import identity_like
 
 # Steps taken on one measurement of Vᵗ. They cost far less than a pass over the data.
 STEPS_PER_PASS = 6

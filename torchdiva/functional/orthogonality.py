@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, epsilon, identity_like, inner, trace
+from torchdiva.functional.algebra import divide, epsilon, inner, trace
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
+from torchdiva.kernels.linalg import identity_like
 
 
 def orthogonalize_symmetrically(mixture: Mixture, w: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import identity_like, real_inner
+from torchdiva.functional.algebra import real_inner
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.frames import around
@@ -22,6 +22,7 @@ from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.mixture import Mixture
 from torchdiva.functional.recomputation import recomputed
 from torchdiva.functional.settings import Solver
+from torchdiva.kernels.linalg import identity_like
 from torchdiva.kernels.plain import FAINT
 
 # As shares of the solver's block, which lasts over a second: how far a boundary may be off, and

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, epsilon, identity_like, trace
+from torchdiva.functional.algebra import divide, epsilon, trace
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.faults import MIN_BINS
 from torchdiva.functional.health import Health
@@ -17,6 +17,7 @@ from torchdiva.functional.hum import Hum
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
 from torchdiva.kernels import modes
+from torchdiva.kernels.linalg import identity_like
 from torchdiva.kernels.splitting import split
 
 # Within so many frames, a gap is filled from the channels that work all through them.

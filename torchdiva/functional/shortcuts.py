@@ -2,7 +2,8 @@
 
 A step is `function(kernels, *inputs)`, and that function defines it. It runs wherever the loop
 cannot, as on other devices or within a graph, and gives any derivative that has no loop of its own.
-The loop is its namesake in `kernels.fused_steps`.
+The loop is its namesake in `kernels.fused_steps`. A `name_backward` there takes the gradients of
+the outputs, the outputs and the inputs, and gives those of the leading inputs.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ Step = TypeVar("Step", bound=Callable[..., Any])
 
 
 def shortcut(step: Step) -> Step:
-    """The loop also runs while autograd records, so that training sees the same bits."""
+    """Run the step's loop where it can: also under autograd, so training sees the same bits."""
 
     @wraps(step)
     def call(kernels: Kernels, *inputs: Any) -> Any:
@@ -46,7 +47,7 @@ def loop(name: str, kernels: Kernels, *inputs: Any) -> Any:
 
 
 class _Recorded(Function):
-    """A loop `name_backward` takes the outputs' gradients, the outputs, and then the inputs."""
+    """A step's loop, as autograd sees it."""
 
     @staticmethod
     def forward(ctx: Any, step: Callable[..., Any], kernels: Kernels, *inputs: Any) -> Any:

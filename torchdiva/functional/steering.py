@@ -3,16 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import (
-    divide,
-    epsilon,
-    identity_like,
-    real_inner,
-    rows_as_filters,
-    trace,
-)
+from torchdiva.functional.algebra import divide, epsilon, real_inner, rows_as_filters, trace
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.whitening import scaled_covariance
+from torchdiva.kernels.linalg import identity_like
 
 # A talker who dominates a frame does so over a wide band: this share of the bins to either side.
 BAND_REACH = 1 / 8

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, identity_like, squared
+from torchdiva.functional.algebra import epsilon, squared
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.health import Health, judge, loudness
 from torchdiva.functional.kernels import Kernels
 from torchdiva.functional.repair import mend
 from torchdiva.functional.settings import DRY_SPEECH
 from torchdiva.kernels import plain
+from torchdiva.kernels.linalg import identity_like
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8

@@ -65,14 +65,19 @@ def change_basis_backward(
     loading: float,
     edges: Tensor,
 ) -> Tensors:
-    """All but the covariance of x̃ is linear, and the basis is a constant."""
+    """With M for what is measured of x̃, Cᵗ = Mᵗ + N and R = ⟨Mᵗ⟩ₜ + N.
+
+    The noise is N = (loading · tr(L ⟨Mᵗ⟩ₜ Lᴴ) + least) L⁻¹L⁻ᴴ, and the basis is a constant.
+    """
     for_whitened, for_noise, for_each, for_overall = gradients
     sizes = edges.diff().to(peak.dtype)[:, None, None].expand(for_each.shape[:4])
-    for_noise = for_noise + for_overall + fused.combine(for_each, sizes.sign())
-    for_level = (fused.multiply(inverse, inverse.mH).conj() * for_noise).real.sum((4, 5), True)
-    for_overall = for_overall + loading * for_level * fused.multiply(lower.mH, lower)
-    for_each = fused.add_scaled(for_each, sizes / sizes.sum(3, True).clamp_min(1), for_overall)
-    operands = for_whitened, for_each, outputs[0], inverse, _gains(x, peak, counted), edges
+    for_all_noise = for_noise + for_overall + fused.combine(for_each, sizes.sign())
+    overlaps = fused.multiply(inverse, inverse.mH).conj() * for_all_noise
+    for_trace = loading * overlaps.real.sum((4, 5), keepdim=True)
+    for_mean = for_overall + for_trace * fused.multiply(lower.mH, lower)
+    shares = sizes / sizes.sum(3, keepdim=True).clamp_min(1)
+    for_measured = fused.add_scaled(for_each, shares, for_mean)
+    operands = for_whitened, for_measured, outputs[0], inverse, _gains(x, peak, counted), edges
     return (run(whitening_loops.change_basis_backward, x.shape, x.dtype, x.shape[2], *operands),)
 
 
@@ -105,28 +110,33 @@ def leap(
     batch, sources, bins = w.shape[:3]
     out = memory.empty_array(w.shape, w.dtype)
     weighted = memory.empty_array((batch, sources, *covariances.shape[2:]), w.dtype)
-    bars = (memory.empty_array((batch, sources, *covariance.shape[2:]), w.dtype) for _ in "CV")
-    given = map(rows, (out, w, covariance, covariances, weighted, *bars))
-    result, start, overall, each, parts, c_bar, v_bar = given
-    signals = list(map(array, (x, weights, edges, rho.clamp_min(0)[..., 0])))
-    guessed = () if variances is None else (variances.reciprocal() * shares, shares)
-    guesses = [array(gains[..., 0].expand(weighted.shape[:4])) for gains in guessed]
-    least, margin = plain.least_form(w.dtype), plain.margin(w.dtype)
-    added, balancing = rows(noise), (array(shares.flatten(1)), (floor, least))
+    bars = memory.empty_array((2, batch, sources, *covariance.shape[2:]), w.dtype)
+    # Cᵗ, Vᵗ, C̄, V̄ and R, as `tiles` lays them out.
+    c, v, c_bar, v_bar, r = map(rows, (covariances, weighted, *bars, covariance))
+    start, result, least = rows(w), rows(out), plain.least_form(w.dtype)
+
+    signals = *map(array, (x, weights, edges, rho.clamp_min(0)[..., 0])), rows(noise)
+    balancing = array(shares.flatten(1)), (floor, least)
+    stepping = count, plain.margin(w.dtype), least
+    if variances is not None:
+        c_gains, v_gains = (
+            array(gains[..., 0].expand(weighted.shape[:4]))
+            for gains in (variances.reciprocal() * shares, shares)
+        )
 
     def chain(first: int, last: int, *_: object) -> None:
-        jobs, vectors, steps = (first, last), start, (count, margin, least)
-        covariance_loops.covariance(*tiles.bins_of(jobs, bins), weighted, *signals, added, parts)
-        if guesses:
-            block_loops.combine(*jobs, c_bar, each, guesses[0])
-            block_loops.combine(*jobs, v_bar, parts, guesses[1])
-            matrix_loops.unit_steps(*jobs, result, v_bar, c_bar, overall, vectors, *steps)
+        covariance_loops.covariance(*tiles.bins_of((first, last), bins), weighted, *signals, v)
+        vectors = start
+        if variances is not None:
+            block_loops.combine(first, last, c_bar, c, c_gains)
+            block_loops.combine(first, last, v_bar, v, v_gains)
+            matrix_loops.unit_steps(first, last, result, v_bar, c_bar, r, start, *stepping)
             vectors = result
-        balance_loops.balance(*jobs, c_bar, each, vectors, *balancing)
-        balance_loops.balance(*jobs, v_bar, parts, vectors, *balancing)
-        matrix_loops.unit_steps(*jobs, result, v_bar, c_bar, overall, vectors, *steps)
+        balance_loops.balance(first, last, c_bar, c, vectors, *balancing)
+        balance_loops.balance(first, last, v_bar, v, vectors, *balancing)
+        matrix_loops.unit_steps(first, last, result, v_bar, c_bar, r, vectors, *stepping)
 
-    threads.run(chain, batch * tiles.count(bins), signals[0], weighted, each)
+    threads.run(chain, batch * tiles.count(bins), signals[0], c, v)
     return torch.from_numpy(out)
 
 

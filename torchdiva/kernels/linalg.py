@@ -29,12 +29,12 @@ def cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def invert_lower(lower: Tensor) -> Tensor:
     if _are_many(lower, lower):
-        return _eliminate(lower, identity(lower).expand_as(lower))
+        return _eliminate(lower, identity_like(lower).expand_as(lower))
     lower = _there(lower)
-    return _back(torch.linalg.solve_triangular(lower, identity(lower), upper=False))
+    return _back(torch.linalg.solve_triangular(lower, identity_like(lower), upper=False))
 
 
-def identity(matrices: Tensor) -> Tensor:
+def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 

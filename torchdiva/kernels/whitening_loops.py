@@ -40,8 +40,8 @@ def change_basis(
     out: ndarray,
     noise: ndarray,
     covariances: ndarray,
-    added: ndarray,
-    each: ndarray,
+    noise_parts: ndarray,
+    block_parts: ndarray,
     overall: ndarray,
     inverse: ndarray,
     x: ndarray,
@@ -51,12 +51,13 @@ def change_basis(
 ) -> None:
     """`floors` are the noise's share of a bin's power, and its least level.
 
-    `added` is the noise and `each` the covariances once more, and `overall` is their average, all
-    laid out as `tiles` describes.
+    The `parts` are the noise and the covariances once more, laid out as `tiles` describes, and so
+    is their `overall` average.
     """
     (_, channels, bins, _), blocks, real = x.shape, edges.shape[1] - 1, gains.dtype.type
     (white, _, sums), frames = new_sums(channels, x), scratch(channels, WIDTH, x)
-    shares = np.empty(blocks, gains.dtype)
+    shares, is_used = np.empty(blocks, gains.dtype), np.empty(blocks, gains.dtype)
+    once = np.ones(1, gains.dtype)
     for job in range(first, last):
         (b, f), energy = divmod(job, bins), splat(real(0))
         for t in range(blocks):
@@ -78,17 +79,14 @@ def change_basis(
                         stash(white, (i, n), y)
                 add_outer_products(sums, white, white, size, x, (b, f + 1, chunk))
             take_hermitian(covariances, (b, 0, f, t), sums, real(1 / max(stop - start, 1)))
-            shares[t] = (stop - start) / max(edges[b, -1], 1)
+            shares[t], is_used[t] = (stop - start) / max(edges[b, -1], 1), stop > start
         out[b, :, f, edges[b, -1] :] = 0
 
         level = floors[0] * total(energy).real / max(edges[b, -1], 1) + floors[1]
         _scaled_gram(noise[b, 0, f, 0], inverse[b, 0, f, 0], real(level))
-        add_up(overall, (b, 0, f), each, shares)
-        for t in range(blocks):
-            shares[t] = shares[t] > 0
-        add_to_blocks(each, (b, 0, f), each, shares, added[b, 0, f])
-        shares[0] = 1
-        add_to_blocks(overall, (b, 0, f), overall, shares[:1], added[b, 0, f])
+        add_up(overall, (b, 0, f), block_parts, shares)
+        add_to_blocks(block_parts, (b, 0, f), block_parts, is_used, noise_parts[b, 0, f])
+        add_to_blocks(overall, (b, 0, f), overall, once, noise_parts[b, 0, f])
 
 
 @compiled

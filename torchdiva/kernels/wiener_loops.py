@@ -104,7 +104,7 @@ def blind_correlation_backward(
                     for_rest = add(for_rest, scale(add_product(rest_offset, y, y), for_joint))
                     pull = scale(pull, presence)
                     for_e = add(scale(pull, kappa), scale(e, add(for_rest, for_rest)))
-                    # The image's output is y, and is also taken from the whole to leave e.
+                    # Since e = whole − y, the whole has its gradient, and y loses as much.
                     for_y = add(add(pull, scale(y, add(for_own, for_own))), negate(for_e))
                     goal = scale(leaky, scale(presence, share))
                     for c in range(channels):

@@ -111,7 +111,7 @@ def _solve_backward(
 
 
 def invert(matrices: Tensor, fused: bool) -> Tensor:
-    return solve(matrices, linalg.identity(matrices).expand_as(matrices), fused)
+    return solve(matrices, linalg.identity_like(matrices).expand_as(matrices), fused)
 
 
 def _log_determinant_backward(needs: Any, g: Tensor, matrices: Tensor, fused: bool) -> Gradients:

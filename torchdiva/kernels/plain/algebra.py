@@ -5,9 +5,6 @@ from torch import Tensor
 
 from torchdiva.kernels import linalg
 
-# So many power steps share one scaling.
-UNSCALED_STEPS = 3
-
 
 def multiply(matrices: Tensor, right: Tensor) -> Tensor:
     """Matrix times vector or matrix. Either may be shared between the sources or the blocks."""
@@ -17,12 +14,10 @@ def multiply(matrices: Tensor, right: Tensor) -> Tensor:
 def power_steps(matrices: Tensor, vectors: Tensor, count: int) -> Tensor:
     """w ← Aw / ‖Aw‖, `count` times."""
     columns = vectors[..., None]
-    if count > 1:  # Then no product grows, and a few in a row do not shrink out of range.
-        matrices = matrices * _inverse_norm(matrices)
-    for left in reversed(range(count)):
-        columns = matrices @ columns
-        if left % UNSCALED_STEPS == 0:
-            columns = columns * _inverse_norm(columns)
+    for _ in range(count):
+        parts = torch.view_as_real(matrices @ columns)
+        norms = torch.linalg.vector_norm(parts, dim=(-3, -2, -1), keepdim=True)
+        columns = torch.view_as_complex(parts / norms.clamp_min(least_scale(norms.dtype)))
     return columns[..., 0]
 
 
@@ -146,7 +141,7 @@ def margin(dtype: torch.dtype) -> tuple[float, float]:
 def factor(matrices: Tensor) -> Tensor:
     lower, failed = linalg.cholesky(_with_margin(matrices))
     # Reduced-precision matrix products can defeat the margin; any invertible factor will then do.
-    return torch.where(failed[..., None, None] > 0, linalg.identity(matrices), lower)
+    return torch.where(failed[..., None, None] > 0, linalg.identity_like(matrices), lower)
 
 
 def _parts(matrices: Tensor) -> Tensor:

@@ -83,19 +83,13 @@ def take_bins(x: Tensor, index: Tensor) -> Tensor:
 def project(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx for every frame, with the filter of the frame's block."""
     y = in_parts(partial(_apply, edges=edges, capacity=capacity), x, filters.conj_physical())
-    if y._is_view():  # autograd would let nobody change it in place.
-        y = y.clone(memory_format=torch.contiguous_format)
-    return y.masked_fill_(is_padding(edges, x.shape[-1]), 0)
+    return _zero_padding(y, edges)
 
 
 def power(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """|wᴴx|² for every frame."""
-
-    def measure(x: Tensor, rows: Tensor) -> Tensor:
-        return _apply(x, rows, edges, capacity, _squared)
-
-    powers = in_parts(measure, x, filters.conj_physical())
-    return powers.masked_fill(is_padding(edges, x.shape[-1]), 0)
+    measure = partial(_apply, edges=edges, capacity=capacity, then=_squared)
+    return _zero_padding(in_parts(measure, x, filters.conj_physical()), edges)
 
 
 def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -107,7 +101,7 @@ def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
         return join(starts.addcmul(rises, ramp), edges, x.shape[-1])
 
     rows = torch.cat([knots[:, :, :, :-1], knots.diff(dim=3)], 1).conj_physical()
-    return in_parts(apply, x, rows).masked_fill_(is_padding(edges, x.shape[-1]), 0)
+    return _zero_padding(in_parts(apply, x, rows), edges)
 
 
 def correlate(x: Tensor, y: Tensor, edges: Tensor, capacity: int) -> Tensor:
@@ -213,8 +207,7 @@ def distances(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tens
     def measure(x: Tensor, rows: Tensor) -> Tensor:
         return _apply(x, rows, edges, capacity, _squared).unflatten(1, (sources, -1)).sum(2)
 
-    forms = in_parts(measure, x, rows, copies=sources)
-    return forms.masked_fill_(is_padding(edges, x.shape[-1]), 0)
+    return _zero_padding(in_parts(measure, x, rows, copies=sources), edges)
 
 
 def progress(edges: Tensor, x: Tensor) -> Tensor:
@@ -226,6 +219,12 @@ def progress(edges: Tensor, x: Tensor) -> Tensor:
 
 def _squared(y: Tensor) -> Tensor:
     return y.real.square().addcmul_(y.imag, y.imag)
+
+
+def _zero_padding(y: Tensor, edges: Tensor) -> Tensor:
+    if y._is_view():  # autograd would let nobody change it in place.
+        y = y.clone(memory_format=torch.contiguous_format)
+    return y.masked_fill_(is_padding(edges, y.shape[-1]), 0)
 
 
 def _conjugate_gains(weights: Tensor, edges: Tensor, capacity: int) -> Tensor:
