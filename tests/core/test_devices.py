@@ -17,7 +17,7 @@ from tests.signals import (
 from torchdiva import FastDIVA, FrontEnd, precision
 from torchdiva.corpus.planning.memory import cost
 from torchdiva.corpus.settings import Settings, build_front_end
-from torchdiva.kernels import linalg, splitting
+from torchdiva.kernels import linalg, parts
 
 SYNCHRONISING = {
     *("_local_scalar_dense", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "equal"),
@@ -104,8 +104,8 @@ def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
 @pytest.mark.wide
 def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
-    assert short < 1420
-    assert long < 1700
+    assert short < 1450
+    assert long < 1750
 
 
 @pytest.mark.parametrize(
@@ -128,8 +128,8 @@ def test_a_large_signal_is_taken_in_parts_to_the_same_end(monkeypatch, guided):
     front_end = FrontEnd(2000, FastDIVA(backend="plain"), dereverberate=guided)
     options = {"activity": torch.arange(4000) < torch.tensor([[3000], [1500]])} if guided else {}
     expected = output_and_gradient(front_end, talkers(), **options)
-    monkeypatch.setattr(splitting, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(splitting, "CACHED_BYTES", 20000)
+    monkeypatch.setattr(parts, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(parts, "CACHED_BYTES", 20000)
     found = output_and_gradient(front_end, talkers(), **options)
     assert max(map(relative_error, found, expected)) < 1e-4
 

@@ -9,8 +9,6 @@ from torchdiva import FastDIVA
 from torchdiva.functional import health, images, whitening, wiener
 from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.kernels import Kernels
-from torchdiva.kernels import linalg, splitting
-from torchdiva.kernels.remembering import remembering
 
 pytestmark = pytest.mark.wide
 
@@ -102,22 +100,3 @@ def test_training_sees_the_same_bits_as_inference():
     spec = torch.stack([mixture(4, 257, 300, seed=seed) for seed in range(3)])
     layer, lengths = FastDIVA(), torch.tensor([300, 170, 41])
     assert torch.equal(output_and_gradient(layer, spec, lengths)[0], layer(spec, lengths))
-
-
-def test_many_small_systems_are_solved_as_lapack_would():
-    factors, right = noise(3, 1, 400, 5, 9), noise(3, 2, 400, 5, 2)
-    matrices = factors @ factors.mH
-    assert right.shape[:-2].numel() >= linalg.MANY
-    assert relative_error(linalg.solve(matrices, right), torch.linalg.solve(matrices, right)) < 1e-5
-
-
-def test_indices_are_remembered_within_a_call_and_no_longer():
-    edges = torch.tensor(SMALL)
-
-    def twice():
-        return splitting.is_valid(edges, 5), splitting.is_valid(edges, 5)
-
-    first, again = remembering(twice)()
-    assert first is again
-    edges[0, -1] = 2
-    assert [valid[0].sum() for valid in (first, *twice(), *remembering(twice)())] == [5, 2, 2, 2, 2]

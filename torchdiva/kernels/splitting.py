@@ -1,18 +1,13 @@
 """Frames laid out block by block, so that plain torch can treat all blocks in one product."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import memory, modes
+from torchdiva.kernels import modes
 from torchdiva.kernels.remembering import remembered
 
-# A pass copies what it reads, so it takes a large signal in parts. A small one is not worth the
-# further operations.
-LARGE_BYTES, PARTS = 16 << 20, 4
-# On a CPU operations are cheap beside memory, so a part is as small as the last cache holds.
-CACHED_BYTES = 5 << 20
+# From this size, it pays a CPU to work out where whole windows of frames lie in memory.
+COPIED_BYTES = 1 << 20
 
 
 @remembered
@@ -44,12 +39,15 @@ def split(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
 
 
 def split_loosely(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
-    """Blocks may be filled up with the first frame instead, which saves a pass over the copy."""
+    """Blocks may be filled up with the item's other frames, which saves a pass over the copy."""
     (batch, channels, bins, frames), (index, is_filler) = x.shape, _slots(edges, capacity)
-    source = x.resolve_conj().transpose(1, 2)[:, :, None]
+    x = x.resolve_conj()
+    source = x.transpose(1, 2)[:, :, None]
     if edges.shape[1] == 2 and capacity == frames:
         # Twice as quick as a gather. Zeros of this shape give the result its layout.
         return torch.where(is_filler, x.new_zeros(bins, 1, channels, 1), source)
+    if modes.is_cpu_inference(x) and x.nbytes >= COPIED_BYTES and _fill_a_window(edges, capacity):
+        return _copy_windows(x, edges, capacity)
     source = source.expand(-1, -1, index.shape[2], -1, -1)
     return source.gather(-1, index.expand(batch, bins, -1, channels, -1))
 
@@ -82,46 +80,49 @@ def locate(edges: Tensor, num_frames: int) -> tuple[Tensor, Tensor]:
 
 
 @remembered
+def _starts(edges: Tensor, capacity: int) -> Tensor:
+    """A split holds each block in a window of frames, which stays clear of padding if it can."""
+    return torch.minimum(edges[:, :-1], (edges[:, -1:] - capacity).clamp_min(0))
+
+
+@remembered
 def _slots(edges: Tensor, capacity: int) -> tuple[Tensor, Tensor]:
     """The frame in each place of a split, and whether it only fills the block up."""
-    edges = edges[:, None, :, None, None]
-    frames = edges[:, :, :-1] + torch.arange(capacity, device=edges.device)
-    is_filler = frames >= edges[:, :, 1:]
+    starts, edges = _starts(edges, capacity)[:, None, :, None, None], edges[:, None, :, None, None]
+    frames = starts + torch.arange(capacity, device=edges.device)
+    is_filler = (frames < edges[:, :, :-1]) | (frames >= edges[:, :, 1:])
     return frames.masked_fill_(is_filler, 0), is_filler
 
 
 @remembered
 def _places(edges: Tensor, capacity: int, num_frames: int, rows: int) -> Tensor:
     block, offset = locate(edges, num_frames)
+    offset = offset + (edges[:, :-1] - _starts(edges, capacity)).gather(1, block)
     places = offset.clamp_max(capacity - 1).add_(block, alpha=rows * capacity)[:, None, None]
     return places + torch.arange(0, rows * capacity, capacity, device=edges.device)[:, None, None]
 
 
-def count_parts(x: Tensor, copies: int = 1) -> int:
-    """For a pass that makes so many copies of x."""
-    size = copies * x.numel() * x.itemsize
-    if size < LARGE_BYTES:
-        return 1
-    parts = size // CACHED_BYTES if x.is_cpu else min(PARTS * copies, PARTS * size // LARGE_BYTES)
-    return max(min(parts, x.shape[2] // 2), 1)
+@remembered
+def _fill_a_window(edges: Tensor, capacity: int) -> bool:
+    return bool((edges[:, -1] >= capacity).all())
 
 
-def in_parts(
-    function: Callable[..., Tensor], x: Tensor, *others: Tensor, copies: int = 1
-) -> Tensor:
-    """`function(x, *others)`, which treats each bin by itself. The others may have one for all."""
-    bins, parts = x.shape[2], count_parts(x, copies)
-    if parts == 1:
-        return function(x, *others)
-    out = None
-    for i in range(parts):
-        part = slice(i * bins // parts, (i + 1) * bins // parts)
-        result = function(*(one[:, :, part] if one.shape[2] > 1 else one for one in (x, *others)))
-        if out is None:
-            shape = (*result.shape[:2], bins, *result.shape[3:])
-            pooled = modes.is_cpu_inference(result)
-            out = memory.empty(shape, result.dtype) if pooled else result.new_empty(shape)
-        out[:, :, part] = result
-        del result
-    assert out is not None
-    return out
+def _copy_windows(x: Tensor, edges: Tensor, capacity: int) -> Tensor:
+    """A CPU copies whole windows in half the time that it takes to gather their frames."""
+    firsts, count = _window_offsets(edges, capacity, *x.shape[1:3], *x.stride())
+    windows = x.as_strided((count, capacity), (1, x.stride(3)))
+    return windows.index_select(0, firsts.flatten()).unflatten(0, firsts.shape)
+
+
+@remembered
+def _window_offsets(
+    edges: Tensor, capacity: int, channels: int, bins: int, *strides: int
+) -> tuple[Tensor, int]:
+    """Where in memory each window begins, (batch, freq, block, channel), and a bound on that."""
+    item, channel, bin_ = (
+        torch.arange(size, device=edges.device) * stride
+        for size, stride in zip((len(edges), channels, bins), strides, strict=False)
+    )
+    firsts = (item[:, None] + _starts(edges, capacity) * strides[3])[:, None, :, None]
+    firsts = firsts + (bin_[:, None, None] + channel)
+    return firsts, int(firsts.max()) + 1

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdiva.kernels import linalg
+from torchdiva.kernels.parts import count_parts, in_parts
 from torchdiva.kernels.plain.algebra import factor
+from torchdiva.kernels.remembering import remembering
 from torchdiva.kernels.splitting import (
     conjugate_shares,
-    count_parts,
     frames_in,
-    in_parts,
     is_padding,
     is_valid,
     join,
@@ -50,10 +50,10 @@ def survey(
     They are the mean of log(|gx|² + floor), Σ Re(a o*) and Σ|o|². Here a is a channel's advance of
     phase since `lag` frames before, at unit size, and o is the sum of the other channels' advances.
     """
-    x = take_bins(x, bins.expand(len(x), -1)) * gains[:, None, None, None]
+    x = take_bins(x, bins.expand(x.shape[0], -1)).mul_(gains[:, None, None, None])
     x = x.masked_fill_(is_padding(lengths[:, None], x.shape[-1]), 0)
-    power = _squared(x) + floor
-    unit = x * power.rsqrt()
+    power = _squared(x).add_(floor)
+    unit = x.mul_(power.rsqrt())
     own = unit * pad(unit, (lag, 0))[..., : x.shape[-1]].conj_physical()
     others = own.sum(1, keepdim=True) - own
     own, others = torch.view_as_real(own), torch.view_as_real(others)
@@ -92,6 +92,7 @@ def power(filters: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     return _zero_padding(in_parts(measure, x, filters.conj_physical()), edges)
 
 
+@remembering
 def glide(knots: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """wᴴx, where w moves linearly from the filter at each edge to the one at the next."""
     ramp = split_loosely(progress(edges, x), edges, capacity).to(x.dtype)
@@ -125,11 +126,13 @@ def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tens
 
     def measure(x: Tensor, gains: Tensor) -> Tensor:
         blocks = split_loosely(x, edges, capacity)
-        parts = gains[:, 0, ..., None, :, :] * torch.view_as_real(blocks)[..., None, :, :, :]
+        parts = gains[:, 0] * torch.view_as_real(blocks)[..., None, :, :, :]
         sums = blocks @ torch.view_as_complex(parts).flatten(3, 4).mT
         return sums.unflatten(4, (sources, -1)).movedim(4, 1)
 
-    gains = _conjugate_gains(weights, edges, capacity)[:, None]
+    gains = _conjugate_gains(weights, edges, capacity)[:, None, ..., None, :, :]
+    if weights.shape[2] == 1:  # Few enough to repeat for each channel, which makes for long rows.
+        gains = gains.expand(-1, -1, -1, -1, -1, x.shape[1], -1, -1).contiguous()
     return without_padding(in_parts(measure, x, gains, copies=sources), edges)
 
 
