@@ -17,14 +17,12 @@ class Blocks:
         edges: (batch, block + 1). An item with fewer blocks than others ends in empty ones.
         capacity: A bound on the frames in a block, known without reading `edges`.
         valid: False in the padding, (batch, 1, 1, frame).
-        sizes: The frames in each block, as scalars.
         shares: Each block's share of its item's frames, as scalars.
     """
 
     edges: Tensor
     capacity: int
     valid: Tensor
-    sizes: Tensor
     shares: Tensor
 
     @staticmethod
@@ -33,7 +31,7 @@ class Blocks:
         sizes = edges.diff()[:, None, None, :, None]
         frames = edges[:, -1, None, None, None, None].clamp_min(1)
         shares = sizes.to(precision.real_dtype(signal)) / frames
-        return Blocks(edges, capacity, splitting.is_valid(edges, signal.shape[-1]), sizes, shares)
+        return Blocks(edges, capacity, splitting.is_valid(edges, signal.shape[-1]), shares)
 
     @staticmethod
     def by_count(lengths: Tensor, signal: Tensor, num_blocks: int) -> "Blocks":
