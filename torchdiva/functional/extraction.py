@@ -33,7 +33,6 @@ class Solution:
     Attributes:
         repair: What x must go through before the filters, if anything.
         repaired: x after it.
-        listeners: Filters for the microphones at which the sources are to be heard.
         last_iterate: The vectors at which the iterations ended.
     """
 
@@ -42,7 +41,6 @@ class Solution:
     repaired: Tensor
     mixture: Mixture
     basis: Basis
-    listeners: list[Tensor]
     last_iterate: Tensor
     output: listening.Output
     scaling: str
@@ -133,7 +131,7 @@ def solve(
     starts = select(basis.microphones, health.order[:, : solver.num_sources], 1)
     reference = starts[:, :1]
     listeners = list(basis.microphones.split(1, 1)) if solver.scaling == "images" else [reference]
-    solution = partial(Solution, health, repair, x, mixture, basis, listeners)
+    solution = partial(Solution, health, repair, x, mixture, basis)
     if activity is not None:
         output = guidance.listen(mixture, activity, reference, listeners, health, solver)
         none = health.order.new_zeros(output.sources.shape[:2])
