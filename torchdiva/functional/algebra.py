@@ -20,11 +20,6 @@ def squared(tensor: Tensor) -> Tensor:
     return squares[..., 0] + squares[..., 1]
 
 
-def outer(left: Tensor, right: Tensor) -> Tensor:
-    """left rightᴴ, as matrices."""
-    return left[..., :, None] * right.conj()[..., None, :]
-
-
 def divide(vectors: Tensor, scalars: Tensor) -> Tensor:
     """Divide by real scalars, without the squares of a complex division, which can overflow."""
     return vectors * scalars.reciprocal()

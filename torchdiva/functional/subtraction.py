@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, epsilon, inner, outer, real_inner, rows_as_filters
+from torchdiva.functional.algebra import divide, epsilon, inner, real_inner, rows_as_filters
 from torchdiva.functional.mixture import Mixture
 from torchdiva.kernels.linalg import identity_like
+from torchdiva.kernels.plain import outer
 
 
 @dataclass(frozen=True)

@@ -26,14 +26,12 @@ class Basis:
         peak: Each item's largest value, shaped as scalars.
         lower: L.
         inverse: L⁻¹.
-        restoring: L⁻ᴴ.
         microphones: The filters that give x / peak from x̃, with one source for each channel.
     """
 
     peak: Tensor
     lower: Tensor
     inverse: Tensor
-    restoring: Tensor
     microphones: Tensor
     kernels: Kernels
 
@@ -43,7 +41,7 @@ class Basis:
 
     def restore_filters(self, filters: Tensor) -> Tensor:
         """The filters that do to x / peak what these do to x̃."""
-        return self.kernels.multiply(self.restoring, filters)
+        return self.kernels.multiply(self.inverse.mH, filters)
 
     def restore_mixing(self, mixing: Tensor) -> Tensor:
         """Mixing vectors of x̃ as those of x / peak."""
@@ -106,8 +104,7 @@ def _find_basis(x: Tensor, kernels: Kernels, peak: Tensor, counted: Tensor | Non
     floor = _floor(trace(covariance), WHITENING_FLOOR * epsilon(peak))
     covariance.diagonal(dim1=-2, dim2=-1).real.add_(floor)
     lower, inverse = kernels.whitener(covariance)
-    restoring, peak = inverse.mH.contiguous().resolve_conj(), peak[:, None, None, None, None]
-    return Basis(peak, lower, inverse, restoring, rows_as_filters(lower), kernels)
+    return Basis(peak[:, None, None, None, None], lower, inverse, rows_as_filters(lower), kernels)
 
 
 def _floor(power: Tensor, share: float) -> Tensor:

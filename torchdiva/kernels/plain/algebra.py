@@ -52,7 +52,7 @@ def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def balance(matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float) -> Tensor:
     """Σₜ sₜAᵗ / (wᴴAᵗw), with the forms `floored`, for the blocks' shares s, (batch, block)."""
-    forms = floored(_overlaps(matrices, _outer(vectors)).clamp_min(0), shares, floor)
+    forms = floored(_overlaps(matrices, outer(vectors, vectors)).clamp_min(0), shares, floor)
     return combine(matrices, shares[:, None, None] / forms)
 
 
@@ -60,15 +60,15 @@ def balance_backward(
     gradient: Tensor, matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `balance`, for the matrices of every source and for the vectors."""
-    outer = _outer(vectors)
-    forms = _overlaps(matrices, outer)
+    products = outer(vectors, vectors)
+    forms = _overlaps(matrices, products)
     divisors = floored(forms.clamp_min(0), shares, floor)
     gains = shares[:, None, None] / divisors
     for_divisors = -_overlaps(matrices, gradient) * gains / divisors
     for_mean = floor * for_divisors.sum(3, keepdim=True)
     for_forms = (for_divisors + shares[:, None, None] * for_mean) * (forms >= 0)
     return (
-        gains[..., None, None] * gradient + for_forms[..., None, None] * outer,
+        gains[..., None, None] * gradient + for_forms[..., None, None] * products,
         multiply(combine(matrices, 2 * for_forms), vectors),
     )
 
@@ -106,6 +106,11 @@ def whitener(matrices: Tensor) -> Tensor:
     """The Cholesky factor of (batch, freq, n, n) and its inverse, as (batch, freq, 2, n, n)."""
     lower = factor(matrices)
     return torch.stack([lower, linalg.invert_lower(lower)], 2)
+
+
+def outer(left: Tensor, right: Tensor) -> Tensor:
+    """left rightᴴ, as matrices."""
+    return left[..., :, None] * right.conj_physical()[..., None, :]
 
 
 def floored(forms: Tensor, shares: Tensor, floor: float) -> Tensor:
@@ -149,17 +154,13 @@ def _parts(matrices: Tensor) -> Tensor:
     return torch.view_as_real(matrices.resolve_conj()).flatten(-3)
 
 
-def _outer(vectors: Tensor) -> Tensor:
-    return vectors[..., None] * vectors.conj_physical()[..., None, :]
-
-
 def _overlaps(matrices: Tensor, others: Tensor) -> Tensor:
     """Re tr(BᴴAᵗ), for matrices B with one block. That is wᴴAᵗw for B = w wᴴ."""
     return (_parts(others) @ _parts(matrices).mT)[..., 0, :]
 
 
-def _inverse_norm(matrices: Tensor) -> Tensor:
-    squares = _parts(matrices).square().sum(-1)[..., None, None]
+def _inverse_norm(columns: Tensor) -> Tensor:
+    squares = _parts(columns).square().sum(-1)[..., None, None]
     return (squares + torch.finfo(squares.dtype).tiny).rsqrt()
 
 
