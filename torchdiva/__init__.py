@@ -9,6 +9,7 @@ from torchdiva.options import is_the_command
 if TYPE_CHECKING or not is_the_command():
     from torchdiva import metrics, simulation, source_models, steering, theory
     from torchdiva.beamformer import Beamformer
+    from torchdiva.diarization import diarize
     from torchdiva.front_end import FrontEnd
     from torchdiva.layer import FastDIVA
     from torchdiva.long_form.extraction import extract_long
@@ -24,6 +25,7 @@ __all__ = [
     "OnlineState",
     "SemiOnline",
     "StreamingFrontEnd",
+    "diarize",
     "extract_long",
     "metrics",
     "simulation",

@@ -1,0 +1,86 @@
+"""Where the sound of each segment comes from, as its delays between the microphones.
+
+The delays τ maximise the steered response aᴴCa, with a = exp(−2πifτ), where C holds the phase
+differences between the channels (SRP-PHAT). Without a geometry, each delay is a free parameter.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdiva.diarization.spectra import SEGMENT_FRAMES, TINY, Spectra, power_of
+
+# Below this, in hertz, reverberation is alike at all microphones and pulls the delays to zero.
+LOWEST_FREQUENCY = 400
+# A bin counts once its power is above these multiples of the noise and of the frame before it.
+# Onsets come straight from the mouth, and what follows them also from the walls.
+ABOVE_NOISE, ABOVE_PREVIOUS = 3, 0.7
+# The steps of a delay, in seconds: about 3 mm of path.
+RESOLUTION = 8e-6
+# How often all delays are fitted, and each one's weight on itself, without which two would swap.
+NUM_ITERATIONS, DAMPING = 3, 0.15
+# A segment has a position if its delays fit so many standard deviations better than chance.
+MIN_SCORE = 5.0
+# A channel that often fits less than this share as well as the best one does not hear the room.
+MIN_RELIABILITY = 0.3
+# In seconds of delay. Smaller arrays count as this large, since delays are no more precise.
+MIN_RADIUS = 1e-4
+
+
+def estimate_delays(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
+    """The delays in seconds and their scores, both (segment, channel)."""
+    x, weights = spectra.x, _onset_weights(spectra).unflatten(1, (-1, SEGMENT_FRAMES))
+    phases = (x * (power_of(x) + TINY**2).rsqrt()).unflatten(1, (-1, SEGMENT_FRAMES))
+    cross = ((phases * weights[..., None]).mT @ phases.conj()).transpose(0, 1).contiguous()
+    own = cross.diagonal(dim1=2, dim2=3).real
+    # Each channel is aligned with one that hears the segment well, and then with all the others.
+    reference = power_of(cross).sum((1, 2)).argmax(1)
+    response = cross[torch.arange(len(cross), device=x.device), :, :, reference]
+    for _ in range(NUM_ITERATIONS):
+        delays, steering = _strongest_delays(response, spectra.bin_width)
+        others = (cross * steering[:, :, None]).sum(3) - own * steering
+        response = others + DAMPING * own * steering
+    fit = (others * steering.conj()).real.sum(1) / (x.shape[2] - 1)
+    chance = (weights.square().sum((0, 2)) + 1).sqrt()
+    return delays.cpu().numpy(), (fit / chance[:, None]).cpu().numpy()
+
+
+def to_positions(delays: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(segment, axis), in radii of the array, and NaN for a segment without a clear direction."""
+    usable = _reliable_channels(scores)
+    delays = delays[:, usable] - delays[:, usable].mean(1, keepdims=True)
+    is_clear = scores[:, usable].mean(1) > MIN_SCORE
+    radius = np.quantile(delays[is_clear].std(1), 0.75) if is_clear.any() else 0
+    positions = delays / (max(radius, MIN_RADIUS) * math.sqrt(usable.sum()))
+    return np.where(is_clear[:, None], positions, np.nan)
+
+
+def _onset_weights(spectra: Spectra) -> Tensor:
+    power = spectra.power
+    noise = power[:, spectra.is_noise].mean(1, keepdim=True)
+    masking = ABOVE_NOISE * noise + ABOVE_PREVIOUS * pad(power, (1, 0))[:, :-1] + TINY
+    weights = (1 - masking / power).clamp_min(0)
+    weights[spectra.bins(0, LOWEST_FREQUENCY)] = 0
+    return weights
+
+
+def _strongest_delays(cross_spectra: Tensor, bin_width: float) -> tuple[Tensor, Tensor]:
+    """τ at the peak of each cross-correlation, from (segment, freq, channel), and its a."""
+    lags = 2 ** round(-math.log2(RESOLUTION * bin_width))
+    peaks = torch.fft.irfft(cross_spectra.mT, lags).argmax(2)
+    delays = ((peaks + lags // 2) % lags - lags // 2) / (lags * bin_width)
+    frequencies = bin_width * torch.arange(cross_spectra.shape[1], device=delays.device)
+    angles = -2 * math.pi * frequencies[:, None] * delays[:, None]
+    return delays, torch.complex(angles.cos(), angles.sin())
+
+
+def _reliable_channels(scores: np.ndarray) -> np.ndarray:
+    """Without those that only hiss, or are dead for a tenth of the time, but two at least."""
+    scores = scores[scores.max(1) > MIN_SCORE]
+    if not len(scores):
+        return np.ones(scores.shape[1], bool)
+    reliability = np.quantile(scores / scores.max(1, keepdims=True), 0.1, axis=0)
+    return reliability >= min(MIN_RELIABILITY, np.sort(reliability)[-2])

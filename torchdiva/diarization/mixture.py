@@ -1,0 +1,136 @@
+"""Which source is heard in each frame, from a spatial mixture model (cACGMM; Ito et al., 2016).
+
+Each place that a source visits is a class, and so is the noise. A class has a covariance B in each
+bin, under which a snapshot z of M channels and unit length has the likelihood
+1 / (det B · (zᴴB⁻¹z)ᴹ). The priors vary in time and not in frequency, so they say who speaks when.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchdiva.diarization.clustering import quantize
+from torchdiva.diarization.spectra import SEGMENT_FRAMES, TINY, Spectra, power_of, smooth
+from torchdiva.diarization.voicing import HARMONICS, find_voiced_frames
+
+# In hertz. Higher bins cost as much as these, and seldom hold speech.
+BAND = (HARMONICS[0], 4800)
+# A class covers this many radii of a walk. Smaller classes fit better, and each costs time.
+PLACE_RADIUS, MAX_PLACES = 0.45, 8
+# The share of a covariance's diagonal that is added to it, so that it can be inverted.
+LOADING = 1e-3
+# A bin starts to count as a source's own at this multiple of the noise's power.
+ABOVE_NOISE = 2
+# How often the covariances are fitted, and the priors for each of those. More only take longer.
+NUM_ITERATIONS, PRIOR_STEPS = 2, 4
+# Neighbouring frames share their evidence, and no class is ever ruled out.
+PRIOR_FRAMES, MIN_PRIOR = 3, 1e-3
+
+
+@dataclass(frozen=True)
+class Presence:
+    """What is heard in one window, on the host.
+
+    Attributes:
+        sources: The label of each row.
+        shares: (source, frame): how much of the frame's spectrum is that source's.
+        voiced: (source,): the number of frames in which it has a voice's harmonics.
+    """
+
+    sources: list[int]
+    shares: Tensor
+    voiced: Tensor
+
+
+def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarray) -> Presence:
+    """The `labels` and `positions` of the window's segments start the classes off."""
+    sources = np.unique(labels[labels >= 0]).tolist()
+    if not sources:
+        return Presence([], torch.zeros(0, spectra.x.shape[1]), torch.zeros(0))
+    members, seeds = (part.to(spectra.x.device) for part in _places(sources, labels, positions))
+    z = _whiten(spectra.x[spectra.bins(*BAND)], spectra.is_noise)
+    snr = power_of(z).mean(2)
+    loudness = (1 - ABOVE_NOISE / snr).clamp_min(0)[:, None]
+    noise = spectra.is_noise.float().expand_as(loudness)
+    posteriors = _fit(z, torch.cat([seeds * loudness, noise], 1))[:, :-1]
+
+    low = slice(spectra.bins(*HARMONICS).stop - spectra.bins(*HARMONICS).start)
+    owns_harmonics = members @ (posteriors[low] * loudness[low]).sum(0) > loudness[low].sum(0) / 2
+    voiced = owns_harmonics & find_voiced_frames(snr[low], spectra.bin_width)
+    return Presence(sources, (members @ posteriors.mean(0)).cpu(), voiced.sum(1).cpu())
+
+
+def _places(sources: list[int], labels: np.ndarray, positions: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Whose each place is, (source, place), and when it is the loudest, (place, frame)."""
+    owners: list[int] = []
+    places = torch.full((len(labels),), -1)
+    for source in sources:
+        landmarks, nearest = quantize(positions[labels == source], PLACE_RADIUS, MAX_PLACES)
+        places[labels == source] = len(owners) + torch.from_numpy(nearest)
+        owners += [source] * len(landmarks)
+    members = torch.tensor(sources)[:, None] == torch.tensor(owners)
+    seeds = torch.arange(len(owners))[:, None] == places.repeat_interleave(SEGMENT_FRAMES)
+    return members.float(), seeds.float()
+
+
+def _whiten(x: Tensor, is_noise: Tensor) -> Tensor:
+    """So that the noise has unit power in every direction, even if it comes from one."""
+    noise = x[:, is_noise]
+    whitener = _inverse_factor(noise.mT @ noise.conj() / noise.shape[1])
+    return x @ whitener.mT.to(x.device)
+
+
+def _inverse_factor(covariance: Tensor) -> Tensor:
+    """L⁻¹, where LLᴴ is the loaded covariance. Not every device factors complex matrices."""
+    covariance = covariance.cpu()
+    powers = covariance.diagonal(dim1=-2, dim2=-1).real
+    loading = LOADING * (powers + LOADING * powers.mean(-1, keepdim=True)) + TINY
+    factor = torch.linalg.cholesky(covariance + torch.diag_embed(loading))
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def _fit(z: Tensor, weights: Tensor) -> Tensor:
+    """The posteriors, (freq, class, frame), by EM from the `weights` of the first covariances."""
+    channels = z.shape[2]
+    outer = _outer_products(z)
+    priors = torch.ones_like(weights[0])
+    for _ in range(NUM_ITERATIONS):
+        precisions, log_dets = _invert(weights @ outer.mT, channels)
+        forms = (precisions.to(z.device) @ outer).clamp_min_(LOADING)
+        likelihoods = forms.log().mul_(-channels).sub_(log_dets.to(z.device)).softmax(1)
+        for _ in range(PRIOR_STEPS):
+            priors = normalize(priors, p=1, dim=0) + MIN_PRIOR
+            posteriors = likelihoods * priors
+            posteriors /= posteriors.sum(1, keepdim=True)
+            # EM multiplies by this ratio. Its square gets there in half the steps.
+            priors = priors * smooth(posteriors.mean(0) / priors, PRIOR_FRAMES).square()
+        weights = posteriors / forms
+    return posteriors
+
+
+def _outer_products(z: Tensor) -> Tensor:
+    """zzᴴ / zᴴz as (freq, M², frame).
+
+    The sum of a Hermitian matrix's real and imaginary parts holds all of it, and keeps inner
+    products. So both steps of EM are products of real matrices.
+    """
+    z = (z * (power_of(z).sum(2, keepdim=True) + TINY).rsqrt()).mT
+    real, imag = z.real.contiguous(), z.imag.contiguous()
+    outer = (real + imag)[:, :, None] * real[:, None]
+    return outer.addcmul_((imag - real)[:, :, None], imag[:, None]).flatten(1, 2)
+
+
+def _invert(sums: Tensor, channels: int) -> tuple[Tensor, Tensor]:
+    """B⁻¹ and log det B, from weighted `sums` of outer products, and packed like them."""
+    sums = sums.cpu().unflatten(2, (channels, channels))
+    # One more snapshot, of noise, gives a class a shape in bins where it has not been heard.
+    sums = sums + torch.eye(channels) / channels
+    sums = sums / sums.diagonal(dim1=2, dim2=3).mean(2)[..., None, None]
+    root = _inverse_factor(torch.complex(sums + sums.mT, sums - sums.mT) / 2)
+    inverse = root.mH @ root
+    log_dets = -2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2, keepdim=True)
+    return (inverse.real + inverse.imag).flatten(2), log_dets
