@@ -4,8 +4,6 @@ Distances are in radii of the array, so that 0.1 is about six degrees. All of th
 runs on the host.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 # The segments of one track or source.
@@ -36,7 +34,7 @@ def cluster(positions: np.ndarray, tolerance: float) -> np.ndarray:
     labels = np.full(len(positions), -1)
     for label, group in enumerate(groups + [track for track in tracks if len(track) == 1]):
         labels[group] = label
-    labels = _absorb_fragments(labels, positions)
+    _absorb_fragments(labels, positions)
     names, counts = np.unique(labels, return_counts=True)
     return np.where(np.isin(labels, names[counts < MIN_SEGMENTS]), -1, labels)
 
@@ -113,21 +111,16 @@ def _agglomerate(groups: list[Group], products: np.ndarray) -> list[Group]:
         products = np.delete(np.delete(products, merged, 0), merged, 1)
 
 
-def _absorb_fragments(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    joined = labels.copy()
-    for label in np.unique(labels[labels >= 0]):
+def _absorb_fragments(labels: np.ndarray, positions: np.ndarray) -> None:
+    """The smallest go first, and each joins one source only, so that none bridges two talkers."""
+    names, counts = np.unique(labels[labels >= 0], return_counts=True)
+    for label in names[counts.argsort(kind="stable")]:
         own = np.flatnonzero(labels == label)
-        beside = np.concatenate(list(_sources_beside(own, labels, positions)))
-        others, counts = np.unique(beside, return_counts=True)
-        for other in others[counts >= FRAGMENT_SHARE * len(own)]:
-            joined[joined == joined[own[0]]] = joined[(labels == other).argmax()]
-    return joined
-
-
-def _sources_beside(
-    segments: np.ndarray, labels: np.ndarray, positions: np.ndarray
-) -> Iterator[np.ndarray]:
-    for segment in segments:
-        around = slice(max(segment - FRAGMENT_GAP, 0), segment + FRAGMENT_GAP + 1)
-        distances = np.linalg.norm(positions[around] - positions[segment], axis=1)
-        yield np.unique(labels[around][distances < FRAGMENT_REACH])
+        around = (own[:, None] + np.arange(-FRAGMENT_GAP, FRAGMENT_GAP + 1)).clip(
+            0, len(labels) - 1
+        )
+        distances = np.linalg.norm(positions[around] - positions[own, None], axis=2)
+        is_beside = (distances < FRAGMENT_REACH) & (labels[around] != label)
+        if is_beside.any(1).mean() >= FRAGMENT_SHARE:
+            closeness = FRAGMENT_REACH - distances[is_beside]
+            labels[own] = np.bincount(labels[around][is_beside], closeness).argmax()

@@ -37,7 +37,7 @@ class Presence:
     Attributes:
         sources: The label of each row.
         shares: (source, frame): how much of the frame's spectrum is that source's.
-        voiced: (source,): the number of frames in which it has a voice's harmonics.
+        voiced: (source, frame): whether it has a voice's harmonics.
     """
 
     sources: list[int]
@@ -49,7 +49,8 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
     """The `labels` and `positions` of the window's segments start the classes off."""
     sources = np.unique(labels[labels >= 0]).tolist()
     if not sources:
-        return Presence([], torch.zeros(0, spectra.x.shape[1]), torch.zeros(0))
+        nobody = torch.zeros(0, spectra.x.shape[1])
+        return Presence([], nobody, nobody.bool())
     members, seeds = (part.to(spectra.x.device) for part in _places(sources, labels, positions))
     z = _whiten(spectra.x[spectra.bins(*BAND)], spectra.is_noise)
     snr = power_of(z).mean(2)
@@ -60,7 +61,7 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
     low = slice(spectra.bins(*HARMONICS).stop - spectra.bins(*HARMONICS).start)
     owns_harmonics = members @ (posteriors[low] * loudness[low]).sum(0) > loudness[low].sum(0) / 2
     voiced = owns_harmonics & find_voiced_frames(snr[low], spectra.bin_width)
-    return Presence(sources, (members @ posteriors.mean(0)).cpu(), voiced.sum(1).cpu())
+    return Presence(sources, (members @ posteriors.mean(0)).cpu(), voiced.cpu())
 
 
 def _places(sources: list[int], labels: np.ndarray, positions: np.ndarray) -> tuple[Tensor, Tensor]:

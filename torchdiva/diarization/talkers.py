@@ -8,7 +8,7 @@ from torchdiva.diarization.mixture import Presence
 
 # A talker has so many voiced frames, about a word's worth, and they are this share of the frames
 # that the talker fills. Lower values take noises for talkers, and higher ones lose hoarse voices.
-MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.15
+MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.17
 
 
 def rank_sources(presences: list[Presence]) -> tuple[list[int], list[int]]:
@@ -16,7 +16,7 @@ def rank_sources(presences: list[Presence]) -> tuple[list[int], list[int]]:
     voiced: Counter[int] = Counter()
     filled: Counter[int] = Counter()
     for presence in presences:
-        voiced.update(dict(zip(presence.sources, presence.voiced.tolist(), strict=True)))
+        voiced.update(dict(zip(presence.sources, presence.voiced.sum(1).tolist(), strict=True)))
         frames = (presence.shares > 0.5).sum(1).tolist()
         filled.update(dict(zip(presence.sources, frames, strict=True)))
     talkers: list[int] = []

@@ -13,8 +13,10 @@ from torchdiva.diarization.spectra import Framing, smooth
 # A talker speaks where they have this share of so many frames. Less finds more of the quieter
 # voice in an overlap, and takes more of the louder one's reverberation for it.
 MIN_SHARE, SHARE_FRAMES = 0.2, 5
+# Each stretch of that must also reach this share, which another voice's reverberation seldom does.
+MIN_PEAK = 0.45
 # In seconds: a shorter pause belongs to the turn, and a shorter turn is a stray sound.
-MAX_PAUSE, MIN_TURN = 0.8, 0.25
+MAX_PAUSE, MIN_TURN = 1.0, 0.25
 # In seconds, before and after: words begin and end below the noise. Reverberation covers the end.
 LEAD, TRAIL = 0.1, 0.05
 
@@ -57,7 +59,8 @@ def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Ite
         for talker in owners[owners >= 0].unique().tolist():
             share = smooth(presence.shares[owners == talker], SHARE_FRAMES).sum(0)
             for start, stop in runs(share > MIN_SHARE):
-                yield TalkerTurn(talker, (offset + start) * hop, (offset + stop) * hop)
+                if share[start:stop].max() > MIN_PEAK:
+                    yield TalkerTurn(talker, (offset + start) * hop, (offset + stop) * hop)
         offset += presence.shares.shape[1]
 
 
