@@ -18,6 +18,8 @@ CHOICES = {
 DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0}
 # The default --memory on a CPU: larger batches are no faster, while longer windows sound better.
 BATCH_MB, WINDOW_MB = 256, 1024
+# The most talkers of a meeting that are extracted at once.
+MAX_TALKERS = 64
 # The least and the most, and their unit.
 LIMITS = {
     "num_sources": (1, 64, ""),

@@ -1,7 +1,6 @@
 """Spectrogram pictures, for `torchdiva extract --plot` and the demo. Not public."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.audio.atomic import atomic_path
+from torchdiva.fonts import legible
 
 _FRAME_SECONDS = 0.032
 _MAX_COLUMNS = 1200
@@ -88,19 +88,26 @@ def save_spectrograms(
             vmin=top - _RANGE_DB,
             vmax=top,
         )
-        axes.set_title(heading, loc="left", fontsize="medium", parse_math=False)
+        _make_legible(axes.set_title(heading, loc="left", fontsize="medium"))
         axes.set_ylabel("Frequency (kHz)")
     rows[-1].set_xlabel("Time (s)")
     figure.colorbar(image, ax=list(rows), label="Level (dBFS)", aspect=15 * len(panels), pad=0.01)
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-    with atomic_path(path) as partial, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    _make_legible(figure.suptitle(title))
+    with atomic_path(path) as partial:
         figure.savefig(partial, format="png", dpi=120)
 
 
 def _draw_turns(axes: Any, turns: Mapping[str, list[tuple[float, float]]]) -> None:
     for lane, spans in enumerate(turns.values()):
         axes.broken_barh(spans, (lane - 0.4, 0.8), color=f"C{lane % 10}", linewidth=0)
-    axes.set_yticks(range(len(turns)), list(turns), parse_math=False)
+    names, families = zip(*map(legible, turns), strict=True)
+    axes.set_yticks(range(len(turns)), names, parse_math=False)
+    for label, family in zip(axes.get_yticklabels(), families, strict=True):
+        label.set_fontfamily(family)
     axes.invert_yaxis()
     axes.set_title("Who speaks when", loc="left", fontsize="medium")
+
+
+def _make_legible(label: Any) -> None:
+    text, families = legible(label.get_text())
+    label.set(text=text, fontfamily=families, parse_math=False)

@@ -140,7 +140,7 @@ def test_a_turn_finds_its_recording_in_a_subfolder_and_by_its_session(corpus, ou
     (report,) = extract(corpus, out, turns=turns)
     assert_holds(out / report.outputs[0], "ann", 1, 2)
     assert "no turns for other" in capsys.readouterr().out
-    save_channels(corpus / "audio", "room.Array2-{:02}.wav", ROOM)
+    save_channels(corpus / "again", "room.Array1-{:02}.wav", ROOM)
     assert "could be" in extract(corpus, out, turns=turns)[0].error
 
 
@@ -186,7 +186,7 @@ def test_bad_turns_are_named_and_the_rest_go_on(corpus, out, windows, capsys):
     assert {name for name in errors if causes[name] in errors[name]} == set(causes)
     assert (out / "utt2spk").read_text() == "just ann\nrest ann\n"
     assert_holds(out / "rest.wav", "ann", 5, 6)
-    assert len(load(out / "just.wav")) == round(1.05 * RATE)
+    assert_holds(out / "just.wav", "ann", 5, 6)
 
 
 def test_a_broken_window_fails_only_its_own_turns(corpus, out, windows):

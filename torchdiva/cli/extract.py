@@ -94,9 +94,7 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
 
 
 def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
-    _add(
-        group, "turns", "who speaks when: RTTM, Kaldi segments or lhotse supervisions", Path, "FILE"
-    )
+    _add(group, "turns", "who speaks when: RTTM, a TextGrid, a table or the like", Path, "FILE")
     _add_switch(group, "--tracks", "with --turns, also a full-length track for each talker")
     _add(
         group,

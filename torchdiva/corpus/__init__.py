@@ -1,7 +1,7 @@
 """Extraction from files: one recording or a whole corpus, as `torchdiva extract` does it.
 
 A recording goes through `finding`, `planning`, `reading`, `extracting` and `writing`, and ends in
-the `report`. `running` leads it there.
+the `report`. `running` leads it there. `turn_files` reads who speaks when.
 """
 
 from torchdiva.corpus.errors import CorpusError

@@ -1,6 +1,6 @@
 """Reading the chosen channels of a recording as one signal."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -15,17 +15,23 @@ from torchdiva.audio.base import AudioError, AudioFile
 from torchdiva.audio.reading import open_audio
 from torchdiva.audio.resampling import Resampler
 from torchdiva.checks import MAX_CHANNELS
+from torchdiva.corpus.finding.channel_files import device_of
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.settings import Settings
 from torchdiva.geometry import Points
 
-# Files that differ by more than this were cut short or do not belong together.
+# Files of one device that differ by more than this were cut short or do not belong together.
 LENGTH_TOLERANCE_SECONDS = 0.1
+# Devices are stopped one by one. The larger of these may be trimmed, which is then lost.
+_MAX_TRIMMED_SECONDS, _MAX_TRIMMED_SHARE = 2.0, 0.01
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The signal that a recording gives under some settings, and where its channels lie."""
+    """The signal that a recording gives under some settings, and where its channels lie.
+
+    `trimmed` has the seconds that are left off the end of each file that outlasts another device.
+    """
 
     sample_rate: int
     num_samples: int
@@ -33,6 +39,7 @@ class Layout:
     ref_index: int
     file_rate: int
     geometry: Points = ()
+    trimmed: tuple[tuple[Path, float], ...] = ()
 
     @property
     def duration(self) -> float:
@@ -55,13 +62,16 @@ class RecordingReader:
         channels = _choose_channels(recording, tracks, listed, settings)
         self._rows = {number: row for row, number in enumerate(channels)}
         file_rate = _common_rate(tracks)
-        self._offset, length = _stretch(recording, tracks, file_rate)
+        available = _common_length(tracks, file_rate)
+        self._offset, length = _stretch(recording, available, file_rate)
+        excess = ((t.path, (t.file.num_samples - available) / file_rate) for t in tracks)
+        trimmed = tuple(pair for pair in excess if pair[1] > 0 and recording.duration is None)
         rate = settings.rate or file_rate
         self._resampler = Resampler(file_rate, rate, length) if rate != file_rate else None
         length = self._resampler.num_samples if self._resampler else length
         ref_index = 0 if settings.ref_channel is None else channels.index(settings.ref_channel)
         points = _positions(settings.geometry or (), channels, listed)
-        self.layout = Layout(rate, length, channels, ref_index, file_rate, points)
+        self.layout = Layout(rate, length, channels, ref_index, file_rate, points, trimmed)
 
     def read(self, start: int, stop: int) -> Tensor:
         """Samples `start` to `stop` at the layout's rate, as (channel, time)."""
@@ -146,24 +156,41 @@ def _common_rate(tracks: list[_OpenTrack]) -> int:
     return first.file.sample_rate
 
 
-def _stretch(recording: Recording, tracks: list[_OpenTrack], rate: int) -> tuple[int, int]:
-    """The first sample and the length of what is to be read. Shorter files end in zeros."""
+def _common_length(tracks: list[_OpenTrack], rate: int) -> int:
+    """Files that are a little short end in zeros. Devices end with the first that stopped."""
     by_length = sorted(tracks, key=lambda track: track.file.num_samples)
+    shortest, longest = by_length[0].file.num_samples, by_length[-1].file.num_samples
+    if shortest == 0:
+        raise AudioError(f"{by_length[0].path} holds no samples")
+    if longest - shortest <= LENGTH_TOLERANCE_SECONDS * rate:
+        return longest
+    devices = defaultdict(list)
+    for track in by_length:
+        devices[device_of(track.path)].append(track)
+    for files in devices.values():
+        _check_lengths(files, LENGTH_TOLERANCE_SECONDS * rate)
+    _check_lengths(by_length, max(_MAX_TRIMMED_SECONDS * rate, _MAX_TRIMMED_SHARE * longest))
+    return min(files[-1].file.num_samples for files in devices.values())
+
+
+def _check_lengths(by_length: list[_OpenTrack], tolerance: float) -> None:
     shortest, longest = by_length[0], by_length[-1]
-    available, tolerance = longest.file.num_samples, LENGTH_TOLERANCE_SECONDS * rate
-    if shortest.file.num_samples == 0:
-        raise AudioError(f"{shortest.path} holds no samples")
-    if available - shortest.file.num_samples > tolerance:
+    if longest.file.num_samples - shortest.file.num_samples > tolerance:
         raise AudioError(
             f"the lengths differ too much: {shortest.path} has {shortest.file.num_samples} "
-            f"samples and {longest.path} has {available}"
+            f"samples and {longest.path} has {longest.file.num_samples}"
         )
+
+
+def _stretch(recording: Recording, available: int, rate: int) -> tuple[int, int]:
+    """The first sample and the length of what is to be read."""
     if recording.duration is None:
         return 0, available
     start, length = recording.start * rate, recording.duration * rate
-    if not (start >= 0 and length >= 1 and start + length <= available + tolerance):
+    limit = available + LENGTH_TOLERANCE_SECONDS * rate
+    if not (start >= 0 and length >= 1 and start + length <= limit):
         raise AudioError(
             f"the cut of {recording.duration:g} s from {recording.start:g} s is empty or lies "
-            f"outside the {available / rate:g} s of {longest.path}"
+            f"outside the {available / rate:g} s of {recording.paths[0]}"
         )
     return round(start), round(length)

@@ -2,8 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,8 @@ class Report:
         error: Why it failed.
         inputs: The files that it was read from.
         outputs: One file per source, relative to the output folder.
-        talker, start: For a turn, who speaks, and from which second of the recording.
+        recording, talker, start: For a turn, the name of its recording, who speaks, and from
+            which second.
         duration: Its length in seconds.
         sample_rate: The rate of the outputs, in Hz.
         channels: The channels that were used.
@@ -34,6 +35,7 @@ class Report:
         reference_channels: The microphone at which the talker is heard, or several in turn.
         is_one_signal: Whether all channels are copies of one, which leaves nothing to separate.
         clipped_samples: How many samples an integer encoding had to clip.
+        trimmed: The seconds left off the end of each input that outlasted another device.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
         file_digests: The same for the files of the `model` and `mixing` settings, and the `turns`.
@@ -44,6 +46,7 @@ class Report:
     error: str | None = None
     inputs: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)
+    recording: str | None = None
     talker: str | None = None
     start: float | None = None
     duration: float | None = None
@@ -54,6 +57,7 @@ class Report:
     reference_channels: list[int] = field(default_factory=list)
     is_one_signal: bool = False
     clipped_samples: int = 0
+    trimmed: dict[str, float] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
     file_digests: dict[str, str] = field(default_factory=dict)
@@ -73,21 +77,22 @@ def read_reports(folder: str | os.PathLike[str]) -> list[Report]:
     return [latest[name] for name in sorted(latest)]
 
 
-def append_report(folder: Path, rank: int, report: Report) -> None:
+def append_reports(folder: Path, rank: int, reports: Iterable[Report]) -> None:
     """Each process has a file of its own, since appends are not atomic on a network."""
     path = folder / (f"report.rank{rank}.jsonl" if rank else REPORT_NAME)
     with path.open("ab") as stream:
-        stream.write(_encode([report]))
+        stream.write(_encode(reports))
 
 
-def merge_reports(folder: Path) -> None:
-    """Leave one file, with one line per recording."""
-    if reports := read_reports(folder):
+def merge_reports(folder: Path, without: Container[str] = ()) -> list[Report]:
+    """Leave one file, with one line per recording, and none for the names in `without`."""
+    if reports := [report for report in read_reports(folder) if report.name not in without]:
         write_atomically(folder / REPORT_NAME, _encode(reports))
     else:
         (folder / REPORT_NAME).unlink(missing_ok=True)
     for journal in _rank_journals(folder):
         journal.unlink()
+    return reports
 
 
 def _rank_journals(folder: Path) -> list[Path]:
@@ -95,7 +100,7 @@ def _rank_journals(folder: Path) -> list[Path]:
 
 
 def _encode(reports: Iterable[Report]) -> bytes:
-    entries = ({"format_version": FORMAT_VERSION, **asdict(report)} for report in reports)
+    entries = ({"format_version": FORMAT_VERSION, **vars(report)} for report in reports)
     text = "".join(json.dumps(entry, ensure_ascii=False) + "\n" for entry in entries)
     # The escape of an undecodable byte in a file name is valid JSON.
     return text.encode(errors="backslashreplace")

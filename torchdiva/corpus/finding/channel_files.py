@@ -29,14 +29,14 @@ def group_channels(named_files: Iterable[tuple[str, Path]]) -> list[Recording]:
     recordings, groups = [], defaultdict(list)
     for name, path in named_files:
         match = _match(_CHANNEL_NAMES, name) or _match(_TRACK_NAMES, name)
-        if match and (match.re.pattern in _CHANNEL_NAMES or _count_channels(path) < 2):
+        if match and (match.re.pattern in _CHANNEL_NAMES or count_channels(path) < 2):
             stem = (match[1] or path.resolve().parent.name) + match[3]
             groups[stem, path.suffix.lower()].append((int(match[2]), name, path))
         else:
             recordings.append(Recording(name, (Track(path),)))
     for (stem, _), members in groups.items():
         # Names like take_mic1 and take_mic2 are also given to whole arrays.
-        if len(members) == 1 or all(_count_channels(path) > 1 for *_, path in members):
+        if len(members) == 1 or all(count_channels(path) > 1 for *_, path in members):
             recordings += [Recording(name, (Track(path),)) for _, name, path in members]
         else:
             tracks = (Track(path, (number,)) for number, _, path in sorted(members))
@@ -48,7 +48,7 @@ def as_one_recording(paths: Sequence[Path]) -> Recording | None:
     """Mono files as channels in the order given, unless they are called NAME.CH1 and so on."""
     stems = {(match := _match(_CHANNEL_NAMES, path.stem)) and match[1] for path in paths}
     is_named = len(stems) == 1 and all(stems) and len({path.parent for path in paths}) == 1
-    if len(paths) < 2 or is_named or any(_count_channels(path) != 1 for path in paths):
+    if len(paths) < 2 or is_named or any(count_channels(path) != 1 for path in paths):
         return None
     # They go by the one number in which their names differ, or else count from 0.
     columns = zip(*(map(int, re.findall("[0-9]+", str(path))) for path in paths), strict=False)
@@ -64,11 +64,18 @@ def without_channel(name: str) -> str:
     return match[1] + match[3] if match and match[1] else name
 
 
+def device_of(path: Path) -> str:
+    """The same for the files that one recorder wrote, as far as their names tell."""
+    name = path.with_suffix("").as_posix()
+    match = _match(_CHANNEL_NAMES + _TRACK_NAMES, name)
+    return (match[1] or "") + match[3] if match else name
+
+
 def _match(patterns: Iterable[str], name: str) -> re.Match[str] | None:
     return next(filter(None, (re.fullmatch(p, name, re.IGNORECASE) for p in patterns)), None)
 
 
-def _count_channels(path: Path) -> int:
+def count_channels(path: Path) -> int:
     """Zero for a file that does not open."""
     try:
         with closing(open_audio(path)) as file:

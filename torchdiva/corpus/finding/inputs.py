@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.arrays import join_sessions
 from torchdiva.corpus.finding.channel_files import as_one_recording, group_channels
 from torchdiva.corpus.finding.folders import holds_audio, scan_folder
 from torchdiva.corpus.finding.kaldi import KaldiList
@@ -17,8 +18,9 @@ from torchdiva.corpus.finding.lists import (
     format_suffix,
     require_lhotse,
 )
-from torchdiva.corpus.finding.meetings import Meeting, TurnList
+from torchdiva.corpus.finding.meetings import Meeting, TurnList, match_recordings
 from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.turn_files.formats import read_turns
 from torchdiva.textfiles import is_file
 
 
@@ -44,6 +46,8 @@ def find_inputs(paths: Sequence[Path], output: Path, *, to_one_file: bool) -> In
         for path in paths
     ]
     inputs = _collect(paths, output, lambda listing: listing.recordings)
+    if to_one_file:
+        inputs.recordings = join_sessions(inputs.recordings)
     for path in paths:
         listed = path / "wav.scp" if path.is_dir() else path
         segments = listed.parent / "segments"
@@ -52,13 +56,27 @@ def find_inputs(paths: Sequence[Path], output: Path, *, to_one_file: bool) -> In
     return inputs
 
 
-def find_meetings(paths: Sequence[Path], output: Path, turns: Path, warn: Warn) -> Inputs:
+def find_wholes(paths: Sequence[Path], output: Path) -> Inputs:
+    """The recordings that turns count their time in."""
     paths = [path / "wav.scp" if is_file(path / "wav.scp") else path for path in paths]
-    wholes = _collect(paths, output, lambda listing: listing.whole_recordings())
-    listing = TurnList(turns, wholes.recordings, warn)
-    files = [*wholes.files, turns, turns.with_name("utt2spk"), turns.with_name("text")]
-    inputs = Inputs(listing.recordings, [listing], listing.meetings, files)
-    if idle := listing.without_turns:
+    return _collect(paths, output, lambda listing: listing.whole_recordings())
+
+
+def find_meetings(wholes: Inputs, turns: Path, warn: Warn) -> Inputs:
+    """`turns` is a file, or a folder of RTTM files."""
+    sessions = join_sessions(wholes.recordings)
+    files = sorted(turns.rglob("[!.]*.rttm")) if turns.is_dir() else [turns]
+    # Turns that name no recording are of the only one, or of the one that their file is named for.
+    unnamed = sessions[0].name if len(sessions) == 1 else turns.stem
+    segments = [segment for file in files for segment in read_turns(file, unnamed, warn)]
+    if not segments:
+        raise CorpusError(f"{turns} lists no turns")
+    listing = TurnList(turns, match_recordings(segments, wholes.recordings, warn))
+    if is_file(turns.parent / "segments") or any(s.talker and not s.scope for s in segments):
+        files += [turns.parent / "utt2spk", turns.parent / "text"]
+    inputs = Inputs(listing.recordings, [listing], listing.meetings, wholes.files + files)
+    used = {path for meeting in listing.meetings for path in meeting.recording.paths}
+    if idle := [whole.name for whole in wholes.recordings if not used & set(whole.paths)]:
         others = f" and {len(idle) - 1} more" * (len(idle) > 1)
         inputs.remarks.append(f"{turns} has no turns for {idle[0]}{others}")
     return inputs

@@ -121,7 +121,7 @@ def write_entries(path: Path, items: Iterable[Any]) -> None:
 def cut_for(segment: Any, path: Path, report: Report) -> Any:
     """The cut for the output of a turn, with its supervision."""
     whole = replace(segment, start=0.0, duration=report.duration)
-    item = lhotse.MonoCut(report.name, segment.start, segment.duration, 0, [whole])
+    item = lhotse.MonoCut(report.name, max(segment.start, 0), segment.duration, 0, [whole])
     return _stand_in(item, report.name, path, report)
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.report import Report
+from torchdiva.textfiles import TextError, read_text
 
 Warn = Callable[[str], None]
 
@@ -36,6 +37,16 @@ def require_lhotse(path: Path) -> None:
     except ImportError as error:
         advice = f"reading {path} needs lhotse: pip install 'torchdiva[lhotse]' ({error})"
         raise CorpusError(advice) from error
+
+
+def read_leniently(path: Path, warn: Warn) -> str:
+    """For names and words, where a wrong accent does less harm than it would in a path."""
+    try:
+        return read_text(path)
+    except TextError:
+        text = read_text(path, fallback="cp1252")
+    warn(f"{path} is not Unicode, so it is read as Western European; save it as UTF-8")
+    return text
 
 
 def format_suffix(path: Path) -> str:

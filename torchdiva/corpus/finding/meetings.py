@@ -1,19 +1,19 @@
 """Giving each turn its recording, and listing the extracted turns for a recogniser."""
 
 import hashlib
-import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from torchdiva.corpus.finding.arrays import join_sessions, session_of
 from torchdiva.corpus.finding.channel_files import without_channel
-from torchdiva.corpus.finding.kaldi import check_listable, write_table
+from torchdiva.corpus.finding.kaldi import Utterance, check_listable, sortable, write_utterances
 from torchdiva.corpus.finding.lists import Warn, output_ids
 from torchdiva.corpus.finding.recording import Recording
-from torchdiva.corpus.finding.turn_files import Turn, read_turns
 from torchdiva.corpus.report import Report
+from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS, Segment, as_id
 
 # What pyannote writes for audio that has no name.
 _NAMELESS = ("<NA>", "waveform")
@@ -29,98 +29,124 @@ class Meeting:
 
 
 class TurnList:
-    """A list whose `recordings` are the turns that the file `path` marks in `wholes`."""
+    """A list whose `recordings` are turns. Each segment comes with the recordings it may be of."""
 
-    def __init__(self, path: Path, wholes: list[Recording], warn: Warn) -> None:
-        self.path, self._turns = path, read_turns(path, warn)
+    def __init__(self, path: Path, matched: Iterable[tuple[Segment, list[Recording]]]) -> None:
+        self.path, self._segments = path, list[Segment]()
         self.recordings: list[Recording] = []
-        known, found = _by_any_name(wholes), defaultdict(list)
-        for turn in self._turns:
-            name = _composed(turn.recording_id)
-            matches = known.get(name) or known.get(without_channel(name))
-            if problem := _why_not(turn, matches or [], wholes):
-                self.recordings.append(Recording(turn.name, problem=problem))
-            elif matches:
-                found[matches[0]].append(turn)
-        self.meetings = [_meeting(whole, turns) for whole, turns in found.items()]
+        found = defaultdict(list)
+        for segment, wholes in matched:
+            self._segments.append(segment)
+            if problem := _why_not(segment, wholes):
+                self.recordings.append(Recording(segment.name, problem=problem))
+            else:
+                found[wholes[0]].append(_from_zero(segment))
+        self.meetings = [_meeting(whole, segments) for whole, segments in found.items()]
         self.recordings += [turn for meeting in self.meetings for turn in meeting.turns]
-        self.without_turns = [whole.name for whole in wholes if whole not in found]
 
     def claims(self, folder: Path) -> list[str]:
         if self._is_lhotse:
             return [_CUTS_NAME]
         check_listable(folder)
-        has_text = any(turn.text is not None for turn in self._turns)
+        has_text = any(segment.text is not None for segment in self._segments)
         return ["wav.scp", "utt2spk", "spk2utt", *["text"] * has_text]
 
     def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
-        turns = [turn for turn in self._turns if turn.name in finished]
-        paths = {t.name: output_ids(finished[t.name], folder)[t.name] for t in turns}
+        done = [segment for segment in self._segments if segment.name in finished]
+        paths = {s.name: output_ids(finished[s.name], folder)[s.name] for s in done}
         if self._is_lhotse:
             from torchdiva.corpus.finding.lhotse import cut_for, write_entries
 
-            cuts = (cut_for(t.supervision, paths[t.name], finished[t.name]) for t in turns)
+            cuts = (cut_for(s.supervision, paths[s.name], finished[s.name]) for s in done)
             write_entries(folder / _CUTS_NAME, cuts)
             return
-        is_several = len({turn.recording_id for turn in self._turns if not turn.problem}) > 1
-        speakers = {t.name: (t.scope if is_several else "") + t.talker for t in turns}
-        spoken = defaultdict(list)
-        for name, speaker in speakers.items():
-            spoken[speaker].append(name)
-        tables: dict[str, Mapping[str, object]] = {
-            "wav.scp": paths,
-            "utt2spk": speakers,
-            "spk2utt": {talker: " ".join(sorted(names)) for talker, names in spoken.items()},
-            "text": {turn.name: turn.text for turn in turns if turn.text is not None},
+        is_several = len({s.recording_id for s in self._segments if not s.problem}) > 1
+        utterances = {
+            s.name: Utterance(s.scope * is_several + s.talker, s.text, str(paths[s.name]))
+            for s in done
         }
-        for name in self.claims(folder):
-            write_table(folder / name, tables[name])
+        if all(segment.scope for segment in done):  # Ids that the user gave are kept.
+            utterances = sortable(utterances)
+        write_utterances(folder, utterances, self.claims(folder), warn)
 
     @property
     def _is_lhotse(self) -> bool:
-        return any(turn.supervision for turn in self._turns)
+        return any(segment.supervision for segment in self._segments)
+
+
+def match_recordings(
+    segments: list[Segment], wholes: list[Recording], warn: Warn
+) -> list[tuple[Segment, list[Recording]]]:
+    """Each segment with the recordings that its name for one could mean."""
+    known = _by_any_name(wholes)
+    names = {segment.recording_id for segment in segments} - {""}
+    matches = {
+        name: join_sessions(known.get(_key(name)) or known.get(without_channel(_key(name)), []))
+        for name in names
+    }
+    if len(names) == 1 and not any(matches.values()) and len(sole := join_sessions(wholes)) == 1:
+        (name,) = names
+        warn(f"taking the turns of {name} for those of {sole[0].name}, the only recording")
+        matches[name] = sole
+
+    def noting_absence(segment: Segment) -> Segment:
+        if segment.problem or matches[segment.recording_id]:
+            return segment
+        absent = f"its recording {segment.recording_id} is not among the inputs"
+        return replace(segment, problem=f"{absent}, like {wholes[0].name}")
+
+    return [(noting_absence(s), matches.get(s.recording_id, [])) for s in segments]
 
 
 def _by_any_name(wholes: list[Recording]) -> dict[str, list[Recording]]:
-    """A turn file may leave out the folder, and the array of ES2002a.Array1 or S02_U01."""
+    """A turn file may leave out the folder and the array, or add the file's suffix."""
     exact, loose = defaultdict(list), defaultdict(list)
     for whole in wholes:
-        exact[_composed(whole.name)].append(whole)
-        stem = _composed(whole.name).rpartition("/")[2]
-        session = re.sub(r"[-._](array[0-9]*|u[0-9]+)$", "", stem, flags=re.IGNORECASE)
-        for name in {stem, session, *_NAMELESS}:
-            loose[name].append(whole)
-    return {**loose, **exact}
+        name = _key(whole.name)
+        exact[name].append(whole)
+        stems = {part.rpartition("/")[2] for part in (name, session_of(name))}
+        files = {_key(path.name) for path in whole.paths}
+        for other in {session_of(name), *stems, *files, *_NAMELESS}:
+            loose[other].append(whole)
+    # Of "a b" and "a_b", the id a_b means the second.
+    literal = {whole.name: [whole] for whole in wholes}
+    return {**loose, **exact, **literal}
 
 
-def _composed(name: str) -> str:
+def _key(name: str) -> str:
     """macOS spells the accents in file names apart from their letters."""
-    return unicodedata.normalize("NFC", name)
+    return as_id(unicodedata.normalize("NFC", name))
 
 
-def _why_not(turn: Turn, matches: list[Recording], wholes: list[Recording]) -> str | None:
-    if turn.problem:
-        return turn.problem
-    if not matches:
-        return f"its recording {turn.recording_id} is not among the inputs, like {wholes[0].name}"
-    if len(matches) > 1:
-        return f"its recording could be {matches[0].origin} or {matches[1].origin}; give only one"
-    if turn.start < 0:
-        return f"it starts before the recording, at {turn.start:g} s"
-    if turn.duration is not None and turn.duration <= 0:
-        return f"its length is {turn.duration:g} s"
+def _why_not(segment: Segment, wholes: list[Recording]) -> str | None:
+    if segment.problem:
+        return segment.problem
+    if len(wholes) > 1:
+        return f"its recording could be {wholes[0].origin} or {wholes[1].origin}; give only one"
+    if segment.duration is not None and segment.duration <= 0:
+        return f"its length is {segment.duration:g} s"
+    if segment.start < -min(OVERSHOOT_SECONDS, segment.duration or OVERSHOOT_SECONDS):
+        return f"it starts before the recording, at {segment.start:g} s"
     return None
 
 
-def _meeting(whole: Recording, turns: list[Turn]) -> Meeting:
-    turns = sorted(turns, key=lambda turn: (turn.start, turn.talker, turn.name))
+def _from_zero(segment: Segment) -> Segment:
+    if segment.start >= 0:
+        return segment
+    duration = segment.duration and round(segment.duration + segment.start, 6)
+    return replace(segment, start=0.0, duration=duration)
+
+
+def _meeting(whole: Recording, segments: list[Segment]) -> Meeting:
+    segments = sorted(segments, key=lambda s: (s.start, s.talker, s.name))
     # Each turn is extracted in the light of the others, so it depends on all of them.
-    activity = repr([(turn.talker, turn.start, turn.duration) for turn in turns])
+    activity = repr([(s.talker, s.start, s.duration) for s in segments])
     whole = replace(whole, turns_digest=hashlib.sha256(activity.encode()).hexdigest()[:16])
+    stretch = replace(whole, meeting=whole.name)
     return Meeting(
         whole,
         [
-            replace(whole, name=t.name, talker=t.talker, start=t.start, duration=t.duration)
-            for t in turns
+            replace(stretch, name=s.name, talker=s.talker, start=s.start, duration=s.duration)
+            for s in segments
         ],
     )

@@ -25,7 +25,7 @@ class Recording:
         channels: The channels to use unless the user picks others. The default is all.
         start, duration: The stretch to use, in seconds.
         problem: Why the recording cannot be read, if its listing already shows that.
-        talker: Whose turn this stretch is, in a meeting.
+        meeting, talker: For a turn, the recording that it is a stretch of, and who speaks.
         turns_digest: What tells who speaks when in that meeting from another account of it.
     """
 
@@ -35,6 +35,7 @@ class Recording:
     start: float = 0.0
     duration: float | None = None
     problem: str | None = None
+    meeting: str = ""
     talker: str = ""
     turns_digest: str | None = None
 

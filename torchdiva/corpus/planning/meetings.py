@@ -1,6 +1,6 @@
 """Laying windows over a meeting, and sharing its turns among tasks.
 
-The windows follow from the meeting's length alone, so a turn sounds the same whichever process
+The windows follow from the meeting as a whole, so a turn sounds the same whichever process
 extracts it, and whichever other turns were already finished.
 """
 
@@ -11,29 +11,56 @@ from dataclasses import replace
 from torchdiva.audio.base import AudioError
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.tasks import Task, Turn
-from torchdiva.corpus.reading import LENGTH_TOLERANCE_SECONDS, Layout
+from torchdiva.corpus.reading import Layout
+from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS
 
 # Several parts for each process let the shares come out even.
 _PARTS_PER_PROCESS = 4
+# Turns that last so many times as long as the audio are not just those of a longer recording.
+_WRONG_UNIT_FACTOR = 20
 
 
 def place(turn: Recording, layout: Layout) -> Turn:
-    start = round(turn.start * layout.sample_rate)
-    if turn.duration is None:
-        return Turn(turn, range(start, layout.num_samples))
-    return Turn(turn, range(start, start + round(turn.duration * layout.sample_rate)))
+    """A turn ends with the audio at the latest."""
+    start, stop = round(turn.start * layout.sample_rate), layout.num_samples
+    if turn.duration is not None:
+        stop = min(start + round(turn.duration * layout.sample_rate), stop)
+    return Turn(turn, range(start, stop))
 
 
 def check_inside(turn: Turn, layout: Layout) -> None:
-    """A turn that only just passes the end, as rounded times do, ends in zeros."""
-    start, stop = (n / layout.sample_rate for n in (turn.span.start, turn.span.stop))
-    if start >= layout.duration or stop > layout.duration + LENGTH_TOLERANCE_SECONDS:
+    recording = turn.recording
+    if _is_past_the_end(recording, layout):
         raise AudioError(
-            f"from {start:g} to {stop:g} s, it goes past the end of the {layout.duration:g} s of "
-            f"{turn.recording.paths[0]}"
+            f"from {recording.start:g} to {_end(recording):g} s, it goes past the end of the "
+            f"{layout.duration:g} s of {recording.paths[0]}"
         )
     if not turn.span:
         raise AudioError("it is shorter than a sample")
+
+
+def check_unit(turns: list[Recording], layout: Layout) -> None:
+    """Of times in another unit, the first few may fit the audio, and would give wrong turns."""
+    are_whole = all(turn.start % 1 == _end(turn) % 1 == 0 for turn in turns)
+    if not are_whole or 2 * sum(_is_past_the_end(turn, layout) for turn in turns) <= len(turns):
+        return
+    last = max(map(_end, turns))
+    for unit, per_second in {"milliseconds": 1000, "samples": layout.file_rate}.items():
+        if _WRONG_UNIT_FACTOR * layout.duration < last <= per_second * (layout.duration + 1):
+            raise AudioError(
+                f"the turns run to {last:.0f}, past the end of {layout.duration:g} s of audio, so "
+                f"they seem to be in {unit}; give them in seconds"
+            )
+
+
+def _end(turn: Recording) -> float:
+    return turn.start + (turn.duration or 0)
+
+
+def _is_past_the_end(turn: Recording, layout: Layout) -> bool:
+    trimmed = max((seconds for _, seconds in layout.trimmed), default=0)
+    overshoot = round(_end(turn) - layout.duration - trimmed, 6)
+    return turn.start >= layout.duration or overshoot > OVERSHOOT_SECONDS
 
 
 def narrowed(task: Task, turns: list[Turn]) -> Task:

@@ -1,5 +1,6 @@
 """Fitting the work into memory: windows for long recordings, and batches for short ones."""
 
+import bisect
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -27,8 +28,8 @@ _MIN_FILL = 0.8
 _FEW_BLOCKS = 64
 # A meeting's windows go on for so long past the seam between them. Only that is extracted twice.
 _CONTEXT_SECONDS = 2.0
-# However many talkers a meeting has, a window seldom has more.
-_TALKERS_AT_ONCE = 8
+# A window with too many talkers for the memory is shortened by this factor, until they fit.
+_SHORTENING = 0.9
 
 
 class Budget:
@@ -38,15 +39,23 @@ class Budget:
 
     def task(self, recording: Recording, layout: Layout, activity: Sequence[Turn] = ()) -> Task:
         rate, settings = layout.sample_rate, self._settings
-        talkers = min(len({turn.recording.talker for turn in activity}), _TALKERS_AT_ONCE)
-        fixed, per_sample = cost(settings, rate, len(layout.channels), talkers)
-        wanted = round(settings.window * rate)
-        fitting = max(self._room(fixed) / per_sample, _SHORTEST_WINDOW_SECONDS * rate)
-        longest = int(min(wanted, fitting))
-        overlap = overlap_of(longest, rate)
-        if activity:
-            overlap = min(round(2 * _CONTEXT_SECONDS * rate), longest // 3)
-        windows = plan_windows(layout.num_samples, longest, overlap)
+        wanted, shortest = round(settings.window * rate), _SHORTEST_WINDOW_SECONDS * rate
+        longest = wanted
+        while True:
+            windows, overlap = _lay_windows(layout, longest, is_meeting=bool(activity))
+            talkers = _most_talkers(activity, windows)
+            fixed, per_sample = cost(settings, rate, len(layout.channels), talkers)
+            fitting = self._room(fixed) / per_sample
+            length = min(longest, layout.num_samples)
+            if length <= shortest or (length <= fitting and talkers <= options.MAX_TALKERS):
+                break
+            # A shorter window of a meeting has fewer talkers, so it need not shrink all the way.
+            longest = int(max(_SHORTENING * length if activity else fitting, shortest))
+        if talkers > options.MAX_TALKERS:
+            raise AudioError(
+                f"{talkers} talkers speak within {len(windows[0]) / rate:.2g} s, and the limit is "
+                f"{options.MAX_TALKERS}; check that the turn file names talkers"
+            )
         frames = int(len(windows[0]) / _hop(settings, rate)) + 1
         if (blocks := settings.num_blocks or 0) > max(frames, _FEW_BLOCKS):
             raise AudioError(f"its {frames} frames are too few for --num-blocks {blocks}")
@@ -86,6 +95,25 @@ def cost(settings: Settings, rate: int, channels: int, talkers: int = 0) -> tupl
     signals = channels * (1 + settings.dereverberate) + outputs + 2 * sources * bool(settings.model)
     per_entry = _BYTES_PER_ENTRY + (settings.num_blocks or 0) * _BYTES_PER_BLOCK_ENTRY
     return 2 * _hop(settings, rate) * channels**2 * per_entry, signals * _BYTES_PER_SIGNAL
+
+
+def _lay_windows(layout: Layout, longest: int, *, is_meeting: bool) -> tuple[list[range], int]:
+    """The windows, and the samples that neighbours share."""
+    overlap = overlap_of(longest, layout.sample_rate)
+    if is_meeting:
+        overlap = min(round(2 * _CONTEXT_SECONDS * layout.sample_rate), longest // 3)
+    return plan_windows(layout.num_samples, longest, overlap), overlap
+
+
+def _most_talkers(activity: Sequence[Turn], windows: list[range]) -> int:
+    """How many speak in the most crowded window."""
+    starts, stops = [w.start for w in windows], [w.stop for w in windows]
+    talkers = [set[str]() for _ in windows]
+    for turn, span in activity:
+        reached = slice(bisect.bisect(stops, span.start), bisect.bisect_left(starts, span.stop))
+        for present in talkers[reached] if span else ():
+            present.add(turn.talker)
+    return max(map(len, talkers))
 
 
 def _hop(settings: Settings, rate: int) -> float:

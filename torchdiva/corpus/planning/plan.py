@@ -9,12 +9,12 @@ from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.collisions import check_is_ours, identity, stays_inside
-from torchdiva.corpus.planning.meetings import check_inside, narrowed, place
+from torchdiva.corpus.planning.meetings import check_inside, check_unit, narrowed, place
 from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import Layout, open_recording
-from torchdiva.corpus.report import Report, read_reports
+from torchdiva.corpus.report import Report
 
 
 @dataclass
@@ -27,9 +27,10 @@ class Plan:
     changes: list[str] = field(default_factory=list)
 
 
-def make_plan(inputs: Inputs, request: Request, budget: Budget) -> Plan:
+def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Report]) -> Plan:
+    """`reports` are those that earlier runs left in the output folder."""
     resuming = not (request.overwrite or request.is_file)
-    earlier = {r.name: r for r in read_reports(request.folder)} if resuming else {}
+    earlier = {report.name: report for report in reports}
     plan, pending = Plan(), set[Recording]()
 
     @contextmanager
@@ -46,7 +47,8 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget) -> Plan:
             if not stays_inside(recording, request):
                 raise AudioError("this id is not a plain path inside the output folder; rename it")
             if resuming and _can_skip(recording, earlier.get(recording.name), request):
-                plan.skipped.append(replace(earlier[recording.name], status="skipped"))
+                skipped = replace(earlier[recording.name], status="skipped")
+                plan.skipped.append(replace(skipped, recording=recording.meeting or None))
                 plan.changes.append("; ".join(request.changes_since(plan.skipped[-1], recording)))
             elif request.turns:
                 pending.add(recording)
@@ -58,6 +60,7 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget) -> Plan:
             continue
         with refusing(*wanted):
             layout, usable = _layout(meeting.recording, request), []
+            check_unit(meeting.turns, layout)
             activity = [place(turn, layout) for turn in meeting.turns]
             task = budget.task(meeting.recording, layout, activity)
             for turn in (turn for turn in activity if turn.recording in pending):

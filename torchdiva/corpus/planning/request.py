@@ -77,9 +77,10 @@ class Request:
             name=recording.name,
             status=status,
             inputs=[str(path.absolute()) for path in recording.paths],
-            settings=as_stored(self.settings),
+            settings=dict(self._stored_settings),
             fingerprint=recording.fingerprint(),
             file_digests=self._digests(recording),
+            recording=recording.meeting or None,
             talker=recording.talker or None,
             start=recording.start if recording.talker else None,
             **outcome,
@@ -91,6 +92,10 @@ class Request:
             for name, digest in self._digests(recording).items()
             if earlier.file_digests.get(name, digest) != digest
         ]
+
+    @cached_property
+    def _stored_settings(self) -> dict[str, Any]:
+        return as_stored(self.settings)
 
     def _digests(self, recording: Recording) -> dict[str, str]:
         turns = recording.turns_digest

@@ -5,6 +5,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
 from typing import TextIO
 
 from tqdm import tqdm
@@ -14,7 +16,10 @@ from torchdiva.corpus.planning.plan import Plan
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import spell
-from torchdiva.corpus.report import Report
+from torchdiva.corpus.report import REPORT_NAME, Report
+
+# Of the recordings or turns that fail, so many are named. The report has them all.
+_MAX_FAILURES_SHOWN = 10
 
 
 class Console:
@@ -22,6 +27,7 @@ class Console:
 
     def __init__(self, *, quiet: bool = False) -> None:
         self._quiet, self._said = quiet, set[tuple[str, ...]]()
+        self._failures = 0
 
     def note(self, message: str) -> None:
         if not self._quiet:
@@ -49,7 +55,9 @@ class Console:
 
     def announce_outcome(self, report: Report, reference: int | None) -> None:
         if report.error:
-            self.error(f"{report.name}: {report.error}")
+            self._failures += 1
+            if self._failures <= _MAX_FAILURES_SHOWN:
+                self.error(f"{report.name}: {report.error}")
             return
         for doubt in _doubts(report, report.channels[0] if reference is None else reference):
             if not report.talker:
@@ -65,6 +73,8 @@ class Console:
         statuses = Counter(report.status for report in reports)
         audio = sum(report.duration or 0 for report in reports if report.status == "done")
         speed = f"{audio:.1f} s of audio in {seconds:.1f} s"
+        if statuses["failed"] > _MAX_FAILURES_SHOWN:
+            self.error(f"{statuses['failed']} failed in all; see {request.folder / REPORT_NAME}")
         if not request.is_file:
             tally = spell(f"{statuses[name]} {name}" for name in ("done", "skipped", "failed"))
             self.note(f"{tally}: {speed}, written to {request.folder}")
@@ -118,6 +128,9 @@ def _doubts(report: Report, reference: int) -> Iterator[str]:
         yield f"no signal on channel {spell(report.dead_channels)}"
     if others := [number for number in report.reference_channels if number != reference]:
         yield f"channel {spell(others)} stood in for the reference, {reference}"
+    for seconds, paths in groupby(report.trimmed, key=report.trimmed.__getitem__):
+        names = spell(Path(path).name for path in paths)
+        yield f"trimmed {seconds:.3g} s off the end of {names}, to match the shortest device"
     if report.is_one_signal:
         yield "all channels are copies of one, so there is nothing to separate"
 

@@ -13,7 +13,7 @@ from torchdiva import options
 from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
-from torchdiva.corpus.finding.inputs import Inputs, find_inputs, find_meetings
+from torchdiva.corpus.finding.inputs import Inputs, find_inputs, find_meetings, find_wholes
 from torchdiva.corpus.finding.meetings import Meeting
 from torchdiva.corpus.planning.collisions import check_outputs
 from torchdiva.corpus.planning.meetings import divide_meetings
@@ -21,13 +21,15 @@ from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.plan import Plan, make_plan
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, share_of
-from torchdiva.corpus.report import Report, append_report, merge_reports
+from torchdiva.corpus.report import Report, append_reports, merge_reports
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.corpus.running.pipeline import Pipeline
 from torchdiva.corpus.running.processes import Process, launch
 from torchdiva.corpus.settings import Settings, file_digests
+from torchdiva.corpus.writing.leftovers import find_leftovers, remove_leftovers
 from torchdiva.corpus.writing.tracks import Tracks
 from torchdiva.layer import FastDIVA
+from torchdiva.textfiles import is_file
 
 PathLike = str | os.PathLike[str]
 
@@ -53,8 +55,8 @@ def extract(
         inputs: Audio files, folders, Kaldi `wav.scp` lists or lhotse manifests.
         output: A folder, or a .wav or .flac file if there is one recording.
         settings: What to extract and how. The default is `Settings()`.
-        turns: Who speaks when, as RTTM, Kaldi `segments` or lhotse supervisions. Each turn is
-            then extracted to a file of its own, and has its own report.
+        turns: Who speaks when, as RTTM or another turn file, or a folder of RTTM files. Each turn
+            is then extracted to a file of its own, and has its own report.
         tracks: With `turns`, also write a track for each talker, as long as the recording.
         device: "cpu", "cuda", or "auto" for CUDA where there is one.
         devices: Processes on each node, one per GPU. Under torchrun or srun the default is
@@ -79,7 +81,7 @@ def extract(
     options.check_choice("device", device)
     for name, value in {"devices": devices, "num_nodes": num_nodes, "memory": memory}.items():
         options.check_limit(name, value)
-    if turns is not None and Path(turns).is_dir():
+    if turns is not None and is_file(Path(turns, "segments")):
         turns = Path(turns, "segments")
     settings = settings or Settings()
     request = Request(
@@ -113,6 +115,7 @@ class _Job(ExitStack):
         self._console = Console(quiet=request.quiet or process.rank > 0)
         self._budget = Budget(request, process.device)
         self._inputs, self._plan, self._reports = Inputs(), Plan(), list[Report]()
+        self._earlier: list[Report] = []
 
     def prepare(self) -> list[Task]:
         request, device, world_size = self._request, self._process.device, self._process.world_size
@@ -124,13 +127,14 @@ class _Job(ExitStack):
         check_outputs(self._inputs, request)
         if not request.is_file:
             self._lock()
-            merge_reports(request.folder)
-        self._plan = plan = make_plan(self._inputs, request, self._budget)
+            self._earlier = merge_reports(request.folder)
+        self._plan = plan = make_plan(self._inputs, request, self._budget, self._earlier)
         for remark in self._inputs.remarks:
             self._console.note(remark)
         self._console.announce_plan(plan, request)
-        for report in plan.refused:
-            self._record(report)
+        self._record(*plan.refused)
+        if plan.tasks and request.settings.encoding != "pcm16" and self._writes_for_kaldi():
+            self._console.note("Kaldi's own tools read only 16-bit WAV, as from --encoding pcm16")
         if plan.tasks:
             where = device.type + (f" in {world_size} processes" if world_size > 1 else "")
             amount = count(len(plan.tasks), "recording")
@@ -152,8 +156,8 @@ class _Job(ExitStack):
         request = self._request
         reports = sorted(recorded + self._plan.skipped, key=lambda report: report.name)
         if not request.is_file:
-            merge_reports(request.folder)
             finished = {report.name: report for report in reports if report.status != "failed"}
+            merge_reports(request.folder, without=self._clear_leftovers(finished))
             for listing in self._inputs.lists:
                 listing.answer(finished, request.folder, self._console.warn)
             for meeting in self._inputs.meetings:
@@ -165,7 +169,30 @@ class _Job(ExitStack):
         paths, output, turns = self._request.inputs, self._request.output, self._request.turns
         if turns is None:
             return find_inputs(paths, output, to_one_file=self._request.is_file)
-        return find_meetings(paths, output, turns, self._console.warn)
+        return find_meetings(find_wholes(paths, output), turns, self._console.warn)
+
+    def _writes_for_kaldi(self) -> bool:
+        folder = self._request.folder
+        names = (name for listing in self._inputs.lists for name in listing.claims(folder))
+        return not self._request.is_file and any(name.endswith(".scp") for name in names)
+
+    def _clear_leftovers(self, finished: dict[str, Report]) -> set[str]:
+        """Remove the turns that new ones have replaced. Returns the reports that are outdated."""
+        request, inputs = self._request, self._inputs
+        current = {recording.name for recording in inputs.recordings}
+        bad_lines = {r.name for r in self._earlier if r.name.startswith(f"{request.turns}, ")}
+        redone = [m for m in inputs.meetings if any(turn.name in finished for turn in m.turns)]
+        leftovers = list(find_leftovers(self._earlier, redone, inputs))
+        if leftovers and request.overwrite:
+            remove_leftovers(leftovers, inputs, request)
+        outdated = {r.name for _, r in leftovers if request.overwrite or r.status == "failed"}
+        if number := sum(report.status != "failed" for _, report in leftovers):
+            turns = f"{count(number, 'turn')} that the turn file no longer has"
+            if request.overwrite:
+                self._console.note(f"Removed {turns}")
+            else:
+                self._console.warn(f"{request.folder} holds {turns}; --overwrite removes them")
+        return outdated | (bad_lines - current)
 
     def _assemble(self, meeting: Meeting, finished: dict[str, Report]) -> None:
         request = self._request
@@ -191,8 +218,9 @@ class _Job(ExitStack):
         except filelock.Timeout as error:
             raise CorpusError(f"another run is writing to {folder}") from error
 
-    def _record(self, report: Report) -> None:
-        self._console.announce_outcome(report, self._request.settings.ref_channel)
-        if not self._request.is_file:
-            append_report(self._request.folder, self._process.rank, report)
-        self._reports.append(report)
+    def _record(self, *reports: Report) -> None:
+        for report in reports:
+            self._console.announce_outcome(report, self._request.settings.ref_channel)
+        if reports and not self._request.is_file:
+            append_reports(self._request.folder, self._process.rank, reports)
+        self._reports += reports

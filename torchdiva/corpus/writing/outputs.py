@@ -58,6 +58,7 @@ class Outputs(ExitStack):
             sample_rate=layout.sample_rate,
             channels=list(layout.channels),
             clipped_samples=sum(writer.clipped_samples for writer in self._writers),
+            trimmed={str(path.absolute()): seconds for path, seconds in layout.trimmed},
             **_summarize(self._healths, layout.channels),
         )
 

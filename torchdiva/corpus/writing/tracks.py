@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError
+from torchdiva.audio.base import AudioError, AudioFile
 from torchdiva.audio.reading import open_audio
 from torchdiva.audio.writing import audio_writer
 from torchdiva.corpus.finding.meetings import Meeting
@@ -80,11 +80,21 @@ class Tracks:
         for span, path in turns:
             if (start := max(span.start, block.start)) < (stop := min(span.stop, block.stop)):
                 with closing(open_audio(path)) as file:
-                    if (file.num_samples, file.num_channels) != (len(span), self._num_channels):
+                    if not self._fits(file, span):
                         raise AudioError(f"{path} was made with other settings; pass --overwrite")
                     part = file.read(start - span.start, stop - span.start)
                 samples[:, start - block.start : stop - block.start] = part
         return samples
+
+    def _fits(self, file: AudioFile, span: range) -> bool:
+        """In older output folders, a turn that passes the end of the audio goes on in zeros."""
+        is_last = span.stop == self._layout.num_samples
+        is_as_long = file.num_samples >= len(span) if is_last else file.num_samples == len(span)
+        is_alike = (file.sample_rate, file.num_channels) == (
+            self._layout.sample_rate,
+            self._num_channels,
+        )
+        return is_as_long and is_alike
 
     def _is_current(self, path: Path, turns: Placed) -> bool:
         sources = [*filter(None, [self._request.turns]), *(source for _, source in turns)]

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
 
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, Turn
@@ -24,7 +23,8 @@ class TurnOutput(Outputs):
         """Write what the talker's voice in `window` settles. True if that completes the turn."""
         core, seam = self._task.core(window), self._task.seam
         start, stop = max(self._span.start, core.start), min(self._span.stop, core.stop)
-        mixture, voice = (_cut(x, start - window.start, stop - start) for x in piece[:2])
+        part = slice(start - window.start, stop - window.start)
+        mixture, voice = (x[..., part].clone() for x in piece[:2])
         if held := self._tail.shape[-1]:
             rising = fade_in(voice, seam)[start - core.start :][:held]
             voice[..., :held] = torch.lerp(self._tail, voice[..., :held], rising)
@@ -32,9 +32,3 @@ class TurnOutput(Outputs):
         self._tail = voice[..., settled:].clone()  # A view would keep the whole turn in memory.
         self.write(Piece(mixture, voice[..., :settled], piece.health))
         return not self._tail.shape[-1]
-
-
-def _cut(signal: Tensor, start: int, length: int) -> Tensor:
-    """A copy, which ends in zeros if the signal ends first."""
-    part = signal[..., start : start + length]
-    return nn.functional.pad(part, (0, length - part.shape[-1]))

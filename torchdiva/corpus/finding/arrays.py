@@ -1,0 +1,42 @@
+"""Taking together the arrays that recorded one meeting, such as S02_U01 and S02_U02."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from torchdiva.corpus.finding.channel_files import count_channels
+from torchdiva.corpus.finding.recording import Recording, Track
+
+
+def session_of(name: str) -> str:
+    """The name without the array, as in ES2002a.Array1 or S02_U01."""
+    return re.sub(r"(?<=[^/])[-._/](array[-_]?[0-9]*|u[0-9]+)$", "", name, flags=re.IGNORECASE)
+
+
+def join_sessions(recordings: Iterable[Recording]) -> list[Recording]:
+    """One recording for each meeting that several arrays recorded, and the others as they are."""
+    sessions = defaultdict(list)
+    for recording in recordings:
+        sessions[session_of(recording.name)].append(recording)
+    return [
+        recording
+        for session, arrays in sessions.items()
+        for recording in ([_join(session, arrays)] if _are_arrays(session, arrays) else arrays)
+    ]
+
+
+def _are_arrays(session: str, recordings: Sequence[Recording]) -> bool:
+    names = {recording.name for recording in recordings} - {session}
+    are_whole = all(r.duration is None and not r.problem for r in recordings)
+    return are_whole and len(names) == len(recordings) > 1
+
+
+def _join(session: str, arrays: Sequence[Recording]) -> Recording:
+    """Each array numbers its channels alike, so they are counted anew from 0."""
+    tracks, first = [], 0
+    for array in sorted(arrays, key=lambda array: (len(array.name), array.name)):
+        for path, numbers in array.tracks:
+            count = len(numbers) if numbers else max(count_channels(path), 1)
+            tracks.append(Track(path, tuple(range(first, first + count))))
+            first += count
+    return Recording(session, tuple(tracks))
