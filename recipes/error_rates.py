@@ -1,11 +1,26 @@
-"""Word error rates with intervals."""
+"""Word error rates with intervals, and the spelling in which words are compared."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from torchmetrics.functional.text import word_error_rate
 
 RESAMPLES = 5000
+
+
+def normalize(text: str, language: str | None = "en") -> str:
+    """As Whisper is scored: without case or punctuation, and in English with numbers as digits."""
+    return " ".join(_normalizer(language == "en")(text).split())
+
+
+@cache
+def _normalizer(is_english: bool) -> Callable[[str], str]:
+    from transformers.models.whisper import english_normalizer
+
+    if is_english:
+        return english_normalizer.EnglishTextNormalizer({})
+    return english_normalizer.BasicTextNormalizer()
 
 
 def error_rate(heard: Sequence[str], said: Sequence[str]) -> str:

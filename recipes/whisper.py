@@ -1,24 +1,23 @@
-"""An outside recogniser: any Whisper model that faster-whisper opens."""
+"""The outside recogniser of the benchmarks, by the same route as `torchdiva transcribe`."""
 
 from collections.abc import Callable
+from pathlib import Path
 
-import torch
 from torch import Tensor
+
+from torchdiva.adapters.transformers import Recognizer
+
+HELP = "a Whisper model: a size such as base, a name on Hugging Face, or a folder"
+
+
+def full_name(model: str) -> str:
+    return model if "/" in model or Path(model).is_dir() else f"openai/whisper-{model}"
 
 
 def load_whisper(model: str) -> Callable[[Tensor], str]:
     """From 16 kHz audio, (time,), to its greedy English transcript."""
     try:
-        from faster_whisper import WhisperModel
-    except ImportError as error:
-        raise SystemExit("error: transcripts need the `whisper` extra") from error
-    whisper = WhisperModel(model, "cpu", compute_type="int8", cpu_threads=torch.get_num_threads())
-
-    def transcribe(signal: Tensor) -> str:
-        samples = (0.5 * signal / signal.abs().max().clamp_min(1e-20)).float().numpy(force=True)
-        segments, _ = whisper.transcribe(
-            samples, language="en", beam_size=1, temperature=0, condition_on_previous_text=False
-        )
-        return " ".join(segment.text.strip() for segment in segments)
-
-    return transcribe
+        recognizer = Recognizer(None, full_name(model), language="en")
+    except (ImportError, OSError, ValueError) as error:
+        raise SystemExit(f"error: {error}") from error
+    return lambda signal: recognizer.transcribe(signal[None, None])[0]

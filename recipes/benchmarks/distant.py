@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recipes import whisper
 from recipes.benchmarks import methods
 from recipes.benchmarks.measuring import estoi
-from recipes.benchmarks.recognition import plain_words
 from recipes.benchmarks.scenes import Stage, make_parser
-from recipes.error_rates import error_rate
-from recipes.whisper import load_whisper
+from recipes.error_rates import error_rate, normalize
 from torchdiva import FrontEnd
 from torchdiva.stft import STFT
 from torchdiva.training.batches import Example
@@ -28,6 +27,7 @@ Odds = dict[str, dict[str, Any]]
 # Nobody can walk through measured responses.
 STILL: Odds = {"quiet": {"snr": (30, 30)}, "noise": {}, "talker": {"rival": 1}}
 SIMULATED: Odds = {"noise": {}, "walking": {"moving": 1}}
+CONDITIONS = [f"measured/{name}" for name in STILL] + [f"simulated/{name}" for name in SIMULATED]
 
 
 def systems() -> dict[str, Callable[[Tensor], Tensor]]:
@@ -64,7 +64,9 @@ def measured_rooms(folder: Path, count: int, mics: int) -> list[Room]:
     return [draw(index) for index in range(count)]
 
 
-def make_scenes(stage: Stage, responses: Path | None) -> dict[str, list[Example]]:
+def make_scenes(
+    stage: Stage, responses: Path | None, wanted: Sequence[str] = CONDITIONS
+) -> dict[str, list[Example]]:
     count = len(stage.rooms)
     stage = replace(stage, rooms=RoomBank("test", count, distant=True))
     kinds = {}
@@ -77,7 +79,18 @@ def make_scenes(stage: Stage, responses: Path | None) -> dict[str, list[Example]
         ]
         for kind, (rooms, conditions) in kinds.items()
         for name, odds in conditions.items()
+        if f"{kind}/{name}" in wanted
     }
+
+
+def word_errors(
+    outputs: list[list[tuple[Example, Tensor]]], transcribe: Callable[[Tensor], str]
+) -> str:
+    """A cell for each condition, and then all of them together."""
+    groups = [[(normalize(transcribe(y)), normalize(s.text)) for s, y in x] for x in outputs]
+    groups.append([pair for group in groups for pair in group])
+    *cells, overall = (error_rate(*zip(*pairs, strict=True)) for pairs in groups)
+    return " ".join(f"{cell:>18}" for cell in cells) + f"   in all: {overall}"
 
 
 @torch.no_grad()
@@ -85,24 +98,30 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, rooms=12)
     parser.set_defaults(snr=(5, 5))
     parser.add_argument("--responses", type=Path, help="a folder of measured impulse responses")
-    parser.add_argument("--whisper", help="a faster-whisper model or its folder")
+    parser.add_argument("--whisper", help=f"for word error rates, {whisper.HELP}")
+    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=CONDITIONS)
+    parser.add_argument("--no-blind", action="store_true", help="leave out the blind front end")
     options = parser.parse_args(arguments)
     stage = Stage.from_options(options)
-    transcribe = options.whisper and load_whisper(options.whisper)
+    transcribe = options.whisper and whisper.load_whisper(options.whisper)
     try:
-        groups = make_scenes(stage, options.responses)
+        groups = make_scenes(stage, options.responses, options.conditions)
     except (OSError, ValueError) as error:
         raise SystemExit(f"error: {error}") from error
+    if not groups:
+        parser.error("measured conditions need --responses")
+    if transcribe and not all(clip.text for clip in stage.utterances):
+        parser.error(f"expected a transcript for every utterance in {options.speech}")
     dry = {clip.path.stem: clip for clip in stage.utterances}
     print(f"{'ESTOI in percent':16}", *(f"{name:>18}" for name in groups))
     for name, system in systems().items():
+        if name == "blind" and options.no_blind:
+            continue
         outputs = [[(s, system(s.mixture)[0]) for s in scenes] for scenes in groups.values()]
         scores = (statistics.mean(estoi(dry[s.name].read(), y) for s, y in x) for x in outputs)
         print(f"{name:16}", *(f"{score:18.1f}" for score in scores), flush=True)
         if transcribe:
-            pairs = [(transcribe(y), scene.text) for group in outputs for scene, y in group]
-            heard, said = ([*map(plain_words, texts)] for texts in zip(*pairs, strict=True))
-            print(f"{'':16} word errors in all: {error_rate(heard, said)}", flush=True)
+            print(f"{'  word errors':16}", word_errors(outputs, transcribe), flush=True)
 
 
 if __name__ == "__main__":

@@ -21,12 +21,11 @@ import soundfile
 import torch
 from torch import Tensor
 
+from recipes import whisper
 from recipes.benchmarks import meeting_gss
 from recipes.benchmarks.measuring import estoi
 from recipes.benchmarks.meeting_scenes import TALKERS, Meeting, Turn, Venue, plan_turns, record
-from recipes.benchmarks.recognition import plain_words
-from recipes.error_rates import error_rate
-from recipes.whisper import load_whisper
+from recipes.error_rates import error_rate, normalize
 from torchdiva.corpus import Report, Settings, extract
 from torchdiva.training.corpora import Clip, find_noise, find_speech
 from torchdiva.training.rooms import RATE
@@ -103,8 +102,8 @@ def compare(
         score = statistics.mean(estoi(torch.from_numpy(t.dry), voice) for t, voice in outputs)
         row = f"  {name:12} ESTOI {score:4.1f} {seconds:7.1f} CPU s"
         if transcribe:
-            heard = [plain_words(transcribe(voice)) for _, voice in outputs]
-            row += f"  WER {error_rate(heard, [plain_words(turn.text) for turn, _ in outputs])}"
+            heard = [normalize(transcribe(voice)) for _, voice in outputs]
+            row += f"  WER {error_rate(heard, [normalize(turn.text) for turn, _ in outputs])}"
         print(row, flush=True)
 
 
@@ -143,7 +142,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--responses", type=Path, help="seat the talkers in one measured room: a file per place")
     add("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
     add("--boundary-error", type=float, default=0, help="move every boundary by so many seconds")
-    add("--whisper", help="a faster-whisper model or its folder, for word error rates")
+    add("--whisper", help=f"for word error rates, {whisper.HELP}")
     add("--minutes", type=float, nargs="+", help="instead, time meetings of these lengths")
     return parser
 
@@ -179,7 +178,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for minutes in options.minutes:
             measure_length(meeting, minutes)
         return
-    transcribe = load_whisper(options.whisper) if options.whisper else None
+    transcribe = whisper.load_whisper(options.whisper) if options.whisper else None
     for kind in ("seated", "walking"):
         meetings = [stage(n, options.mics, kind == "walking") for n in range(options.meetings)]
         print(f"{kind}: {sum(m.mixture.shape[1] for m in meetings) / RATE:.0f} s of audio")

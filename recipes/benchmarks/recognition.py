@@ -1,31 +1,25 @@
 """Whisper's word error rates behind one microphone, the best blind peer, and torchdiva."""
 
-import re
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from recipes import whisper
 from recipes.benchmarks import methods
 from recipes.benchmarks.scenes import CONDITIONS, Stage, make_parser
-from recipes.error_rates import error_rate
-from recipes.whisper import load_whisper
+from recipes.error_rates import error_rate, normalize
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.training.rooms import RATE
-
-
-def plain_words(text: str) -> str:
-    """As LibriSpeech spells. Digits are left alone, and count as errors in every row."""
-    return " ".join(re.findall(r"[A-Z0-9']+", text.upper()))
 
 
 @torch.no_grad()
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, rooms=40)
-    parser.add_argument("--whisper", required=True, help="a faster-whisper model or its folder")
+    parser.add_argument("--whisper", required=True, help=whisper.HELP)
     parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=CONDITIONS[:2])
     options = parser.parse_args(arguments)
-    stage, transcribe = Stage.from_options(options), load_whisper(options.whisper)
+    stage, transcribe = Stage.from_options(options), whisper.load_whisper(options.whisper)
     if not all(clip.text for clip in stage.utterances):
         parser.error(f"expected a transcript for every utterance in {options.speech}")
     blind, five = FrontEnd(RATE), methods.five(1, 10)
@@ -39,8 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for condition in options.conditions:
         scenes = stage.scenes(condition)
         for name, system in systems.items():
-            heard = [plain_words(transcribe(system(scene.mixture)[0])) for scene in scenes]
-            rate = error_rate(heard, [plain_words(scene.text) for scene in scenes])
+            heard = [normalize(transcribe(system(scene.mixture)[0])) for scene in scenes]
+            rate = error_rate(heard, [normalize(scene.text) for scene in scenes])
             print(f"{condition:14} {name:16} {rate}", flush=True)
 
 

@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         nargs="+",
         help="for the case study: a multichannel file, a file for each channel, or any of CHiME's",
     )
-    parser.add_argument("--whisper", help="a faster-whisper model, by name or folder")
+    parser.add_argument("--whisper", help="a Whisper model, by its size, name or folder")
     options = vars(parser.parse_args(arguments))
     names, study = options.pop("only"), Study(**options)
     for path in (

@@ -1,0 +1,181 @@
+"""Whisper: its log-mel features in torch, its loss, and greedy decoding with timestamps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdiva import precision
+from torchdiva.adapters.transformers.phrases import Phrase
+
+_TIMESTAMP_SECONDS = 0.02
+_IGNORED_LABEL = -100
+# Whisper's own rule: there is no speech if that is so likely, and the words so unlikely.
+_NO_SPEECH_PROBABILITY, _NO_SPEECH_LOG_LIKELIHOOD = 0.6, -1.0
+# What follows the last timestamp is decoded again if it lasts so many seconds, and has this share
+# of the whole's power. Less of either finds more late words, and invents more from the noise.
+_REST_SECONDS, _REST_POWER = 1.5, 0.1
+# Starting again any closer to the last start would only repeat the failure.
+_MIN_ADVANCE_SECONDS = 0.5
+# Decoding is stuck once it has said the same so many times, over so many tokens. People repeat
+# themselves too, so less would cut their words, while more only takes longer.
+_LOOP_REPEATS, _LOOP_TOKENS = 4, 24
+
+
+class Whisper(nn.Module):
+    """Any size, multilingual or English-only."""
+
+    def __init__(self, model: Any, extractor: Any, tokenizer: Any) -> None:
+        super().__init__()
+        settings = model.generation_config
+        if not hasattr(settings, "no_timestamps_token_id"):
+            raise ValueError(
+                f"Expected Whisper's generation_config.json in {model.name_or_path}, found none "
+                "with timestamps. Copy that of the model from which it was trained."
+            )
+        self.model, self.tokenizer, self._extractor = model, tokenizer, extractor
+        self.sample_rate: int = extractor.sampling_rate
+        self._first_timestamp: int = settings.no_timestamps_token_id + 1
+        tokens = settings.lang_to_id if getattr(settings, "is_multilingual", False) else {}
+        self._languages = {name.strip("<|>"): token for name, token in tokens.items()}
+
+    def language_code(self, language: str) -> str:
+        """From a code or an English name, such as "de", "de-AT" or "German"."""
+        from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
+
+        name = language.strip().lower().replace("_", "-").partition("-")[0]
+        code, known = TO_LANGUAGE_CODE.get(name, name), sorted(self._languages) or ["en"]
+        if code not in known:
+            raise ValueError(
+                f"Expected a language that {self.model.name_or_path} knows, found {language!r}. "
+                f"It knows {', '.join(known)}."
+            )
+        return code
+
+    def features(self, voice: Tensor) -> Tensor:
+        """From (time,) to (mel, frame), padded with silence to Whisper's 30 s."""
+        extractor = self._extractor
+        if len(voice) > extractor.n_samples:
+            raise ValueError(
+                f"Expected at most {extractor.chunk_length} s for Whisper, found "
+                f"{len(voice) / self.sample_rate:.2f} s. Cut the recording and its transcript."
+            )
+        with precision.full(voice.device):
+            padded = nn.functional.pad(voice, (0, extractor.n_samples - len(voice)))
+            window = torch.hann_window(extractor.n_fft, device=voice.device)
+            spec = torch.stft(
+                padded, extractor.n_fft, extractor.hop_length, window=window, return_complex=True
+            )
+            power = torch.view_as_real(spec[:, :-1]).square().sum(-1)
+            mel = torch.from_numpy(extractor.mel_filters).to(power).T @ power
+            levels = mel.clamp_min(1e-10).log10()
+            return (torch.maximum(levels, levels.max() - 8) + 4) / 4
+
+    def loss(self, voices: Sequence[Tensor], texts: Sequence[str], language: str | None) -> Tensor:
+        encoded = self._encode(voices)
+        languages = [language] * len(texts) if language else self._detect_languages(encoded)
+        rows = [torch.tensor(self._labels(*pair)) for pair in zip(texts, languages, strict=True)]
+        labels = nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=_IGNORED_LABEL)
+        labels = labels.to(voices[0].device)
+        return self.model(encoder_outputs=encoded, labels=labels, use_cache=False).loss
+
+    def decode(self, voice: Tensor, language: str | None) -> list[Phrase]:
+        """Whisper may stop before the speech does, so it is started again from where it stopped."""
+        encoded, rate = self._encode([voice]), self.sample_rate
+        language = language or self._detect_languages(encoded)[0]
+        phrases, unfinished = self._parse(
+            self._generate(encoded, language), len(voice) / rate, language
+        )
+        stop = round(phrases[-1].end * rate) if phrases else 0
+        rest = voice[stop:]
+        is_long = stop >= _MIN_ADVANCE_SECONDS * rate and len(rest) >= _REST_SECONDS * rate
+        if is_long and rest.square().mean() > _REST_POWER * voice.square().mean():
+            later = [phrase.delayed(stop / rate) for phrase in self.decode(rest, language)]
+            return phrases + (later or unfinished)
+        return phrases + unfinished
+
+    def _encode(self, voices: Sequence[Tensor]) -> Any:
+        features = torch.stack([self.features(voice) for voice in voices])
+        return self.model.get_encoder()(features.to(self.model.dtype))
+
+    def _detect_languages(self, encoded: Any) -> list[str]:
+        if not self._languages:
+            return ["en"] * len(encoded.last_hidden_state)
+        codes = {token: code for code, token in self._languages.items()}
+        return [codes[t] for t in self.model.detect_language(encoder_outputs=encoded).tolist()]
+
+    def _labels(self, text: str, language: str) -> list[int]:
+        """All after the start token. Whisper begins each word with a space, even the first."""
+        settings = self.model.generation_config
+        task = (
+            [self._languages[language], settings.task_to_id["transcribe"]]
+            if self._languages
+            else []
+        )
+        spaced = "".join(f" {word}" for word in text.split())
+        words = self.tokenizer(spaced, add_special_tokens=False).input_ids
+        return [*task, settings.no_timestamps_token_id, *words, self.tokenizer.eos_token_id]
+
+    def _generate(self, encoded: Any, language: str) -> list[int]:
+        """Without timestamps, Whisper tends to stop after the first sentence."""
+        task = {"language": language, "task": "transcribe"} if self._languages else {}
+        generated = self.model.generate(
+            encoder_outputs=encoded,
+            return_timestamps=True,
+            force_unique_generate_call=True,
+            num_beams=1,
+            stopping_criteria=[self._is_stuck],
+            **task,
+        )
+        tokens = generated[:, : self._loop_start(generated[0].tolist())]
+        return [] if self._is_invented(encoded, tokens) else tokens[0].tolist()
+
+    def _is_invented(self, encoded: Any, tokens: Tensor) -> bool:
+        """`tokens` is one row. Whisper scores "no speech" right after its start token."""
+
+        def scores(given: Tensor) -> Tensor:
+            output = self.model(encoder_outputs=encoded, decoder_input_ids=given, use_cache=False)
+            return output.logits[0].float()
+
+        no_speech = self.model.generation_config.no_timestamps_token_id - 1
+        if scores(tokens[:, :1])[0].softmax(-1)[no_speech] < _NO_SPEECH_PROBABILITY:
+            return False
+        prompt = 3 if self._languages else 1
+        surprise = nn.functional.cross_entropy(
+            scores(tokens[:, :-1])[prompt - 1 :], tokens[0, prompt:]
+        )
+        return bool(-surprise < _NO_SPEECH_LOG_LIKELIHOOD)
+
+    def _parse(
+        self, tokens: list[int], duration: float, language: str
+    ) -> tuple[list[Phrase], list[Phrase]]:
+        """The phrases that a timestamp ends, and any last one that none does."""
+
+        def phrase(end: float) -> list[Phrase]:
+            text = self.tokenizer.decode(words, clean_up_tokenization_spaces=False).strip()
+            return [Phrase(start, max(start, end), text, language)] if text else []
+
+        phrases, start, words = [], 0.0, list[int]()
+        for token in tokens:
+            if token >= self._first_timestamp:
+                time = min((token - self._first_timestamp) * _TIMESTAMP_SECONDS, duration)
+                phrases += phrase(time)
+                start, words = time, []
+            elif token < self.tokenizer.eos_token_id:
+                words.append(token)
+        return phrases, phrase(duration)
+
+    def _is_stuck(self, tokens: Tensor, *_: Any, **__: Any) -> Tensor:
+        stuck = [self._loop_start(row) is not None for row in tokens.tolist()]
+        return torch.tensor(stuck, device=tokens.device)
+
+    def _loop_start(self, tokens: list[int]) -> int | None:
+        """If the tokens end in a loop, where its first repetition starts."""
+        places = [n for n, token in enumerate(tokens) if token < self.tokenizer.eos_token_id]
+        words = [tokens[n] for n in places]
+        for period in range(1, len(words) // _LOOP_REPEATS + 1):
+            span = max(_LOOP_REPEATS * period, _LOOP_TOKENS)
+            if span <= len(words) and words[-span:-period] == words[period - span :]:
+                return places[period - span]
+        return None
