@@ -8,6 +8,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchmetrics.text import WordErrorRate
 
+from recipes.asr.pretrained import Pretrained
 from recipes.asr.recognizer import Recognizer
 from torchdiva.trained import storage
 from torchdiva.training import Batch
@@ -16,10 +17,11 @@ from torchdiva.training.stored import FrontEndModule
 
 
 class Recognition(FrontEndModule):
-    """Minimises the CTC loss, which is also all that a front end with parameters learns from.
+    """Minimises the recogniser's loss, which is all that a front end learns from.
 
     Args:
-        recognizer: It hears the front end's first output.
+        recognizer: It hears the front end's first output: a small one to train from scratch, or a
+            pretrained one.
         front_end: Such as `FrontEnd`. None hears channel 0.
         recognizer_from: A checkpoint of this module, from which only the recogniser is taken.
         learning_rate: The recogniser's peak rate.
@@ -28,7 +30,7 @@ class Recognition(FrontEndModule):
 
     def __init__(
         self,
-        recognizer: Recognizer,
+        recognizer: Recognizer | Pretrained,
         *,
         front_end: nn.Module | None = None,
         recognizer_from: Path | None = None,
@@ -46,36 +48,46 @@ class Recognition(FrontEndModule):
             _take_weights(recognizer, recognizer_from)
         self.validation_wer, self.test_wer = WordErrorRate(), WordErrorRate()
 
-    def forward(self, mixture: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        voices = mixture if self.front_end is None else self.front_end(mixture, lengths)
-        return self.recognizer(voices[:, 0], lengths)
+    def forward(self, mixture: Tensor, lengths: Tensor) -> Any:
+        return self.recognizer(self._voice(mixture, lengths), lengths)
 
     def setup(self, stage: str) -> None:
-        if stage == "fit" and not self.recognizer.tokens:
+        if (
+            stage == "fit"
+            and isinstance(self.recognizer, Recognizer)
+            and not self.recognizer.tokens
+        ):
             self.recognizer.learn_vocabulary(self.trainer.datamodule.transcripts())  # type: ignore[attr-defined]
 
     def training_step(self, batch: Batch) -> Tensor:
-        scores, frames = self(batch.mixture, batch.lengths)
-        loss = self.recognizer.loss(scores, frames, _transcripts(batch))
+        voice = self._voice(batch.mixture, batch.lengths)
+        loss = self.recognizer.training_loss(voice, batch.lengths, transcripts(batch))
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
         return loss
 
     def validation_step(self, batch: Batch) -> None:
-        self.validation_wer.update(self.transcribe(batch), _transcripts(batch))
+        self.validation_wer.update(*self._heard_and_said(batch))
         self.log("validation_wer", self.validation_wer, prog_bar=True)
 
     def test_step(self, batch: Batch) -> None:
-        self.test_wer.update(self.transcribe(batch), _transcripts(batch))
+        self.test_wer.update(*self._heard_and_said(batch))
         self.log("test_wer", self.test_wer)
 
     def predict_step(self, batch: Batch) -> dict[str, str]:
         return dict(zip(batch.names, self.transcribe(batch), strict=True))
 
     def transcribe(self, batch: Batch) -> list[str]:
-        return self.recognizer.decode(*self(batch.mixture, batch.lengths))
+        return self.recognizer.transcribe(self._voice(batch.mixture, batch.lengths), batch.lengths)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         return adamw_with_cosine(self, self.rates)
+
+    def _voice(self, mixture: Tensor, lengths: Tensor) -> Tensor:
+        return (mixture if self.front_end is None else self.front_end(mixture, lengths))[:, 0]
+
+    def _heard_and_said(self, batch: Batch) -> list[list[str]]:
+        pair = self.transcribe(batch), transcripts(batch)
+        return [[self.recognizer.normalize(text) for text in texts] for texts in pair]
 
     def _options(self) -> dict[str, Any]:
         names = "learning_rate", "front_end_learning_rate"
@@ -88,12 +100,12 @@ class Recognition(FrontEndModule):
         }
 
 
-def load_recognizer(path: Path) -> Recognizer:
+def load_recognizer(path: Path) -> Recognizer | Pretrained:
     """That of a checkpoint, whatever its size."""
     return _stored_recognizer(storage.read(path), path)
 
 
-def _take_weights(recognizer: Recognizer, path: Path) -> None:
+def _take_weights(recognizer: Recognizer | Pretrained, path: Path) -> None:
     if (stored := load_recognizer(path)).size != recognizer.size:
         raise ValueError(
             f"Expected a recogniser with {recognizer.size} in {path}, found {stored.size}."
@@ -101,17 +113,17 @@ def _take_weights(recognizer: Recognizer, path: Path) -> None:
     recognizer.load_state_dict(stored.state_dict())
 
 
-def _stored_recognizer(checkpoint: dict[str, Any], origin: object) -> Recognizer:
+def _stored_recognizer(checkpoint: dict[str, Any], origin: object) -> Recognizer | Pretrained:
     state, prefix = checkpoint.get("state_dict", {}), "recognizer."
     if not (own := {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}):
         raise ValueError(f"Expected a checkpoint with a recogniser in {origin}, found none.")
-    return Recognizer.from_state_dict(own)
+    return (Recognizer if "exit.1.weight" in own else Pretrained).from_state_dict(own)
 
 
-def _transcripts(batch: Batch) -> list[str]:
+def transcripts(batch: Batch) -> list[str]:
     if not all(batch.texts):
         raise ValueError(
             f"Expected a transcript for {batch.names[batch.texts.index('')]}, found none. "
-            f"Simulated scenes have one only with `seconds: null`."
+            f"Simulated scenes have one only with `seconds: null`, and recordings without `crop`."
         )
     return batch.texts

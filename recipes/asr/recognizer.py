@@ -76,6 +76,17 @@ class Recognizer(nn.Module):
             hidden = hidden + self.dropout(layer(_unpadded(norm(hidden.mT).mT, frames)).relu())
         return self.exit(hidden.mT).float().log_softmax(-1), frames
 
+    def transcribe(self, waveform: Tensor, lengths: Tensor) -> list[str]:
+        return self.decode(*self(waveform, lengths))
+
+    def training_loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
+        scores, frames = self(waveform, lengths)
+        return self.loss(scores, frames, texts)
+
+    def normalize(self, text: str) -> str:
+        """For scoring. It writes as its transcripts do, so nothing has to change."""
+        return text
+
     def learn_vocabulary(self, texts: Iterable[str]) -> None:
         tokens = sorted({token for text in texts for token in self._split(text)})
         if not 0 < len(tokens) < self.max_tokens:
