@@ -23,6 +23,7 @@ MAX_TALKERS = 64
 # The least and the most, and their unit.
 LIMITS = {
     "num_sources": (1, 64, ""),
+    "num_talkers": (1, MAX_TALKERS, ""),
     "num_blocks": (1, 1000, ""),
     "num_iterations": (0, 1000, ""),
     "rate": (8000, 96_000, " Hz"),

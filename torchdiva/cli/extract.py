@@ -15,6 +15,7 @@ SUMMARY = "Extract the talker from a multichannel recording, a corpus, or each t
 _USUALLY = {
     "num_blocks": "as many as the length takes",
     "num_iterations": "4, or 12 to dereverberate or for several sources",
+    "num_talkers": "as many as are found",
     "channels": "all",
     "ref_channel": "the first in use",
     "rate": "the input's, or the model's",
@@ -95,7 +96,9 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
 
 def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
     _add(group, "turns", "who speaks when: RTTM, a TextGrid, a table or the like", Path, "FILE")
-    _add_switch(group, "--tracks", "with --turns, also a full-length track for each talker")
+    _add_switch(group, "--diarize", "find the turns from the array, and write them as RTTM")
+    _add(group, "num_talkers", "with --diarize, how many speak", int, "N")
+    _add_switch(group, "--tracks", "with turns, also a full-length track for each talker")
     _add(
         group,
         "geometry",

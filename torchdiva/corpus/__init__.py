@@ -6,7 +6,7 @@ the `report`. `running` leads it there. `turn_files` reads who speaks when.
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.report import Report, read_reports
-from torchdiva.corpus.running.job import extract
+from torchdiva.corpus.running.extract import extract
 from torchdiva.corpus.settings import Settings
 
 __all__ = ["CorpusError", "Report", "Settings", "extract", "read_reports"]

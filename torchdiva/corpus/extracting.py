@@ -33,7 +33,7 @@ class Extractor:
     @torch.no_grad()
     def extract_batch(self, mixtures: list[Tensor], layout: Layout) -> list[Piece]:
         lengths = [mixture.shape[-1] for mixture in mixtures]
-        with _explaining():
+        with explaining_errors():
             padded = torch.stack(
                 [nn.functional.pad(x, (0, max(lengths) - x.shape[-1])) for x in mixtures]
             )
@@ -49,7 +49,7 @@ class Extractor:
     def extract_windows(self, mixtures: Iterable[Tensor], task: Task) -> Iterator[Piece]:
         front_end, aim = self._front_end(task.layout), self._aim(task.layout, allows_path=False)
         windows = (mixture.to(self._device) for mixture in mixtures)
-        with _explaining():
+        with explaining_errors():
             for piece in follow(front_end, windows, task.overlap, aim):
                 yield Piece(piece.mixture.cpu(), piece.voices.cpu(), piece.health)
 
@@ -63,7 +63,7 @@ class Extractor:
         for turn, span in near:
             start, stop = max(span.start - window.start, 0), span.stop - window.start
             activity[rows[turn.talker], start:stop] = True
-        with _explaining():
+        with explaining_errors():
             found = self._front_end(task.layout).extract(
                 mixture.to(self._device),
                 activity=activity.to(self._device),
@@ -100,7 +100,7 @@ class Extractor:
 
 
 @contextmanager
-def _explaining() -> Iterator[None]:
+def explaining_errors() -> Iterator[None]:
     try:
         yield
     except (MemoryError, OSError, RuntimeError, ValueError) as error:

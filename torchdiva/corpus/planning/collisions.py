@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
+from torchdiva.audio.base import AudioError
 from torchdiva.audio.writing import is_own_output
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
@@ -19,9 +20,25 @@ def check_outputs(inputs: Inputs, request: Request) -> None:
             f"{len(inputs.recordings)} recordings cannot all go to {request.output}; name a "
             "folder, or give only mono files, as the channels of one"
         )
+    _check_claims(_claims(inputs, request), inputs, request)
+
+
+def check_rttm_outputs(wholes: Inputs, request: Request) -> None:
+    usable = (whole for whole in wholes.recordings if stays_inside(whole, request))
+    _check_claims(((request.rttm_name(w), w.origin) for w in usable), wholes, request)
+
+
+def check_usable(recording: Recording, request: Request) -> None:
+    if recording.problem:
+        raise AudioError(recording.problem)
+    if not stays_inside(recording, request):
+        raise AudioError("this id is not a plain path inside the output folder; rename it")
+
+
+def _check_claims(claims: Iterable[tuple[str, str]], inputs: Inputs, request: Request) -> None:
     owners: dict[str, str] = {}
     existing = {}
-    for name, owner in _claims(inputs, request):
+    for name, owner in claims:
         # Names that differ only in case or in how accents are composed are one file on macOS.
         key = unicodedata.normalize("NFC", PurePosixPath(name).as_posix()).casefold()
         path = request.folder / name
@@ -59,7 +76,7 @@ def identity(path: Path) -> tuple[int, int] | None:
 def _claims(inputs: Inputs, request: Request) -> Iterator[tuple[str, str]]:
     """Each file that the run may write, and on whose behalf."""
     for recording in inputs.recordings:
-        if stays_inside(recording, request) and not (request.turns and recording.problem):
+        if stays_inside(recording, request) and not (request.has_turns and recording.problem):
             pictures = [request.picture_name(recording)] if request.draws_each else []
             yield from ((n, recording.origin) for n in request.audio_names(recording) + pictures)
     for meeting in inputs.meetings:

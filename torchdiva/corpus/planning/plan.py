@@ -8,7 +8,7 @@ from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import Recording
-from torchdiva.corpus.planning.collisions import check_is_ours, identity, stays_inside
+from torchdiva.corpus.planning.collisions import check_is_ours, check_usable, identity
 from torchdiva.corpus.planning.meetings import check_inside, check_unit, narrowed, place
 from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.request import Request
@@ -42,15 +42,12 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Re
 
     for recording in inputs.recordings:
         with refusing(recording):
-            if recording.problem:
-                raise AudioError(recording.problem)
-            if not stays_inside(recording, request):
-                raise AudioError("this id is not a plain path inside the output folder; rename it")
+            check_usable(recording, request)
             if resuming and _can_skip(recording, earlier.get(recording.name), request):
                 skipped = replace(earlier[recording.name], status="skipped")
                 plan.skipped.append(replace(skipped, recording=recording.meeting or None))
                 plan.changes.append("; ".join(request.changes_since(plan.skipped[-1], recording)))
-            elif request.turns:
+            elif request.has_turns:
                 pending.add(recording)
             else:
                 plan.tasks.append(budget.task(recording, _layout(recording, request)))

@@ -22,6 +22,8 @@ class Request:
     output: Path
     settings: Settings
     turns: Path | None
+    diarize: bool
+    num_talkers: int | None
     tracks: bool
     file_digests: dict[str, str]
     memory: float | None
@@ -31,15 +33,20 @@ class Request:
 
     def __post_init__(self) -> None:
         settings = self.settings
-        if self.tracks and not self.turns:
-            raise ValueError("Expected --turns with --tracks, found none")
-        if self.turns and (settings.num_sources > 1 or settings.directions or settings.mixing):
+        flag = "--diarize" if self.diarize else "--turns"
+        if self.diarize and self.turns:
+            raise ValueError("Expected --turns or --diarize, which finds them, found both")
+        if self.num_talkers and not self.diarize:
+            raise ValueError("Expected --diarize with --num-talkers, found none")
+        if self.tracks and not self.has_turns:
+            raise ValueError("Expected --turns or --diarize with --tracks, found neither")
+        if self.has_turns and (settings.num_sources > 1 or settings.directions or settings.mixing):
             raise ValueError(
-                "Expected one source and no steering with --turns, which tell who it is"
+                f"Expected one source and no steering with {flag}, since turns tell who it is"
             )
-        if self.turns and settings.scaling == "unit":
-            raise ValueError("Expected another --scaling with --turns, found 'unit'")
-        if self.turns and self.is_file:
+        if self.has_turns and settings.scaling == "unit":
+            raise ValueError(f"Expected another --scaling with {flag}, found 'unit'")
+        if self.has_turns and self.is_file:
             raise CorpusError(f"the turns cannot all go to {self.output}; name a folder")
         if self.is_file and self.output.suffix.lower() not in WRITABLE_SUFFIXES:
             raise CorpusError(f"cannot write {self.output}: name a .wav or .flac file, or a folder")
@@ -56,9 +63,13 @@ class Request:
         return self.output.parent if self.is_file else self.output
 
     @property
+    def has_turns(self) -> bool:
+        return self.diarize or self.turns is not None
+
+    @property
     def draws_each(self) -> bool:
         """Whether each output gets a picture. Turns share that of their meeting."""
-        return self.plot and not self.turns
+        return self.plot and not self.has_turns
 
     def audio_names(self, recording: Recording) -> list[str]:
         """The output of each source, relative to the folder."""
@@ -68,6 +79,9 @@ class Request:
 
     def picture_name(self, recording: Recording) -> str:
         return f"{self._stem(recording)}.png"
+
+    def rttm_name(self, meeting: Recording) -> str:
+        return f"{meeting.name}.rttm"
 
     def track_name(self, meeting: Recording, talker: str) -> str:
         return f"tracks/{meeting.name}." + re.sub(r"[^\w.+-]", "_", talker) + ".wav"

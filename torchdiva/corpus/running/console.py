@@ -45,7 +45,7 @@ class Console:
             if len(task.recording.tracks) > 1:
                 names = dict.fromkeys(files[number] for number in task.layout.channels)
                 self.note(f"{task.recording.name}: grouped {spell(names)}")
-        for change, number in _tally(plan.changes, "turn" if request.turns else "recording"):
+        for change, number in _tally(plan.changes, "turn" if request.has_turns else "recording"):
             self.warn(
                 f"skipping {number} finished with different settings ({change}); "
                 "--overwrite redoes them"

@@ -1,21 +1,19 @@
 """A run from start to end: plan, extract, account."""
 
-import os
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import filelock
 
-from torchdiva import options
 from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
+from torchdiva.corpus.finding.arrays import join_sessions
 from torchdiva.corpus.finding.inputs import Inputs, find_inputs, find_meetings, find_wholes
+from torchdiva.corpus.finding.kaldi import check_listable
 from torchdiva.corpus.finding.meetings import Meeting
-from torchdiva.corpus.planning.collisions import check_outputs
+from torchdiva.corpus.planning.collisions import check_outputs, check_rttm_outputs
 from torchdiva.corpus.planning.meetings import divide_meetings
 from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.plan import Plan, make_plan
@@ -23,87 +21,31 @@ from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, share_of
 from torchdiva.corpus.report import Report, append_reports, merge_reports
 from torchdiva.corpus.running.console import Console, count
+from torchdiva.corpus.running.diarizing import Diarization
 from torchdiva.corpus.running.pipeline import Pipeline
-from torchdiva.corpus.running.processes import Process, launch
-from torchdiva.corpus.settings import Settings, file_digests
+from torchdiva.corpus.running.processes import Process
 from torchdiva.corpus.writing.leftovers import find_leftovers, remove_leftovers
 from torchdiva.corpus.writing.tracks import Tracks
 from torchdiva.layer import FastDIVA
-from torchdiva.textfiles import is_file
-
-PathLike = str | os.PathLike[str]
 
 
-def extract(
-    inputs: PathLike | Iterable[PathLike],
-    output: PathLike,
-    *,
-    settings: Settings | None = None,
-    turns: PathLike | None = None,
-    tracks: bool = False,
-    device: str = "auto",
-    devices: int | None = None,
-    num_nodes: int | None = None,
-    memory: float | None = None,
-    overwrite: bool = False,
-    plot: bool = False,
-    quiet: bool = False,
-) -> list[Report]:
-    """Extract the talker from each recording of `inputs`, as `torchdiva extract` does.
-
-    Args:
-        inputs: Audio files, folders, Kaldi `wav.scp` lists or lhotse manifests.
-        output: A folder, or a .wav or .flac file if there is one recording.
-        settings: What to extract and how. The default is `Settings()`.
-        turns: Who speaks when, as RTTM or another turn file, or a folder of RTTM files. Each turn
-            is then extracted to a file of its own, and has its own report.
-        tracks: With `turns`, also write a track for each talker, as long as the recording.
-        device: "cpu", "cuda", or "auto" for CUDA where there is one.
-        devices: Processes on each node, one per GPU. Under torchrun or srun the default is
-            theirs. Otherwise new processes are spawned, so a script that asks for several needs
-            an `if __name__ == "__main__":` guard.
-        num_nodes: Machines that run this same call on a shared file system.
-        memory: The working memory of a batch or a window, in megabytes. The default is 256 for a
-            batch and 1024 for a window on the CPU, and half of what is free on a GPU.
-        overwrite: Redo what an earlier run finished in the output folder.
-        plot: Draw spectrograms of before and after beside each output.
-        quiet: Print only warnings and errors.
-
-    Returns:
-        A report per recording, by name. One that fails does not stop the others.
-
-    Raises:
-        CorpusError: The run was refused before any work, or the disk is full.
-    """
-    paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    if not paths:
-        raise ValueError("Expected at least one input, found none")
-    options.check_choice("device", device)
-    for name, value in {"devices": devices, "num_nodes": num_nodes, "memory": memory}.items():
-        options.check_limit(name, value)
-    if turns is not None and is_file(Path(turns, "segments")):
-        turns = Path(turns, "segments")
-    settings = settings or Settings()
-    request = Request(
-        inputs=[Path(path) for path in paths],
-        output=Path(output),
-        settings=settings,
-        turns=None if turns is None else Path(turns),
-        tracks=tracks,
-        file_digests=file_digests(settings),
-        memory=memory,
-        overwrite=overwrite,
-        plot=plot,
-        quiet=quiet,
-    )
-    return launch(partial(_run, request), device, devices, num_nodes)
-
-
-def _run(request: Request, process: Process) -> list[Report]:
+def run_job(request: Request, process: Process) -> list[Report]:
     with _Job(request, process) as job:
-        tasks = process.on_first(job.prepare)
+        failed = set[str]()
+        if request.diarize:
+            wholes = process.on_first(job.prepare_diarization)
+            failed = failed.union(*process.on_each(lambda: job.diarize(wholes)))
+        tasks = process.on_first(lambda: job.prepare(failed))
         shares = process.on_each(lambda: job.work(tasks))
         return process.on_first(lambda: job.finish([r for share in shares for r in share]))
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise CorpusError(first_line(error)) from error
 
 
 class _Job(ExitStack):
@@ -115,18 +57,37 @@ class _Job(ExitStack):
         self._console = Console(quiet=request.quiet or process.rank > 0)
         self._budget = Budget(request, process.device)
         self._inputs, self._plan, self._reports = Inputs(), Plan(), list[Report]()
-        self._earlier: list[Report] = []
+        self._earlier, self._wholes = list[Report](), Inputs()
+        self._diarization = Diarization(request, self._console, self._record)
 
-    def prepare(self) -> list[Task]:
+    def prepare_diarization(self) -> list[Task]:
+        request = self._request
+        with _refusing():
+            self._wholes = wholes = find_wholes(request.inputs, request.output)
+        wholes.recordings = join_sessions(wholes.recordings)
+        check_rttm_outputs(wholes, request)
+        check_listable(request.folder)
+        self._lock()
+        merge_reports(request.folder)
+        if tasks := self._diarization.plan(wholes.recordings):
+            self._console.note(f"Finding who speaks when in {count(len(tasks), 'recording')}")
+        return tasks
+
+    def diarize(self, tasks: list[Task]) -> set[str]:
+        """Returns the recordings that have failed in this process."""
+        process = self._process
+        self._diarization.run(share_of(tasks, process.rank, process.world_size), process.device)
+        return {report.name for report in self._reports}
+
+    def prepare(self, undiarized: set[str]) -> list[Task]:
         request, device, world_size = self._request, self._process.device, self._process.world_size
-        try:
+        with _refusing():
             backend = FastDIVA(backend=request.settings.backend).backend_for(device)
-            self._inputs = self._find()
-        except ValueError as error:
-            raise CorpusError(first_line(error)) from error
+            self._inputs = self._find(undiarized)
         check_outputs(self._inputs, request)
         if not request.is_file:
-            self._lock()
+            if not request.diarize:
+                self._lock()
             self._earlier = merge_reports(request.folder)
         self._plan = plan = make_plan(self._inputs, request, self._budget, self._earlier)
         for remark in self._inputs.remarks:
@@ -157,7 +118,8 @@ class _Job(ExitStack):
         reports = sorted(recorded + self._plan.skipped, key=lambda report: report.name)
         if not request.is_file:
             finished = {report.name: report for report in reports if report.status != "failed"}
-            merge_reports(request.folder, without=self._clear_leftovers(finished))
+            outdated = self._clear_leftovers(finished) | self._mended(reports)
+            merge_reports(request.folder, without=outdated)
             for listing in self._inputs.lists:
                 listing.answer(finished, request.folder, self._console.warn)
             for meeting in self._inputs.meetings:
@@ -165,7 +127,9 @@ class _Job(ExitStack):
         self._console.announce_summary(reports, time.monotonic() - self._started, request)
         return reports
 
-    def _find(self) -> Inputs:
+    def _find(self, undiarized: set[str]) -> Inputs:
+        if self._request.diarize:
+            return self._diarization.find_meetings(self._wholes, undiarized)
         paths, output, turns = self._request.inputs, self._request.output, self._request.turns
         if turns is None:
             return find_inputs(paths, output, to_one_file=self._request.is_file)
@@ -179,8 +143,6 @@ class _Job(ExitStack):
     def _clear_leftovers(self, finished: dict[str, Report]) -> set[str]:
         """Remove the turns that new ones have replaced. Returns the reports that are outdated."""
         request, inputs = self._request, self._inputs
-        current = {recording.name for recording in inputs.recordings}
-        bad_lines = {r.name for r in self._earlier if r.name.startswith(f"{request.turns}, ")}
         redone = [m for m in inputs.meetings if any(turn.name in finished for turn in m.turns)]
         leftovers = list(find_leftovers(self._earlier, redone, inputs))
         if leftovers and request.overwrite:
@@ -192,7 +154,14 @@ class _Job(ExitStack):
                 self._console.note(f"Removed {turns}")
             else:
                 self._console.warn(f"{request.folder} holds {turns}; --overwrite removes them")
-        return outdated | (bad_lines - current)
+        return outdated
+
+    def _mended(self, reports: list[Report]) -> set[str]:
+        """The bad lines and the undiarised recordings of earlier runs that no longer fail."""
+        files = set(map(str, self._inputs.files))
+        wholes = {whole.name for whole in self._wholes.recordings}
+        failed = {r.name for r in self._earlier if r.status == "failed"} - {r.name for r in reports}
+        return {name for name in failed if name in wholes or name.rpartition(", ")[0] in files}
 
     def _assemble(self, meeting: Meeting, finished: dict[str, Report]) -> None:
         request = self._request

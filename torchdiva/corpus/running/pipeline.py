@@ -6,7 +6,7 @@ Extraction stays on the calling thread, which is the only one that Ctrl-C reache
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -134,19 +134,25 @@ class Pipeline:
                 self.advance(piece.voices.shape[-1] / layout.sample_rate)
             self.record(outputs.finish())
 
-    @contextmanager
-    def _failing(self, recording: Recording) -> Iterator[None]:
-        """An error fails this recording alone, unless the disk is full."""
-        try:
-            yield
-        except AudioError as error:
-            self.record(self.request.report(recording, "failed", error=str(error)))
-        except OSError as error:
-            path = self.request.folder / self.request.audio_names(recording)[0]
-            cause = f"cannot write {path}: {error.strerror}"
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise CorpusError(f"{cause}; free some space and run again to resume") from error
-            self.record(self.request.report(recording, "failed", error=cause))
+    def _failing(self, recording: Recording) -> AbstractContextManager[None]:
+        output = self.request.audio_names(recording)[0]
+        return failing_alone(recording, output, self.request, self.record)
+
+
+@contextmanager
+def failing_alone(
+    recording: Recording, output: str, request: Request, record: Callable[[Report], None]
+) -> Iterator[None]:
+    """An error on the way to `output` fails only this recording, unless the disk is full."""
+    try:
+        yield
+    except AudioError as error:
+        record(request.report(recording, "failed", error=str(error)))
+    except OSError as error:
+        cause = f"cannot write {request.folder / output}: {error.strerror}"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise CorpusError(f"{cause}; free some space and run again to resume") from error
+        record(request.report(recording, "failed", error=cause))
 
 
 @contextmanager

@@ -97,5 +97,9 @@ class Tracks:
         return is_as_long and is_alike
 
     def _is_current(self, path: Path, turns: Placed) -> bool:
-        sources = [*filter(None, [self._request.turns]), *(source for _, source in turns)]
-        return path.exists() and path.stat().st_mtime > max(s.stat().st_mtime for s in sources)
+        request = self._request
+        turn_file = request.turns or request.folder / request.rttm_name(self._recording)
+        if not path.exists() or turn_file.is_dir():
+            return False
+        sources = [turn_file, *(source for _, source in turns)]
+        return path.stat().st_mtime > max(source.stat().st_mtime for source in sources)

@@ -1,0 +1,65 @@
+"""The RTTM file of a diarised recording, with a hidden record by which a correction shows."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from torchdiva.audio.atomic import write_atomically
+from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.turn_files.segment import as_id
+from torchdiva.diarization import TalkerTurn
+
+_FORMAT_VERSION = 1
+
+
+class RttmOutput:
+    """The record is a file of its own, since not every reader of RTTM takes comments."""
+
+    def __init__(self, recording: Recording, request: Request) -> None:
+        self._recording = recording
+        self.path = request.folder / request.rttm_name(recording)
+        self._record_path = self.path.with_name(f".{self.path.name}.json")
+        channels = request.settings.channels
+        self._options = {"num_talkers": request.num_talkers, "channels": channels and [*channels]}
+
+    def write(self, turns: Iterable[TalkerTurn], sample_rate: int) -> None:
+        lines = (self._line(turn, sample_rate) for turn in turns)
+        content = "".join(lines).encode(errors="replace")
+        record = {
+            "format_version": _FORMAT_VERSION,
+            "digest": _digest(content),
+            "fingerprint": self._recording.fingerprint(),
+            **self._options,
+        }
+        write_atomically(self._record_path, json.dumps(record).encode())
+        write_atomically(self.path, content)
+
+    def is_edited(self) -> bool:
+        """Whether somebody else wrote or changed the file."""
+        return self._record().get("digest") != _digest(self.path.read_bytes())
+
+    def is_of_other_audio(self) -> bool:
+        now = self._recording.fingerprint()
+        return now is not None and self._record().get("fingerprint", now) != now
+
+    def changed_options(self) -> list[str]:
+        record = self._record()
+        return [name for name, value in self._options.items() if record.get(name) != value]
+
+    def _line(self, turn: TalkerTurn, sample_rate: int) -> str:
+        start, stop = (1000 * sample // sample_rate for sample in (turn.start, turn.stop))
+        times = f"{start / 1000:.3f} {(stop - start) / 1000:.3f}"
+        recording, talker = as_id(self._recording.name), f"talker{turn.talker + 1}"
+        return f"SPEAKER {recording} 1 {times} <NA> <NA> {talker} <NA> <NA>\n"
+
+    def _record(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self._record_path.read_bytes()))
+        except (OSError, TypeError, ValueError):
+            return {}
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
