@@ -14,16 +14,16 @@ from torch.nn.functional import pad
 from torchdiva.diarization.spectra import SEGMENT_FRAMES, TINY, Spectra, power_of
 
 # Below this, in hertz, reverberation is alike at all microphones and pulls the delays to zero.
-LOWEST_FREQUENCY = 400
-# A bin counts once its power is above these multiples of the noise and of the frame before it.
+LOWEST_FREQUENCY = 200
+# A bin counts once its power is above these multiples of the noise and of the two frames before it.
 # Onsets come straight from the mouth, and what follows them also from the walls.
-ABOVE_NOISE, ABOVE_PREVIOUS = 3, 0.7
-# The steps of a delay, in seconds: about 3 mm of path.
-RESOLUTION = 8e-6
+ABOVE_NOISE, ABOVE_PREVIOUS = 2.5, 1.3
+# The steps of a cross-correlation in seconds, fine enough for a parabola to fit its peak.
+LAG_STEP = 3e-5
 # How often all delays are fitted, and each one's weight on itself, without which two would swap.
-NUM_ITERATIONS, DAMPING = 3, 0.15
+NUM_ITERATIONS, DAMPING = 2, 0.15
 # A segment has a position if its delays fit so many standard deviations better than chance.
-MIN_SCORE = 5.0
+MIN_SCORE = 4.5
 # A channel that often fits less than this share as well as the best one does not hear the room.
 MIN_RELIABILITY = 0.3
 # In seconds of delay. Smaller arrays count as this large, since delays are no more precise.
@@ -61,7 +61,9 @@ def to_positions(delays: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _onset_weights(spectra: Spectra) -> Tensor:
     power = spectra.power
     noise = power[:, spectra.is_noise].mean(1, keepdim=True)
-    masking = ABOVE_NOISE * noise + ABOVE_PREVIOUS * pad(power, (1, 0))[:, :-1] + TINY
+    earlier = pad(power, (2, 0))
+    previous = torch.maximum(earlier[:, :-2], earlier[:, 1:-1])
+    masking = ABOVE_NOISE * noise + ABOVE_PREVIOUS * previous + TINY
     weights = (1 - masking / power).clamp_min(0)
     weights[spectra.bins(0, LOWEST_FREQUENCY)] = 0
     return weights
@@ -69,9 +71,12 @@ def _onset_weights(spectra: Spectra) -> Tensor:
 
 def _strongest_delays(cross_spectra: Tensor, bin_width: float) -> tuple[Tensor, Tensor]:
     """τ at the peak of each cross-correlation, from (segment, freq, channel), and its a."""
-    lags = 2 ** round(-math.log2(RESOLUTION * bin_width))
-    peaks = torch.fft.irfft(cross_spectra.mT, lags).argmax(2)
-    delays = ((peaks + lags // 2) % lags - lags // 2) / (lags * bin_width)
+    lags = 2 ** round(-math.log2(LAG_STEP * bin_width))
+    correlations = torch.fft.irfft(cross_spectra.mT, lags)
+    top, peak = correlations.max(2, keepdim=True)
+    left, right = (correlations.gather(2, (peak + step) % lags) for step in (-1, 1))
+    lag = peak + (right - left) / (2 * (2 * top - left - right) + TINY)
+    delays = ((lag[..., 0] + lags / 2) % lags - lags / 2) / (lags * bin_width)
     frequencies = bin_width * torch.arange(cross_spectra.shape[1], device=delays.device)
     angles = -2 * math.pi * frequencies[:, None] * delays[:, None]
     return delays, torch.complex(angles.cos(), angles.sin())

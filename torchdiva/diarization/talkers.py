@@ -8,7 +8,7 @@ from torchdiva.diarization.mixture import Presence
 
 # A talker has so many voiced frames, about a word's worth, and they are this share of the frames
 # that the talker fills. Lower values take noises for talkers, and higher ones lose hoarse voices.
-MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.17
+MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.2
 
 
 def rank_sources(presences: list[Presence]) -> tuple[list[int], list[int]]:
