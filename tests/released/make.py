@@ -39,6 +39,9 @@ neural = FrontEnd(16000, FastDIVA(source_model=Neural(bands=4, width=2, depth=1)
 torch.save(blind, "blind.pickle")
 torch.save(neural, "neural.pickle")
 torch.save(neural.state_dict(), "state_dict.pt")
+spec = torch.randn(3, 5, 60, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+beamformer = FastDIVA(backend="plain").estimate(spec)
+torch.save((spec, beamformer, beamformer.apply(spec)), "beamformer.pickle")
 
 model = "--model.front_end.layer.source_model"
 sizes = f"{model}.bands=4", f"{model}.width=2", "--data.scenes=[2, 2, 2]", "--trainer.max_epochs=1"

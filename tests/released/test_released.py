@@ -1,4 +1,4 @@
-"""Programs that were written for commit 67744b7 keep working, and what it stored keeps opening."""
+"""Programs that were written for a release keep working, and what 67744b7 stored keeps opening."""
 
 import json
 import pkgutil
@@ -39,12 +39,16 @@ def stored(name):
     return json.loads((STORED / name).read_text())
 
 
+every_release = pytest.mark.parametrize("folder", [".", "62190ab"], ids=["67744b7", "62190ab"])
+
+
 def small_neural():
     return FrontEnd(16000, FastDIVA(source_model=Neural(bands=4, width=2, depth=1)))
 
 
+@every_release
 @pytest.mark.wide
-def test_signatures_gain_only_keyword_options(monkeypatch):
+def test_signatures_gain_only_keyword_options(monkeypatch, folder):
     pytest.importorskip("lhotse", exc_type=ImportError)
     if "espnet2" not in sys.modules:  # A signature needs no ESPnet.
         base = SimpleNamespace(AbsSeparator=torch.nn.Module)
@@ -53,7 +57,7 @@ def test_signatures_gain_only_keyword_options(monkeypatch):
         del sys.modules["torchdiva.adapters.espnet"]
     modules = surface.PACKAGES + surface.ADAPTERS
     public = {path for module in modules for path, _ in surface.public_names(module)}
-    for path, before in stored("signatures.json").items():
+    for path, before in stored(f"{folder}/signatures.json").items():
         assert path in public
         now = surface.parameters(pkgutil.resolve_name(path))
         # A default that is an object shows its fields, which are pinned with its class.
@@ -71,12 +75,20 @@ def test_settings_come_to_the_same_defaults():
     assert set(stored("signatures.json")["torchdiva.corpus.Settings"]) <= {"*", *values}
 
 
-def test_flags_keep_their_values():
-    flags = surface.flags()
-    for flag, (count, is_required, *choices) in stored("flags.json").items():
+@every_release
+def test_flags_keep_their_values(folder):
+    flags, before = surface.flags(), stored(f"{folder}/flags.json")
+    for flag, (count, is_required, *choices) in before.items():
         assert flags[flag][:2] == [count, is_required], flag
         assert set(choices) <= set(flags[flag][2:]), flag
-    assert not any(flags[flag][1] for flag in flags.keys() - stored("flags.json").keys())
+    commands = {flag.split()[0] for flag in before}
+    added = [flag for flag in flags.keys() - before.keys() if flag.split()[0] in commands]
+    assert not any(flags[flag][1] for flag in added)
+
+
+def test_a_pickled_beamformer_gives_what_it_gave():
+    spec, beamformer, expected = torch.load("beamformer.pickle", weights_only=False)
+    torch.testing.assert_close(beamformer.apply(spec), expected, atol=1e-4, rtol=1e-4)
 
 
 def test_a_pickled_blind_front_end_works_like_a_new_one():

@@ -1,0 +1,67 @@
+"""Calls give what they gave at commit 62190ab, and what it stored keeps opening."""
+
+import shutil
+
+import pytest
+import torch
+
+from tests.released import calls
+from tests.released.calls import CALLS, FOLDER
+from tests.signals import relative_error
+from torchdiva import theory
+from torchdiva.cli import main
+from torchdiva.corpus import Settings, read_reports
+
+RESULTS = torch.load(FOLDER / "results.pt")
+
+
+def unpickled(name):
+    return torch.load(FOLDER / f"{name}.pickle", weights_only=False)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_gives_what_it_gave(name):
+    with torch.no_grad():
+        found = calls.thinned(CALLS[name]())
+    assert relative_error(found, RESULTS[name]) < (1e-6 if found.dtype == torch.float64 else 1e-3)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_pickled_front_end_equals_its_saved_model(version):
+    pickled, saved = unpickled(f"model_{version}"), calls.model(f"model_{version}")
+    assert repr(pickled) == repr(saved)
+    assert torch.equal(pickled(calls.speech()), saved(calls.speech()))
+
+
+def test_a_pickled_beamformer_still_repairs_and_filters():
+    extraction = unpickled("extraction")
+    beamformer, spec = extraction.beamformer, extraction.spec
+    assert beamformer.health.faulty.any()
+    assert beamformer.health.transient.any()
+    assert relative_error(beamformer.apply(spec), extraction.extracted) < 1e-4
+    assert relative_error(theory.estimate_isr(spec, beamformer), RESULTS["estimate_isr"]) < 1e-2
+
+
+def test_a_pickled_stream_goes_on_where_it_stopped():
+    rest = calls.damaged()[:2, 2 * calls.RATE : 5 * calls.RATE : 4][:, 1500:]
+    found = calls.streamed(unpickled("stream"), rest)
+    assert relative_error(found, RESULTS["resumed stream"]) < 1e-2
+
+
+def test_the_operators_that_exported_programs_name_are_there():
+    for schema in (FOLDER / "operators.txt").read_text().splitlines():
+        name, arguments = schema.removeprefix("torchdiva::").split(") ->")[0].split("(", 1)
+        now = str(getattr(torch.ops.torchdiva, name).default._schema)
+        added = now.removeprefix(f"torchdiva::{name}({arguments}").split(") ->")[0]
+        assert all("=" in argument for argument in added.split(", ")[1:]), now
+        assert added[:1] in ("", ","), now
+
+
+def test_a_folder_of_turns_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(FOLDER, tmp_path / "stored"))
+    settings, reports = unpickled("run")
+    assert settings == Settings(encoding="pcm16", dereverberate=True)
+    assert reports == read_reports("turns")
+    flags = "-o turns --turns short.rttm --encoding pcm16 --dereverberate"
+    assert main(["extract", "short.flac", *flags.split()]) == 0
+    assert "0 done, 2 skipped" in capsys.readouterr().out
