@@ -53,8 +53,8 @@ def _share_of_the_compiling():
     """One worker compiles the passes and the next the algebra. Both go to the one cache."""
     if WORKER:
         from tests.operands import ALL, SMALL, arguments, operator
-        from torchdiva.kernels.operators import algebra
+        from torchdiva.kernels.reference import algebra
 
         for name in reversed(ALL):
-            if (operator(name) in vars(algebra).values()) == int(WORKER[2:]) % 2:
-                operator(name)(*arguments(name, torch.complex64, SMALL), True)
+            if hasattr(algebra, name.split("/")[0]) == int(WORKER[2:]) % 2:
+                operator(name, "fused")(*arguments(name, torch.complex64, SMALL))

@@ -3,7 +3,8 @@
 import torch
 
 from tests.signals import noise, uniform
-from torchdiva.kernels import operators
+from torchdiva.kernels import backend
+from torchdiva.kernels.ops.declaring import OPERATORS
 
 # Blocks that are empty, shorter than a vector and longer than a chunk, and an item with no frames.
 RAGGED = [[0, 3, 3, 300], [0, 8, 25, 41], [0, 0, 0, 0]]
@@ -22,17 +23,25 @@ def arguments(name, dtype, edges, bins=2, channels=3):
     # The present, the past, a tap that is not in use, and one from before the first frame.
     taps = torch.tensor([[0, 0], [channels - 1, 2], [channels, 1], [0, 11], [0, 400]])
     delays = taps.repeat(batch, 1, 1), edges[:, -1].clone()
-    balanced = matrices[:, :1], filters[:, :, :, :1], edges.diff().to(real) / frames, 0.2
+    averaged = matrices[:, :1], filters[:, :, :, :1], edges.diff().to(real) / frames, 0.2
     return {
         "peak": (x, edges),
         "energy": (x, uniform(batch, dtype=real), edges),
-        "survey": (x, torch.tensor([1, 0] * 5), uniform(batch, dtype=real), delays[1], 2, 1e-3),
+        "phase_agreement": (
+            x,
+            torch.tensor([1, 0] * 5),
+            uniform(batch, dtype=real),
+            delays[1],
+            2,
+            1e-3,
+        ),
         "delayed_covariance": (x, weights[:, :1], *delays),
         "delayed_project": (noise(batch, 4, bins, 1, len(taps), dtype=dtype), x, *delays),
         "project": (filters, x, *span),
         "project/one block": (filters[:, :, :, :1], x, edges[:, [0, -1]], frames),
+        "put_bins": (x, torch.arange(bins).flip(0).repeat(batch, 1), bins + 1),
         "take_bins": (x, torch.tensor([1, 0, 1]).repeat(batch, 1)),
-        "persistence": (x, torch.arange(batch) % channels, weights[:, 0, 0].round(), 2, 3),
+        "phase_stability": (x, torch.arange(batch) % channels, weights[:, 0, 0].round(), 2, 3),
         "add_scaled": (
             matrices,
             uniform(batch, 2, bins, blocks, dtype=real),
@@ -43,7 +52,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "block_sums": (weights, *span),
         "power_steps_backward": (filters.flip(1), matrices, filters, 3),
         "power": (filters, x, *span),
-        "glide": (noise(batch, 2, bins, blocks + 1, channels, dtype=dtype), x, *span),
+        "crossfade": (noise(batch, 2, bins, blocks + 1, channels, dtype=dtype), x, *span),
         "correlate": (x, noise(batch, 2, bins, frames, dtype=dtype, seed=3), *span),
         "covariance": (x, weights, *span),
         "covariance/one bin": (x, weights[:, :1, :1], *span),
@@ -51,24 +60,25 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "weighted_correlation": (filters, x, weights, *span),
         "weighted_correlation_backward": (filters.flip(1), filters, x, weights, *span),
         "normalize": (matrices[:, :1, :, :1], filters[:, :, :, :1]),
-        "balance": balanced,
-        "balance_backward": (factors[:, :, :, :1, :, :channels], *balanced),
+        "normalized_average": averaged,
+        "normalized_average_backward": (factors[:, :, :, :1, :, :channels], *averaged),
         "multiply": (factors[:, :1, ..., :2, :channels], filters[:, :, :, :1]),
         "multiply/matrices": (matrices[:, :1], factors[:, :, :, :1, :, :2]),
         "quadratic": (matrices[:, :1], filters[:, :, :, :1]),
         "combine": (matrices[:, :1], uniform(batch, 2, bins, blocks, dtype=real)),
         "power_steps": (matrices, filters, 3),
+        "power_steps/even": (matrices, filters, 4),
         "solve": (matrices[:, :1], factors[..., :2]),
-        "distances": (matrices, x, *span),
+        "mahalanobis": (matrices, x, *span),
         "log_determinant": (matrices,),
         "whitener": (matrices[:, 0, :, 0],),
     }[name]
 
 
 DIFFERENTIABLE = [
-    *("project", "project/one block", "power", "glide", "correlate"),
-    *("weighted_correlation", "normalize", "balance"),
-    *("delayed_covariance", "delayed_project", "distances", "log_determinant"),
+    *("project", "project/one block", "power", "crossfade", "correlate"),
+    *("weighted_correlation", "normalize", "normalized_average"),
+    *("delayed_covariance", "delayed_project", "mahalanobis", "log_determinant"),
     *(
         "take_bins",
         "block_sums",
@@ -82,21 +92,34 @@ DIFFERENTIABLE = [
         "covariance/one bin",
         "multiply",
         "power_steps",
+        "power_steps/even",
         "quadratic",
         "combine",
         "solve",
     ),
 ]
 ALL = [
-    *(*DIFFERENTIABLE, "peak", "energy", "survey", "persistence", "whitener"),
+    *(
+        *DIFFERENTIABLE,
+        "peak",
+        "energy",
+        "phase_agreement",
+        "phase_stability",
+        "whitener",
+        "put_bins",
+    ),
     *(
         "covariance_backward",
         "power_steps_backward",
         "weighted_correlation_backward",
-        "balance_backward",
+        "normalized_average_backward",
     ),
 ]
 
 
-def operator(name):
-    return getattr(operators, name.split("/")[0])
+def operator(name, backend_name):
+    def call(*inputs):
+        with backend.running(backend_name, inputs[0].device):
+            return OPERATORS[name.split("/")[0]](*inputs)
+
+    return call

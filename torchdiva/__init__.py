@@ -8,6 +8,7 @@ from torchdiva.options import is_the_command
 # command goes without, so that it can read its flags first.
 if TYPE_CHECKING or not is_the_command():
     from torchdiva import metrics, simulation, source_models, steering, theory
+    from torchdiva import unpickling as _unpickling  # noqa: F401
     from torchdiva.beamformer import Beamformer
     from torchdiva.diarization import diarize
     from torchdiva.front_end import FrontEnd

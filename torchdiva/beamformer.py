@@ -1,56 +1,19 @@
 """The filters that `FastDIVA.estimate` finds."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdiva import checks, precision
-from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.bypass import Bypass
-from torchdiva.functional.health import Health
-from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.repair import Repair
-from torchdiva.functional.settings import Solver
+from torchdiva.functional.output import OutputFilter
+from torchdiva.functional.preprocessing.channels import Health
+from torchdiva.functional.settings import SolverSettings
+from torchdiva.functional.solution import Solution
+from torchdiva.kernels import backend
 
 __all__ = ["Beamformer"]
-
-
-@dataclass(frozen=True)
-class OutputStage:
-    """Filters with one batch axis, and all else that it takes to apply them.
-
-    Attributes:
-        input_shape: The shape of the spectrogram that they were estimated on.
-        source_shape: (source,), or (source, channel) for images.
-    """
-
-    filters: Tensor
-    kernels: Kernels
-    fades: bool
-    is_real: bool
-    input_shape: tuple[int, ...]
-    source_shape: tuple[int, ...]
-    repair: Repair | None = None
-    gains: Tensor | None = None
-    bypass: Bypass | None = None
-
-    def apply(self, spec: Tensor) -> Tensor:
-        return self.filter(self.repaired(spec), spec)
-
-    def repaired(self, spec: Tensor) -> Tensor:
-        x = flatten_batch(spec)
-        return x if self.repair is None else self.repair.apply(x)
-
-    def filter(self, x: Tensor, spec: Tensor) -> Tensor:
-        """The output for `spec`, given it `repaired` as x."""
-        run = self.kernels.crossfade if self.fades else self.kernels.project
-        y = run(self.filters.to(x.dtype), x)
-        y = y if self.bypass is None else self.bypass.apply(y, x)
-        y = y if self.gains is None else y * self.gains
-        y = y.reshape(*spec.shape[:-3], *self.source_shape, *spec.shape[-2:])
-        return y.real.contiguous() if self.is_real and not spec.is_complex() else y
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,8 +37,25 @@ class Beamformer:
     iterations: Tensor
     next_init: Tensor
     health: Health
-    _solver: Solver
-    _output: OutputStage
+    _settings: SolverSettings
+    _output: OutputFilter
+
+    @staticmethod
+    def _of(solution: Solution, spec: Tensor, settings: SolverSettings) -> "Beamformer":
+        def unflatten(tensor: Tensor) -> Tensor:
+            tensor = tensor if spec.is_complex() else tensor.real
+            return tensor.reshape((*spec.shape[:-3], *tensor.shape[1:]))
+
+        return Beamformer(
+            separating=unflatten(solution.separating()),
+            mixing=unflatten(solution.mixing()),
+            edges=unflatten(solution.observation.blocks.edges),
+            iterations=unflatten(solution.iterations),
+            next_init=unflatten(solution.next_init()),
+            health=solution.observation.health.map(unflatten),
+            _settings=settings,
+            _output=solution.output_filter(settings),
+        )
 
     def apply(self, spec: Tensor) -> Tensor:
         """Filter the spectrogram that this was estimated on, or any other of the same shape.
@@ -86,15 +66,23 @@ class Beamformer:
         checks.signal("spec", spec, ("channel", "freq", "frame"))
         output = self._output
         if self.edges.shape[-1] == 2 and spec.shape[-1] != output.input_shape[-1]:
-            output = _stretched(output, spec)
+            output = output.for_frames_of(spec)
         self._check_input(spec, output)
-        return output.apply(spec)
+        with backend.running(self._settings.backend, spec.device):
+            filtered = output.filter(output.repaired(flatten_batch(spec)))
+        return unflatten_output(filtered, spec, self._settings)
 
-    def _check_input(self, spec: Tensor, output: OutputStage) -> None:
-        if spec.shape != output.input_shape:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_solver" in state:  # As earlier releases called it.
+            state["_settings"] = state.pop("_solver")
+        vars(self).update(state)
+
+    def _check_input(self, spec: Tensor, output: OutputFilter) -> None:
+        expected = (*self.edges.shape[:-1], *output.input_shape[-3:])
+        if spec.shape != expected:
             raise ValueError(
-                f"Expected spec of shape {output.input_shape}, as when the beamformer was "
-                f"estimated, found {tuple(spec.shape)}."
+                f"Expected spec of shape {expected}, as when the beamformer was estimated, found "
+                f"{tuple(spec.shape)}."
             )
         if spec.device != self.edges.device:
             raise ValueError(f"Expected spec on {self.edges.device}, found {spec.device}.")
@@ -106,11 +94,8 @@ def flatten_batch(spec: Tensor) -> Tensor:
     return x.to(precision.complex_dtype(spec)).resolve_conj().contiguous()
 
 
-def _stretched(output: OutputStage, spec: Tensor) -> OutputStage:
-    num_frames = spec.shape[-1]
-    lengths = torch.full_like(output.kernels.blocks.lengths, num_frames)
-    kernels = replace(output.kernels, blocks=Blocks.by_count(lengths, spec, 1))
-    shape = (*output.input_shape[:-1], num_frames)
-    repair = output.repair and replace(output.repair, predictors=None, hum=None)
-    whole = replace(output, repair=repair, gains=None, bypass=None)
-    return replace(whole, kernels=kernels, input_shape=shape)
+def unflatten_output(y: Tensor, spec: Tensor, settings: SolverSettings) -> Tensor:
+    """The solver's output for `spec`, with its batch axes, and real if all the data was."""
+    channels = spec.shape[-3:-2] if settings.scaling == "images" else ()
+    y = y.reshape(*spec.shape[:-3], settings.num_sources, *channels, *spec.shape[-2:])
+    return y.real.contiguous() if settings.is_real and not spec.is_complex() else y

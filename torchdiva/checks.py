@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import modes
+from torchdiva.torch_internals import assert_without_waiting
 
 MAX_CHANNELS = 64
-BACKENDS = ("auto", "fused", "plain")
 
 
 def integer(name: str, value: Any, minimum: int) -> int:
@@ -49,14 +49,6 @@ def spectrogram(spec: Any) -> None:
     signal("spec", spec, ("channel", "freq", "frame"))
     if 0 in spec.shape[-2:]:
         raise ValueError(f"Expected at least one bin and frame, found {tuple(spec.shape)}.")
-
-
-def backend(wanted: str, device: torch.device | str) -> str:
-    """What runs for input on this device: "fused" or "plain"."""
-    on_cpu = torch.device(device).type == "cpu"
-    if wanted == "fused" and not on_cpu:
-        raise ValueError(f"Expected input on the CPU for the fused backend, found {device}.")
-    return "fused" if on_cpu and wanted != "plain" else "plain"
 
 
 def companion(name: str, value: Any, spec: Tensor, layout: str, *shapes: Sequence[int]) -> None:
@@ -123,13 +115,13 @@ def lengths(
             f"found {tuple(value.shape)}."
         )
     value = value.long()
-    if modes.is_eager_on_cpu(value):
+    if modes.is_readable(value):
         for length in value.flatten().tolist():
             if not 0 <= length <= limit:
                 raise ValueError(f"Expected lengths from 0 to {limit} {unit}, found {length}.")
     elif not modes.is_transforming():  # `vmap` has no rule for an assertion.
         in_range = ((value >= 0) & (value <= limit)).all()
-        torch._assert_async(in_range, f"Expected lengths from 0 to the number of {unit}.")
+        assert_without_waiting(in_range, f"Expected lengths from 0 to the number of {unit}.")
     # The clamp keeps the kernels in bounds even where assertions are compiled away.
     return value.to(device, non_blocking=device.type != "cpu").clamp(0, limit)
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
+from torchdiva.kernels import backend
 from torchdiva.layer import FastDIVA, blind_layer
 from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.stft import STFT
@@ -139,9 +140,13 @@ class FrontEnd(nn.Module):
         Returns:
             (..., source, time), zero past each item's length, in at least single precision.
         """
-        spec, frames, lengths = self._analyze(waveform, lengths)
-        options = self._dryness | self._guidance(activity, waveform, lengths)
+        spec, frames, lengths = self._spectrogram(waveform, lengths)
+        options: dict[str, Any] = self._dryness | self._guidance(activity, waveform, lengths)
         with precision.full(waveform.device):
+            if self._layer_runs_wpe:
+                options["_wpe"] = self.wpe._prediction()
+            elif self.dereverberate:
+                spec = self.wpe(spec, frames)
             mask, init = (hint if hint is None else self._for_layer(hint) for hint in (mask, init))
             extracted = self.layer(spec, frames, mask, init, **options)
             return self._synthesize(extracted, waveform.shape[-1], lengths)
@@ -163,13 +168,20 @@ class FrontEnd(nn.Module):
             after: The extraction of the stretch before, whose stand-in microphone keeps its level.
             num_sources: Replaces the layer's own, for stretches that differ in their talkers.
         """
-        spec, frames, lengths = self._analyze(waveform, lengths)
+        spec, frames, lengths = self._spectrogram(waveform, lengths)
         options: dict[str, Any] = self._dryness | self._guidance(activity, waveform, lengths)
         if num_sources is not None:
             options["num_sources"] = num_sources
         with precision.full(waveform.device):
-            mask, init = (None, None) if aim is None else aim(spec, frames)
             earlier = None if after is None else after.beamformer
+            if self._layer_runs_wpe:
+                with backend.running(self.layer.backend, spec.device):
+                    given = spec, frames, True, activity is not None
+                    found = self.layer._observe(*given, wpe=self.wpe._prediction(), after=earlier)
+                spec, options["_observation"] = found.x.reshape(spec.shape), found
+            elif self.dereverberate:
+                spec = self.wpe(spec, frames)
+            mask, init = (None, None) if aim is None else aim(spec, frames)
             beamformer = self.layer.estimate(spec, frames, mask, init, after=earlier, **options)
             extracted = beamformer.apply(spec)
             voices = self._synthesize(extracted, waveform.shape[-1], lengths)
@@ -182,6 +194,12 @@ class FrontEnd(nn.Module):
 
     def _stft_for(self, rate: int) -> STFT:
         return STFT.near((DRY_HOP_SECONDS if self.dereverberate else HOP_SECONDS) * rate)
+
+    @property
+    def _layer_runs_wpe(self) -> bool:
+        """So that the recording is examined once. The paper's layer and a user's own do without."""
+        is_ours = self.dereverberate and type(self.layer) is FastDIVA and type(self.wpe) is WPE
+        return is_ours and not self.layer._is_published
 
     @property
     def _dryness(self) -> dict[str, bool]:
@@ -199,10 +217,10 @@ class FrontEnd(nn.Module):
         )
         return {"activity": self.stft.flag_frames(activity, lengths)}
 
-    def _analyze(
+    def _spectrogram(
         self, waveform: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The layer's input, and each item's valid frames and samples."""
+        """On the layer's bins, with each item's valid frames and samples."""
         checks.signal("waveform", waveform, ("channel", "time"))
         batch, samples = waveform.shape[:-2], waveform.shape[-1]
         ends = checks.lengths(lengths, batch, samples, "samples", waveform.device)
@@ -210,8 +228,7 @@ class FrontEnd(nn.Module):
         with precision.full(waveform.device):
             spec = self.stft(waveform, lengths)
             spec = with_mirrored_ends(spec, waveform, ends, self.stft, self.sample_rate)
-            spec = self._for_layer(spec)
-            return self.wpe(spec, frames) if self.dereverberate else spec, frames, lengths
+            return self._for_layer(spec), frames, lengths
 
     def _synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:
         if self.layer_rate is not None:

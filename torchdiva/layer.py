@@ -1,29 +1,28 @@
-"""The FastDIVA layer."""
+"""The FastDIVA layer: its arguments and their checks. `functional.pipeline` has the stages."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdiva import checks, opaque, precision
-from torchdiva.beamformer import Beamformer, OutputStage, flatten_batch
-from torchdiva.functional import guidance, settings
-from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.extraction import SCALINGS, Solution, solve
-from torchdiva.functional.health import Health
-from torchdiva.functional.kernels import Kernels
+from torchdiva import checks, custom_op, guided, layer_op, precision
+from torchdiva.beamformer import Beamformer, flatten_batch, unflatten_output
+from torchdiva.functional import pipeline, subband_init
+from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.schemes import SCHEMES
-from torchdiva.kernels import modes
-from torchdiva.source_models import Laplace, Neural, Rational, Speech
+from torchdiva.functional.settings import DRY_SPEECH, PAPER, SPEECH, SolverSettings
+from torchdiva.functional.solution import Solution
+from torchdiva.functional.wpe import Prediction
+from torchdiva.kernels import backend as backends
+from torchdiva.kernels.blocks import Blocks
+from torchdiva.source_models import Neural, Rational, Speech
 
 __all__ = ["FastDIVA"]
 
 ITERATIONS_FOR_ONE = 4
 ITERATIONS_FOR_SEVERAL = 12
+SCALINGS = ("reference", "unit", "images")
 
 
 class FastDIVA(nn.Module):
@@ -88,7 +87,7 @@ class FastDIVA(nn.Module):
         self.refine = bool(refine)
         self.scaling = checks.choice("scaling", scaling, SCALINGS)
         self.checkpoint = bool(checkpoint)
-        self.backend = checks.choice("backend", backend, checks.BACKENDS)
+        self.backend = checks.choice("backend", backend, backends.NAMES)
         self._is_published = False
 
     @classmethod
@@ -133,6 +132,7 @@ class FastDIVA(nn.Module):
         *,
         dry: bool = False,
         activity: Tensor | None = None,
+        _wpe: Prediction | None = None,
     ) -> Tensor:
         """Extract the sources.
 
@@ -145,26 +145,23 @@ class FastDIVA(nn.Module):
                 reference microphone and those after it.
             dry: Whether `spec` comes from `WPE`, at a hop of about 12 ms. Blocks then have more
                 frames, and the output stage puts no reverberation back.
-            activity: (..., talker, frame), boolean: who may be speaking. It takes the place of the
-                iterations, and the first `num_sources` talkers are extracted.
+            activity: (..., talker, frame), boolean: who may be speaking. The first `num_sources`
+                talkers are then extracted by guided source separation, without iterations.
 
         Returns:
             (..., source, freq, frame), zero past each item's length.
         """
         self._check(spec, mask, init, activity, self.num_sources)
-        is_judged = hasattr(self.source_model, "presence")
-        if torch.compiler.is_compiling() and activity is not None and not is_judged:
-            inputs = spec, _frames_of_items(spec, lengths), activity
-            return _guided_operator(*inputs, *_settings(self), bool(dry))
-        if torch.compiler.is_compiling() and type(self.source_model) in _MODELS:
-            hinted = spec, _frames_of_items(spec, lengths), mask, init
-            return _operator(*hinted, *_describe(self), bool(dry))
-        with precision.full(spec.device):
-            solver = self._solver(spec, None, dry)
-            with self._bookkeeping(spec, mask, init):
-                solution = self._solve(spec, lengths, mask, init, solver, None, activity)
-                output = self._output_stage(solution, spec)
-            return output.filter(solution.repaired, spec)
+        is_guided = activity is not None
+        if custom_op.is_wanted() and layer_op.describes(self, is_guided=is_guided):
+            frames = _frames_of_items(spec, lengths)
+            return layer_op.call(self, spec, frames, (mask, init, activity), bool(dry), _wpe)
+        settings = self._settings(spec, dry)
+        with backends.running(self.backend, spec.device):
+            observation = self._observe(spec, lengths, dry, is_guided, wpe=_wpe)
+            solution = _solve(observation, mask, init, activity, settings)
+            output = solution.output_filter(settings).filter(observation.x)
+        return unflatten_output(output, spec, settings)
 
     def estimate(
         self,
@@ -178,6 +175,7 @@ class FastDIVA(nn.Module):
         after: Beamformer | None = None,
         activity: Tensor | None = None,
         num_sources: int | None = None,
+        _observation: Observation | None = None,
     ) -> Beamformer:
         """Find the filters without applying them. The arguments are those of `forward`.
 
@@ -186,42 +184,21 @@ class FastDIVA(nn.Module):
         of the stretch before, whose stand-in for a failed reference then keeps its level.
         `num_sources` replaces the layer's own, for stretches that differ in their talkers.
         """
-        sources = checks.integer(
-            "num_sources", self.num_sources if num_sources is None else num_sources, 1
-        )
+        sources = self.num_sources if num_sources is None else num_sources
+        sources = checks.integer("num_sources", sources, 1)
         self._check(spec, mask, init, activity, sources)
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
-
-        batch = spec.shape[:-3]
-        solver = replace(self._solver(spec, tolerance, dry), num_sources=sources, reports=True)
-        if after is not None and after.health.live.shape != spec.shape[:-2]:
-            raise ValueError(
-                f"Expected after to be for the batch and channels {tuple(spec.shape[:-2])}, found "
-                f"{tuple(after.health.live.shape)}."
-            )
-        earlier = None if after is None else after.health.flattened()
-
-        def unflatten(tensor: Tensor) -> Tensor:
-            tensor = tensor if spec.is_complex() else tensor.real
-            return tensor.reshape((*batch, *tensor.shape[1:]))
-
-        with precision.full(spec.device):
-            solution = self._solve(spec, lengths, mask, init, solver, earlier, activity)
-            return Beamformer(
-                separating=unflatten(solution.separating()),
-                mixing=unflatten(solution.mixing()),
-                edges=unflatten(solution.mixture.blocks.edges),
-                iterations=unflatten(solution.iterations),
-                next_init=unflatten(solution.next_init()),
-                health=solution.health.map(unflatten),
-                _solver=solver,
-                _output=self._output_stage(solution, spec),
-            )
+        settings = replace(self._settings(spec, dry), num_sources=sources, tolerance=tolerance)
+        is_guided = activity is not None
+        with backends.running(self.backend, spec.device):
+            observation = _observation or self._observe(spec, lengths, dry, is_guided, after=after)
+            solution = _solve(observation, mask, init, activity, settings)
+            return Beamformer._of(solution, spec, settings)
 
     def backend_for(self, device: torch.device | str) -> str:
         """What runs for input on this device: "fused" or "plain"."""
-        return checks.backend(self.backend, device)
+        return backends.resolve(self.backend, device)
 
     def extra_repr(self) -> str:
         names = "num_sources num_blocks num_iterations scheme ref_channel hessian refine scaling"
@@ -236,7 +213,7 @@ class FastDIVA(nn.Module):
         activity: Tensor | None,
         sources: int,
     ) -> None:
-        checks.spectrogram(spec)
+        self._check_spec(spec)
         channels, bins, frames = spec.shape[-3:]
         if activity is not None:
             checks.activity(activity, spec.shape[:-3], sources, frames, "frame", spec.device)
@@ -247,10 +224,6 @@ class FastDIVA(nn.Module):
         elif sources > channels:
             raise ValueError(
                 f"Expected at least as many channels as sources ({sources}), found {channels}."
-            )
-        if self.ref_channel >= channels:
-            raise ValueError(
-                f"Expected ref_channel below the {channels} channels, found {self.ref_channel}."
             )
         if mask is not None:
             shapes = (sources, bins, frames), (sources, 1, frames)
@@ -263,78 +236,66 @@ class FastDIVA(nn.Module):
             if init.is_complex() and not spec.is_complex():
                 raise TypeError(f"Expected a real init for real data, found {init.dtype}.")
 
-    def _solve(
+    def _check_spec(self, spec: Tensor) -> None:
+        checks.spectrogram(spec)
+        if self.ref_channel >= (channels := spec.shape[-3]):
+            raise ValueError(
+                f"Expected ref_channel below the {channels} channels, found {self.ref_channel}."
+            )
+
+    def _observe(
         self,
         spec: Tensor,
         lengths: Tensor | None,
-        mask: Tensor | None,
-        init: Tensor | None,
-        solver: settings.Solver,
-        earlier: Health | None,
-        activity: Tensor | None,
-    ) -> Solution:
-        x, size = flatten_batch(spec), solver.tuning.block_frames
-        if activity is not None:
-            activity = activity.reshape(x.shape[0], activity.shape[-2], 1, x.shape[-1])
-            size = guidance.block_frames(solver)
-        if mask is not None:
-            mask = mask.reshape(x.shape[0], *mask.shape[-3:]).to(precision.real_dtype(x))
-        if init is not None:
-            init = flatten_batch(init).to(x.dtype)[:, :, :, None]
-        kernels = Kernels(self._blocks(spec, lengths, size), self.backend_for(x.device) == "fused")
-        return solve(x, kernels, mask, init, solver, earlier, activity)
+        dry: bool,
+        is_guided: bool,
+        *,
+        wpe: Prediction | None = None,
+        after: Beamformer | None = None,
+    ) -> Observation:
+        """The first stage. The front end adds `wpe`, so that one examination serves both."""
+        self._check_spec(spec)
+        if after is not None and after.health.live.shape != spec.shape[:-2]:
+            raise ValueError(
+                f"Expected after to be for the batch and channels {tuple(spec.shape[:-2])}, found "
+                f"{tuple(after.health.live.shape)}."
+            )
+        settings, lengths = self._settings(spec, dry), _frames_of_items(spec, lengths).flatten()
+        if self.num_blocks is not None:
+            blocks = Blocks.by_count(lengths, spec, self.num_blocks)
+        elif is_guided:
+            blocks = Blocks.by_size(lengths, spec, guided.block_frames(settings.tuning))
+        else:
+            blocks = Blocks.by_size(lengths, spec, settings.tuning.block_frames)
+        earlier = None if after is None else after.health.flattened()
+        return pipeline.observe(flatten_batch(spec), blocks, settings, wpe, earlier)
 
-    def _bookkeeping(self, *inputs: Tensor | None) -> AbstractContextManager[Any]:
-        """None of autograd's if no gradient is wanted, which saves a quarter on a short clip.
-
-        A model of the user's is left out, since it might keep a tensor from this call for training.
-        """
-        model = self.source_model
-        if type(model) not in (*_MODELS, Neural) or not modes.is_cpu_inference(*inputs):
-            return nullcontext()
-        learns = torch.is_grad_enabled() and any(one.requires_grad for one in model.parameters())
-        return nullcontext() if learns else torch.inference_mode()
-
-    def _solver(self, spec: Tensor, tolerance: float | None, dry: bool) -> settings.Solver:
-        tuned = settings.DRY_SPEECH if dry else settings.SPEECH
-        return settings.Solver(
+    def _settings(self, spec: Tensor, dry: bool) -> SolverSettings:
+        model, subband = self.source_model, None
+        if type(model) is Speech:
+            subband = subband_init.FOR_SPEECH
+        elif isinstance(model, Neural) and model.scouts:
+            subband = subband_init.FOR_NEURAL
+        return SolverSettings(
             num_sources=self.num_sources,
             num_iterations=self.num_iterations,
             scheme=self.scheme,
-            source_model=self.source_model,
+            source_model=model,
             ref_channel=self.ref_channel,
             hessian=self.hessian,
             refine=self.refine,
             scaling=self.scaling,
             checkpoint=self.checkpoint,
-            tolerance=tolerance,
-            tuning=settings.PAPER if self._is_published else tuned,
+            tolerance=None,
+            tuning=PAPER if self._is_published else DRY_SPEECH if dry else SPEECH,
             is_real=not spec.is_complex(),
-            scouts=_scouts_for(self.source_model),
+            backend=self.backend,
+            subband=subband,
         )
-
-    def _blocks(self, spec: Tensor, lengths: Tensor | None, size: int) -> Blocks:
-        lengths = _frames_of_items(spec, lengths).flatten()
-        if self.num_blocks is None:
-            return Blocks.by_size(lengths, spec, size)
-        return Blocks.by_count(lengths, spec, self.num_blocks)
 
     def _output_axes(self, sources: int, channels: int) -> tuple[int, ...]:
         """What takes the place of the channel axis."""
         return (sources, channels) if self.scaling == "images" else (sources,)
-
-    def _output_stage(self, solution: Solution, spec: Tensor) -> OutputStage:
-        return OutputStage(
-            solution.filters(),
-            solution.mixture.kernels,
-            fades=self.refine and self.scaling != "unit",
-            is_real=not spec.is_complex(),
-            input_shape=tuple(spec.shape),
-            source_shape=self._output_axes(solution.iterations.shape[1], spec.shape[-3]),
-            repair=solution.repair,
-            gains=solution.gains(),
-            bypass=solution.bypass(),
-        )
 
 
 def blind_layer(options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
@@ -345,79 +306,25 @@ def blind_layer(options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
     return FastDIVA(**options)
 
 
-def _scouts_for(model: nn.Module) -> settings.Scouts | None:
-    if isinstance(model, Neural) and model.scouts:
-        return settings.NEURAL_SCOUTS
-    return settings.SPEECH_SCOUTS if type(model) is Speech else None
+def _solve(
+    observation: Observation,
+    mask: Tensor | None,
+    init: Tensor | None,
+    activity: Tensor | None,
+    settings: SolverSettings,
+) -> Solution:
+    """With the caller's hints laid out as the solver takes them."""
+    x = observation.x
+    if activity is not None:
+        activity = activity.reshape(x.shape[0], activity.shape[-2], 1, x.shape[-1])
+        return guided.separate(observation, activity, settings)
+    if mask is not None:
+        mask = mask.reshape(x.shape[0], *mask.shape[-3:]).to(precision.real_dtype(x))
+        mask = torch.where(observation.blocks.valid, mask, 0).clamp(0, 1)
+    if init is not None:
+        init = flatten_batch(init).to(x.dtype)[:, :, :, None]
+    return pipeline.extract(observation, mask, init, settings)
 
 
 def _frames_of_items(spec: Tensor, lengths: Tensor | None) -> Tensor:
     return checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
-
-
-# With one of these source models, the layer is fully described by its settings.
-_MODELS: dict[type, tuple[str, ...]] = {
-    Speech: ("emphasis", "floor"),
-    Rational: (),
-    Laplace: ("floor",),
-}
-_SETTINGS = {
-    "num_sources": "int",
-    "num_blocks": "int?",
-    "num_iterations": "int",
-    "scheme": "str",
-    "ref_channel": "int",
-    "hessian": "str",
-    "refine": "bool",
-    "scaling": "str",
-    "checkpoint": "bool",
-    "backend": "str",
-    "_is_published": "bool",
-}
-
-
-def _describe(layer: FastDIVA) -> list[Any]:
-    model = layer.source_model
-    constants = [float(getattr(model, name)) for name in _MODELS[type(model)]]
-    return [type(model).__name__, constants, *_settings(layer)]
-
-
-def _settings(layer: FastDIVA) -> list[Any]:
-    return [getattr(layer, name) for name in _SETTINGS]
-
-
-def _rebuild(model: str, constants: list[float], *values: Any) -> Callable[..., Tensor]:
-    (kind,) = (kind for kind in _MODELS if kind.__name__ == model)
-    layer = FastDIVA(source_model=kind(**dict(zip(_MODELS[kind], constants, strict=True))))
-    vars(layer).update(zip(_SETTINGS, values, strict=False))
-    # The dispatcher leaves out a last argument that has its default.
-    return partial(layer.forward, dry=any(values[len(_SETTINGS) :]))
-
-
-def _empty_output(spec: Tensor, _: str, __: list[float], *values: Any) -> Tensor:
-    given = dict(zip(_SETTINGS, values, strict=False))
-    listeners = spec.shape[-3:-2] if given["scaling"] == "images" else ()
-    shape = (*spec.shape[:-3], given["num_sources"], *listeners, *spec.shape[-2:])
-    return spec.new_empty(shape, dtype=precision.output_dtype(spec))
-
-
-def _rebuild_guided(*values: Any) -> Callable[..., Tensor]:
-    forward = _rebuild("Rational", [], *values)
-    return lambda spec, lengths, activity: forward(spec, lengths, activity=activity.bool())
-
-
-_SCHEMA = [*(f"{kind} {name}" for name, kind in _SETTINGS.items()), "bool dry=False"]
-_operator = opaque.declare(
-    "extract",
-    ["mask", "init"],
-    ["str model", "float[] constants", *_SCHEMA],
-    _rebuild,
-    _empty_output,
-)
-_guided_operator = opaque.declare(
-    "extract_guided",
-    ["activity"],
-    _SCHEMA,
-    _rebuild_guided,
-    lambda spec, *values: _empty_output(spec, "", [], *values),
-)

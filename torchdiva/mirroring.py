@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.kernels import modes
+from torchdiva.kernels.numerics import scatter_add_
 from torchdiva.stft import REACH, STFT
 
 # Smooth is a spectrum whose root-mean-square frequency is below so many hertz,
@@ -37,11 +38,11 @@ def with_mirrored_ends(
     images = torch.where(is_beyond, images, 0)
     steps = images.detach().diff() * (is_beyond[..., 1:] & is_beyond[..., :-1])
     is_smooth = _is_smooth(images.detach(), steps, sample_rate)
-    if modes.is_eager_on_cpu(is_smooth) and not is_smooth.any():
+    if modes.is_readable(is_smooth) and not is_smooth.any():
         return spec
     added = stft.of_frames(torch.where(is_smooth, images, 0))
     index = frames.clamp_max(spec.shape[-1] - 1)[..., None, :].expand_as(added)
-    return spec.scatter_add_(-1, index, added)
+    return scatter_add_(spec, -1, index, added)
 
 
 def _is_smooth(images: Tensor, steps: Tensor, sample_rate: int) -> Tensor:

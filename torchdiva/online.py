@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
-from torchdiva.kernels import memory, modes
 from torchdiva.layer import FastDIVA
 
 __all__ = ["OnlineState", "SemiOnline"]
@@ -89,7 +88,7 @@ class SemiOnline(nn.Module):
         checks.continues("spec", spec, state.frames)
         state = replace(
             state,
-            frames=_joined(state.frames, spec),
+            frames=torch.cat([state.frames, spec], -1),
             pending=state.pending + spec.shape[-1],
             init=state.init if init is None else init,
         )
@@ -128,13 +127,3 @@ class SemiOnline(nn.Module):
         sources = self.layer._output_axes(self.layer.num_sources, spec.shape[-3])
         shape = (*spec.shape[:-3], *sources, spec.shape[-2], 0)
         return spec.new_empty(shape, dtype=precision.output_dtype(spec))
-
-
-def _joined(earlier: Tensor, later: Tensor) -> Tensor:
-    if not modes.is_cpu_inference(earlier, later):
-        return torch.cat([earlier, later], -1)
-    # `cat` is slow on slices, and fills pages that are new to the process.
-    count = earlier.shape[-1]
-    frames = memory.empty((*later.shape[:-1], count + later.shape[-1]), later.dtype)
-    frames[..., :count], frames[..., count:] = earlier, later
-    return frames

@@ -1,12 +1,12 @@
 """The precision in which the layer computes: double if the input is, and otherwise single."""
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
-from torchdiva.rounding import FullPrecision
+from torchdiva.tf32 import without_tf32
 
 
 def real_dtype(tensor: Tensor) -> torch.dtype:
@@ -21,10 +21,15 @@ def output_dtype(spec: Tensor) -> torch.dtype:
     return complex_dtype(spec) if spec.is_complex() else real_dtype(spec)
 
 
-def full(device: torch.device) -> AbstractContextManager[Any]:
+@contextmanager
+def full(device: torch.device) -> Iterator[None]:
     """Without autocast or TF32. In a compiled graph, the operators switch off TF32 themselves."""
     if device.type == "meta":  # It has no autocast to turn off.
-        return nullcontext()
-    if torch.compiler.is_compiling():
-        return torch.autocast(device.type, enabled=False)
-    return FullPrecision(device)
+        yield
+    elif torch.compiler.is_compiling():
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        is_on = torch.is_autocast_enabled(device.type)
+        with torch.autocast(device.type, enabled=False) if is_on else nullcontext(), without_tf32():
+            yield

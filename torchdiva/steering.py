@@ -13,8 +13,8 @@ from torch import Tensor
 from torchdiva import checks, precision
 from torchdiva.beamformer import flatten_batch
 from torchdiva.functional import steering
-from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.kernels import Kernels
+from torchdiva.kernels import backend
+from torchdiva.kernels.blocks import Blocks
 
 __all__ = ["direction_mask", "far_field", "lcmp", "mpdr", "path_mask"]
 
@@ -96,7 +96,7 @@ def path_mask(
 
 
 def _steer(
-    function: Callable[[Tensor, Kernels, Tensor, float], Tensor],
+    function: Callable[[Tensor, Blocks, Tensor, float], Tensor],
     spec: Tensor,
     mixing: Tensor,
     lengths: Tensor | None,
@@ -107,10 +107,10 @@ def _steer(
         raise ValueError(f"Expected a loading of zero or more, found {loading}.")
     x, batch, frames = flatten_batch(spec), spec.shape[:-3], spec.shape[-1]
     lengths = checks.lengths(lengths, batch, frames, "frames", spec.device).flatten()
-    kernels = Kernels(Blocks.by_count(lengths, x, mixing.shape[-2]), x.device.type == "cpu")
+    blocks = Blocks.by_count(lengths, x, mixing.shape[-2])
     mixing = mixing.to(x.dtype).expand(*batch, *mixing.shape[-4:])
-    with precision.full(spec.device):
-        result = function(x, kernels, mixing.reshape(len(x), *mixing.shape[-4:]), loading)
+    with backend.running("auto", spec.device):
+        result = function(x, blocks, mixing.reshape(len(x), *mixing.shape[-4:]), loading)
     return result.reshape(*batch, *result.shape[1:])
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchdiva import checks, precision
 from torchdiva.beamformer import flatten_batch
 from torchdiva.functional import online_wpe
+from torchdiva.kernels import backend
 from torchdiva.layer import FastDIVA
 from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.online import OnlineState, SemiOnline
@@ -127,8 +128,8 @@ class StreamingFrontEnd(nn.Module):
     def _extract(self, spec: Tensor) -> OnlineState:
         init = self.init if self._state is None else None
         if self.dereverberate:
-            fused = self.online.layer.backend_for(spec.device) == "fused"
-            dry, self._memory = online_wpe.advance(flatten_batch(spec), self._memory, fused)
+            with backend.running(self.online.layer.backend, spec.device):
+                dry, self._memory = online_wpe.advance(flatten_batch(spec), self._memory)
             spec = dry.reshape(spec.shape)
         output, self._state = self.online(spec, self._state, init=init)
         self._spectra.append(output)

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchdiva import checks, precision
+from torchdiva import checks
 from torchdiva.beamformer import Beamformer, flatten_batch
-from torchdiva.functional import weighting
-from torchdiva.functional.algebra import divide, epsilon, select, trace
-from torchdiva.functional.context import Reference, describe
-from torchdiva.functional.extraction import observe, starts_from
-from torchdiva.functional.mixture import Mixture
+from torchdiva.functional import initialization, score, statistics
+from torchdiva.functional.algebra import divide, epsilon, trace
+from torchdiva.functional.preprocessing.observation import Observation
+from torchdiva.functional.preprocessing.whitening import whiten
+from torchdiva.functional.statistics import Mixture
 from torchdiva.functional.subtraction import Subtraction
-from torchdiva.kernels.linalg import identity_like
+from torchdiva.kernels import backend, ops
+from torchdiva.kernels.numerics import identity_like
 
 __all__ = ["asymptotic_isr", "cramer_rao_bound", "estimate_isr"]
 
@@ -44,9 +45,9 @@ def asymptotic_isr(
             f"Expected background of shape (..., block, d − 1, d − 1), found "
             f"{tuple(background.shape)}."
         )
-    statistics = (torch.as_tensor(x).to(background.real) for x in (variance, nu, rho, phi))
+    given = (torch.as_tensor(x).to(background.real) for x in (variance, nu, rho, phi))
     shares = torch.ones_like(background.real[..., 0, 0]) / background.shape[-3]
-    isr = _isr_times_samples(background, shares, *statistics)
+    isr = _isr_times_samples(background, shares, *given)
     return isr / checks.integer("num_samples", num_samples, 1)
 
 
@@ -68,22 +69,20 @@ def estimate_isr(spec: Tensor, beamformer: Beamformer) -> Tensor:
     """
     checks.signal("spec", spec, ("channel", "freq", "frame"))
     beamformer._check_input(spec, beamformer._output)
-    solver, kernels = beamformer._solver, beamformer._output.kernels
+    settings, blocks = beamformer._settings, beamformer._output.blocks
     if spec.shape[-3] == 1:
         return torch.zeros_like(beamformer.next_init.real[..., 0])
-    with precision.full(spec.device):
-        x, health = beamformer._output.repaired(spec), beamformer.health.flattened()
-        mixture, basis = observe(x, kernels, kernels.peak(x), health, solver)
-        reference = select(basis.microphones, health.order[:, :1], 1)
-        w = flatten_batch(beamformer.next_init).to(mixture.x.dtype)[:, :, :, None]
-        w = mixture.normalize(starts_from(w, basis, reference))
-        variance = mixture.variance(w, mixture.covariances) + epsilon(w)
-        unit = w * variance.rsqrt() if solver.tuning.per_block_score else w
-        power = kernels.power(unit, mixture.x)
-        context = describe(mixture, w, Reference.of(mixture, reference))
-        weights, rho = weighting.ask(mixture, power, context, solver.source_model, with_slope=True)
-        level = mixture.kernels.mean(power) + epsilon(w)
-        nu, phi = (mixture.kernels.mean(weights**order * power) / level for order in (1, 2))
+    with backend.running(settings.backend, spec.device):
+        x, health = beamformer._output.repaired(flatten_batch(spec)), beamformer.health.flattened()
+        whitened = whiten(Observation(x, blocks, ops.peak(x, blocks), health, None), settings)
+        mixture, reference = whitened.mixture, whitened.reference
+        w = flatten_batch(beamformer.next_init).to(x.dtype)[:, :, :, None]
+        w = mixture.normalize(initialization.in_basis(w, whitened.basis, reference.microphone))
+        variance = statistics.variance(w, mixture.covariances) + epsilon(w)
+        power = score.output_power(mixture, w, settings)
+        weights, rho = score.model_weights(mixture, reference, w, power, settings, with_slope=True)
+        level = ops.block_mean(power, blocks) + epsilon(w)
+        nu, phi = (ops.block_mean(weights**order * power, blocks) / level for order in (1, 2))
         scalars = (mixture.blocks.shares, variance, nu + epsilon(w), rho, phi)
         isr = _isr_times_samples(_background(mixture, w), *(x[..., 0] for x in scalars))
         isr = isr / mixture.blocks.lengths.clamp_min(1)[:, None, None]

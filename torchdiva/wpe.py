@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdiva import checks, opaque, precision
+from torchdiva import checks, custom_op, precision
 from torchdiva.beamformer import flatten_batch
 from torchdiva.functional import wpe
-from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.kernels import Kernels
+from torchdiva.functional.preprocessing.observation import examine_and_repair
+from torchdiva.functional.settings import DRY_SPEECH
+from torchdiva.kernels import backend as backends
+from torchdiva.kernels.blocks import Blocks
 
 __all__ = ["WPE"]
 
@@ -47,7 +49,7 @@ class WPE(nn.Module):
         self.taps = None if taps is None else checks.integer("taps", taps, 1)
         self.delay = checks.integer("delay", delay, 1)
         self.num_iterations = checks.integer("num_iterations", num_iterations, 1)
-        self.backend = checks.choice("backend", backend, checks.BACKENDS)
+        self.backend = checks.choice("backend", backend, backends.NAMES)
 
     def forward(self, spec: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Dereverberate.
@@ -61,21 +63,20 @@ class WPE(nn.Module):
         """
         checks.spectrogram(spec)
         lengths = checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
-        dtype = precision.output_dtype(spec)
-        # Single precision finds the output to 10⁻⁴, but its gradient only to 10⁻².
-        if spec.requires_grad and torch.is_grad_enabled() and spec.device.type != "mps":
-            spec = spec.to(torch.complex128 if spec.is_complex() else torch.float64)
-        return self._dereverberate(spec, lengths).to(dtype)
-
-    def _dereverberate(self, spec: Tensor, lengths: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
+        if custom_op.is_wanted():
             return _operator(spec, lengths, *(getattr(self, name) for name in _SETTINGS))
         blocks = Blocks.by_count(lengths.flatten(), spec, 1)
-        kernels = Kernels(blocks, checks.backend(self.backend, spec.device) == "fused")
-        settings = wpe.Prediction(self.taps, self.delay, self.num_iterations)
-        with precision.full(spec.device):
-            y = wpe.dereverberate(flatten_batch(spec), kernels, settings).reshape(spec.shape)
-        return y if spec.is_complex() else y.real.contiguous()
+        with backends.running(self.backend, spec.device):
+            x = torch.where(blocks.valid, flatten_batch(spec), 0)
+            observation = examine_and_repair(x, blocks, DRY_SPEECH)
+            late = wpe.late_reverberation(observation, self._prediction())
+            y = wpe.subtract_outside_faults(x, late, observation.peak, observation.health)
+        return (
+            y.reshape(spec.shape) if spec.is_complex() else y.real.reshape(spec.shape).contiguous()
+        )
+
+    def _prediction(self) -> wpe.Prediction:
+        return wpe.Prediction(self.taps, self.delay, self.num_iterations)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS)
@@ -88,7 +89,7 @@ def _rebuild(*settings: Any) -> Callable[..., Tensor]:
     return WPE(**dict(zip(_SETTINGS, settings, strict=True))).forward
 
 
-_operator = opaque.declare(
+_operator = custom_op.declare(
     "dereverberate",
     [],
     [f"{kind} {name}" for name, kind in _SETTINGS.items()],

@@ -8,10 +8,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchdiva.kernels.operators.declaring import run_plain
+from torchdiva.kernels.ops.declaring import EXPORTED_AS, run
 
 # Inside an operator torch shows these as one, although each may copy its operands first.
 COMPOSITE = {"einsum", "matmul"}
+DEFINITIONS = {exported: name for name, exported in EXPORTED_AS.items()}
 
 
 class Recorder(TorchDispatchMode):
@@ -34,7 +35,7 @@ class Recorder(TorchDispatchMode):
         self.names.add(name)
         if operation.namespace == "torchdiva":
             with self:
-                return run_plain(name, *args[:-1])
+                return run(DEFINITIONS.get(name, name), *args[:-1], fused=False)
         if name in COMPOSITE:
             with self:
                 return operation.decompose(*args, **kwargs or {})

@@ -18,7 +18,7 @@ from recipes.benchmarks import methods
 from recipes.benchmarks.counting import demands
 from recipes.benchmarks.measuring import race
 from torchdiva import WPE, FastDIVA, FrontEnd
-from torchdiva.kernels import memory, threads
+from torchdiva.kernels.cpu import memory, threads
 
 # The loops that read only a few bins of what they are given.
 SAMPLING = {"survey", "persistence", "take_bins"}

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchdiva import FastDIVA
 from torchdiva.beamformer import flatten_batch
-from torchdiva.functional.blocks import Blocks
-from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.mixture import Mixture
+from torchdiva.functional.statistics import Mixture, covariances_with_noise, variance
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
 
 
 def fastica(num_sources: int, num_iterations: int, scheme: str = "symmetric") -> FastDIVA:
@@ -53,16 +53,16 @@ def quickive2(
     if not spec.is_complex():
         raise TypeError(f"Expected complex data, found {spec.dtype}.")
     mixture = _measure(spec, num_blocks)
-    kernels, x = mixture.kernels, mixture.x
+    blocks, x = mixture.blocks, mixture.x
     w = mixture.normalize(init.to(x.dtype)[:, :, :, None])
     counts = torch.zeros(len(w), dtype=torch.long, device=w.device)
     active = counts == 0
     for _ in range(num_iterations):
         gradient, power, scale = _gradient(mixture, w)
         slopes = _score_weights(power) * (1 - power * _score_weights(power))
-        curvature = kernels.average(kernels.covariance(x, slopes), scale)
+        curvature = ops.average(ops.covariance(x, slopes, blocks), blocks, scale)
         stepped = mixture.normalize(w + torch.linalg.solve(curvature, gradient[..., None])[..., 0])
-        likeness = (stepped.conj() * kernels.multiply(mixture.covariance, w)).sum(-1).abs()
+        likeness = (stepped.conj() * ops.multiply(mixture.covariance, w)).sum(-1).abs()
         w, counts = torch.where(active[:, None, None, None, None], stepped, w), counts + active
         active &= (1 - likeness >= tolerance).flatten(1).any(1)
         if not active.any():
@@ -72,12 +72,12 @@ def quickive2(
 
 def _gradient(mixture: Mixture, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """∇ (`eq:fullgradient`), the output's power at unit variance in each block, and 1 / (νσₜ²)."""
-    kernels, variance = mixture.kernels, mixture.variance(w, mixture.covariances)
-    power = kernels.power(w * variance.rsqrt(), mixture.x)
-    weighted = kernels.covariance(mixture.x, _score_weights(power))
-    scale = 1 / mixture.variance(w, weighted)
-    c_bar = kernels.average(mixture.covariances, 1 / variance)
-    return kernels.multiply(c_bar - kernels.average(weighted, scale), w), power, scale
+    blocks, variances = mixture.blocks, variance(w, mixture.covariances)
+    power = ops.power(w * variances.rsqrt(), mixture.x, blocks)
+    weighted = ops.covariance(mixture.x, _score_weights(power), blocks)
+    scale = 1 / variance(w, weighted)
+    c_bar = ops.average(mixture.covariances, blocks, 1 / variances)
+    return ops.multiply(c_bar - ops.average(weighted, blocks, scale), w), power, scale
 
 
 def _score_weights(power: Tensor) -> Tensor:
@@ -88,5 +88,6 @@ def _score_weights(power: Tensor) -> Tensor:
 def _measure(spec: Tensor, num_blocks: int) -> Mixture:
     x, frames = flatten_batch(spec), spec.shape[-1]
     lengths = torch.full((len(x),), frames, device=x.device)
-    kernels = Kernels(Blocks.by_count(lengths, x, num_blocks), x.device.type == "cpu")
-    return Mixture.measure(x, kernels, not spec.is_complex(), torch.zeros_like)
+    blocks = Blocks.by_count(lengths, x, num_blocks)
+    statistics = covariances_with_noise(x, blocks, torch.zeros_like)
+    return Mixture(x, *statistics, blocks, not spec.is_complex())

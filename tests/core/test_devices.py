@@ -17,11 +17,19 @@ from tests.signals import (
 from torchdiva import FastDIVA, FrontEnd, precision
 from torchdiva.corpus.planning.memory import cost
 from torchdiva.corpus.settings import Settings, build_front_end
-from torchdiva.kernels import linalg, parts
+from torchdiva.kernels import numerics
+from torchdiva.kernels.reference import parts
 
 SYNCHRONISING = {
     *("_local_scalar_dense", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "equal"),
     *("nonzero", "masked_select", "is_nonzero", "_unique2", "lift_fresh"),
+    # For a batch, torch hands an LU factorisation to MAGMA, which waits.
+    *("_linalg_solve_ex", "linalg_lu_factor_ex", "linalg_inv_ex", "_linalg_det", "_linalg_slogdet"),
+}
+# These, or their derivatives, raise on CUDA under `torch.use_deterministic_algorithms`.
+NONDETERMINISTIC = {
+    *("median", "nanmedian", "kthvalue", "histc", "bincount", "put_", "scatter_reduce"),
+    *("reflection_pad1d", "reflection_pad2d", "upsample_linear1d", "_adaptive_avg_pool2d"),
 }
 
 
@@ -84,21 +92,45 @@ def test_nothing_waits_for_the_device(make, scheme, masked):
     assert not recorder.names & SYNCHRONISING
 
 
+def busy_calls():
+    """Their outputs and gradients, computed on demand. Between them, they reach every stage."""
+    layers = FastDIVA(backend="plain"), FastDIVA(2, num_iterations=2, backend="plain")
+    activity = torch.arange(4000) < torch.tensor([[3000], [1500]])
+    trained = FrontEnd.pretrained(dereverberate=True, backend="plain", num_iterations=1).layer
+    calls = [
+        (FrontEnd(4000, layers[0]), talkers() + 1, {}),
+        (FrontEnd(2000, layers[1]), talkers(), {"activity": activity}),
+        (FrontEnd(2000, layers[1]), talkers(), {}),
+        (FrontEnd(2000, trained, dereverberate=True), talkers(), {}),
+    ]
+    return (output_and_gradient(front_end, x, **options) for front_end, x, options in calls)
+
+
 @pytest.mark.wide
-def test_a_device_without_complex_solves_gets_real_ones(monkeypatch):
-    def real_only(function):
-        def checked(matrices, *rest, **options):
-            assert not matrices.is_complex()
-            return function(matrices, *rest, **options)
+def test_no_stage_waits_or_is_refused_in_deterministic_mode():
+    calls = busy_calls()
+    with Recorder() as recorder:
+        assert len(list(calls)) == 4
+    assert "delayed_covariance" in recorder.names
+    assert not recorder.names & (NONDETERMINISTIC | SYNCHRONISING)
 
-        return checked
 
-    layer = FastDIVA(2, num_iterations=2, backend="plain")
-    expected = output_and_gradient(layer, mixture())
-    monkeypatch.setattr(linalg, "REAL_ONLY", {"cpu"})
-    for name in ("solve_ex", "cholesky_ex", "solve_triangular"):
-        monkeypatch.setattr(torch.linalg, name, real_only(getattr(torch.linalg, name)))
-    assert max(map(relative_error, output_and_gradient(layer, mixture()), expected)) < 1e-3
+class WithoutComplexKernels(Recorder):
+    """As Apple's MPS is."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket.__name__.startswith(("gather", "scatter", "linalg_")):
+            assert not args[0].is_complex(), operation
+        return super().__torch_dispatch__(operation, types, args, kwargs)
+
+
+@pytest.mark.wide
+def test_a_device_without_complex_solves_and_gathers_gets_real_ones(monkeypatch):
+    expected = list(busy_calls())
+    monkeypatch.setattr(numerics, "REAL_ONLY", {"cpu"})
+    with WithoutComplexKernels():
+        for found, results in zip(busy_calls(), expected, strict=True):
+            assert max(map(relative_error, found, results)) < 1e-3
 
 
 @pytest.mark.wide
@@ -129,7 +161,6 @@ def test_a_large_signal_is_taken_in_parts_to_the_same_end(monkeypatch, guided):
     options = {"activity": torch.arange(4000) < torch.tensor([[3000], [1500]])} if guided else {}
     expected = output_and_gradient(front_end, talkers(), **options)
     monkeypatch.setattr(parts, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(parts, "CACHED_BYTES", 20000)
     found = output_and_gradient(front_end, talkers(), **options)
     assert max(map(relative_error, found, expected)) < 1e-4
 

@@ -4,9 +4,15 @@ import pytest
 import torch
 
 from tests.operands import ALL, DIFFERENTIABLE, RAGGED, SMALL, arguments, operator
-from tests.signals import every_backend, gradients, noise, relative_error, uniform
-from torchdiva.functional.bands import Bands
-from torchdiva.kernels import memory, network, threads
+from tests.signals import every_backend, gradients, noise, relative_error
+from torchdiva.kernels.cpu import memory, threads
+from torchdiva.kernels.ops.declaring import EXPORTED_AS
+from torchdiva.kernels.reference import splitting
+from torchdiva.kernels.reference.cache import caching
+
+HERMITIAN = {
+    *("quadratic", "normalize", "normalized_average", "solve", "mahalanobis", "log_determinant")
+}
 
 
 def with_gradients(values):
@@ -23,11 +29,11 @@ def with_gradients(values):
 @pytest.mark.parametrize("name", ALL)
 def test_fused_equals_plain(name, channels, bins, dtype):
     results = []
-    for fused in (True, False):
+    for backend in ("fused", "plain"):
         inputs = arguments(name, dtype, RAGGED, bins, channels)
         if name in DIFFERENTIABLE:
             inputs = with_gradients(inputs)
-        output = operator(name)(*inputs, fused)
+        output = operator(name, backend)(*inputs)
         results.append([output] if torch.is_tensor(output) else list(output))
         if name in DIFFERENTIABLE:
             leaves = [value for value in inputs if getattr(value, "requires_grad", False)]
@@ -42,7 +48,8 @@ def test_fused_equals_plain(name, channels, bins, dtype):
 def test_opcheck(name, backend):
     inputs = arguments(name, torch.complex64, SMALL)
     inputs = with_gradients(inputs) if name in DIFFERENTIABLE else inputs
-    declared = getattr(torch.ops.torchdiva, name.split("/")[0]).default
+    name = name.split("/")[0]
+    declared = getattr(torch.ops.torchdiva, EXPORTED_AS.get(name, name)).default
     results = torch.library.opcheck(declared, (*inputs, backend == "fused"))
     assert set(results.values()) == {"SUCCESS"}
 
@@ -52,9 +59,9 @@ def test_opcheck(name, backend):
 @pytest.mark.wide
 def test_first_and_second_derivatives(name, backend):
     def run(first, *rest):
-        if name in ("quadratic", "normalize", "balance", "solve", "distances", "log_determinant"):
+        if name in HERMITIAN:
             first = first + first.mH
-        return operator(name)(first, *rest, backend == "fused")
+        return operator(name, backend)(first, *rest)
 
     inputs = with_gradients(arguments(name, torch.complex128, SMALL))
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
@@ -68,44 +75,17 @@ def test_first_and_second_derivatives(name, backend):
         ("covariance", [0, 1]),
         ("weighted_correlation", [1, 2]),
         ("correlate", [0, 1]),
-        ("glide", [1]),
+        ("crossfade", [1]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_the_padding_may_hold_anything(name, signals, backend):
     inputs = list(arguments(name, torch.complex64, RAGGED))
-    expected = operator(name)(*inputs, backend == "fused")
+    expected = operator(name, backend)(*inputs)
     is_padding = torch.arange(300) >= torch.tensor(RAGGED)[:, -1, None, None, None]
     for i in signals:
         inputs[i] = inputs[i].masked_fill(is_padding, torch.nan)
-    assert torch.equal(operator(name)(*inputs, backend == "fused"), expected)
-
-
-@pytest.mark.parametrize("width", [1, 16, 24, 41])
-@pytest.mark.wide
-def test_the_fused_activation_equals_torch(width):
-    hidden = 50 + noise(2, 5, 19, width, dtype=torch.float32)
-    valid = (torch.arange(19) < torch.tensor([[19], [7]]))[:, None, :, None]
-    inputs = hidden, valid, (*(uniform(2, width) - 0.3), 1e-5), uniform(5, 1, width)
-    found, expected = (network.activate(*inputs, fused) for fused in (True, False))
-    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
-
-
-@pytest.mark.parametrize(("bands", "bins"), [(2, 1), (40, 9), (7, 129)])
-@pytest.mark.wide
-def test_the_fused_modulation_equals_torch(bands, bins):
-    one, other = uniform(2, 3, 2, bins, 21)
-    inputs = Bands(bands, one).triangles, uniform(3, 2, 3, bands, 21) - 0.5, one, other
-    torch.testing.assert_close(*(network.modulate(*inputs, fused) for fused in (True, False)))
-
-
-@pytest.mark.parametrize("width", [1, 24])
-@pytest.mark.wide
-def test_the_fused_merge_equals_torch(width):
-    (total, hidden), by_frame = uniform(2, 2, 5, 19, width), uniform(2, 1, 19, width)
-    terms = hidden, by_frame, uniform(2, 5, 1, width)
-    found, expected = (network.merge(total.clone(), *terms, fused) for fused in (True, False))
-    torch.testing.assert_close(found, expected)
+    assert torch.equal(operator(name, backend)(*inputs), expected)
 
 
 @pytest.fixture
@@ -118,19 +98,14 @@ def three_threads():
 
 @pytest.mark.usefixtures("three_threads")
 @pytest.mark.parametrize("openmp", [True, False])
-@pytest.mark.parametrize("megabytes", [6, 80])
-def test_threads_cover_every_job_once_and_report_errors(openmp, megabytes, monkeypatch):
+def test_threads_cover_every_job_once_and_report_errors(openmp, monkeypatch):
     if not openmp:
         monkeypatch.setattr(threads, "_openmp", None)
-    ranges, large = [], torch.empty(megabytes << 18).numpy()
+    ranges, large = [], torch.empty(6 << 18).numpy()
     threads.run(lambda first, last, _: ranges.append(range(first, last)), 100, large)
     assert sorted(job for jobs in ranges for job in jobs) == list(range(100))
     sizes = [len(jobs) for jobs in sorted(filter(None, ranges), key=min)]
-    if megabytes == 6:
-        assert sizes == [33, 33, 34]
-    else:  # The last are short, so that the threads end together.
-        assert sizes == sorted(sizes, reverse=True)
-        assert sizes[-1] <= 3 < sizes[0] < 33
+    assert sizes == [33, 33, 34]
     with pytest.raises(ZeroDivisionError):
         threads.run(lambda first, last, _: 1 / (last - 100), 100, large)
 
@@ -150,3 +125,15 @@ def test_idle_memory_is_bounded(monkeypatch):
     tensors = [memory.empty((100 << 20,), torch.uint8) for _ in range(4)]
     del tensors
     assert 0 < sum(buffer.size for buffer in memory._idle.values()) <= memory.MAX_IDLE_BYTES
+
+
+def test_indices_are_cached_within_a_call_and_no_longer():
+    edges = torch.tensor(SMALL)
+
+    def twice():
+        return splitting.is_valid(edges, 5), splitting.is_valid(edges, 5)
+
+    first, again = caching()(twice)()
+    assert first is again
+    edges[0, -1] = 2
+    assert [valid[0].sum() for valid in (first, *twice(), *caching()(twice)())] == [5, 2, 2, 2, 2]

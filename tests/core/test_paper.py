@@ -3,13 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from sklearn.decomposition import FastICA
 
 from tests import reference
 from tests.signals import every_backend, every_scheme, mixture, noise
 from torchdiva import FastDIVA
-
-pytestmark = pytest.mark.wide
 
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 
@@ -21,6 +18,7 @@ real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.comple
 @pytest.mark.parametrize(
     ("sources", "bins", "blocks"), [(1, 1, 1), (1, 3, 4), (2, 1, 3), (4, 2, 2)]
 )
+@pytest.mark.sampled(40)
 def test_iterates_match_the_equations(scheme, backend, dtype, iterations, sources, bins, blocks):
     spec = mixture(4, bins, 600, dtype)
     init = torch.eye(4)[:sources, None] + 0.2 * noise(sources, bins, 4, dtype=dtype)
@@ -43,8 +41,9 @@ def scikit_learn(spec, init, algorithm, iterations):
     def rational(s):
         return s / (1 + s**2), ((1 - s**2) / (1 + s**2) ** 2).mean(-1)
 
+    ica = pytest.importorskip("sklearn.decomposition").FastICA
     options = {"whiten": False, "fun": rational, "max_iter": iterations, "tol": 0}
-    return FastICA(algorithm=algorithm, w_init=init.numpy(), **options).fit(spec.T).components_
+    return ica(algorithm=algorithm, w_init=init.numpy(), **options).fit(spec.T).components_
 
 
 def white_mixture():

@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader
 import torchdiva
 from tests.signals import Network, mixture, noise, output_and_gradient, relative_error, uniform
 from torchdiva import FastDIVA, FrontEnd
-from torchdiva.kernels import level_loops, threads
+from torchdiva.kernels.cpu import level_loops, threads
 from torchdiva.source_models import Laplace
 from torchdiva.stft import STFT
 
@@ -171,14 +171,14 @@ def test_calls_from_several_threads():
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_set_num_threads_is_respected(count, monkeypatch):
-    seen, ranges, loop, before = set(), set(), level_loops.loudness, torch.get_num_threads()
+    seen, ranges, loop, before = set(), set(), level_loops.energy, torch.get_num_threads()
 
     def spy(first, last, *arrays):
         seen.add(threading.get_ident())
         ranges.add(range(first, last))
         loop(first, last, *arrays)
 
-    monkeypatch.setattr(level_loops, "loudness", spy)
+    monkeypatch.setattr(level_loops, "energy", spy)
     monkeypatch.setattr(threads, "MIN_WORK_PER_THREAD", 400_000)
     torch.set_num_threads(count)
     try:
@@ -204,7 +204,7 @@ def test_light_import_and_no_writable_folder(tmp_path):
     """Files stand where the caches would go, since permissions would not stop root."""
     package = tmp_path / "torchdiva"
     shutil.copytree(Path(torchdiva.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
-    blocker = package / "kernels" / "__pycache__"
+    blocker = package / "kernels" / "cpu" / "__pycache__"
     blocker.touch()
     program = """
 import sys, torch, torchdiva
@@ -220,7 +220,6 @@ print(torch.ops.torchdiva.peak(x, torch.tensor([[0, 9]]), True).item())
 
 
 def test_results_of_inference_can_be_changed_and_trained_on():
-    """The layer spares itself autograd's records where it can, which must not show."""
     output, weight = FastDIVA()(mixture()), torch.ones((), requires_grad=True)
     (output.mul_(2) * weight).abs().sum().backward()
     assert weight.grad > 0

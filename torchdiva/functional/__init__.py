@@ -1,4 +1,4 @@
-"""The algorithm as pure functions, one topic a file. This package is private.
+"""The algorithm as pure functions, one topic a file. Start at `pipeline`. This package is private.
 
 Everything is complex, has exactly one batch axis, and is laid out as
 
@@ -8,5 +8,6 @@ Everything is complex, has exactly one batch axis, and is laid out as
     scalars    (batch, source, freq, block, 1)
 
 An axis has size one where the value is shared: a separating vector has one block, and a covariance
-of the mixture one source. Labels such as `eq:updatefinal` are those of the paper.
+of the mixture one source. A microphone is given as the vector that picks it out of the signals.
+Labels such as `eq:updatefinal` are those of the paper.
 """

@@ -3,6 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchdiva.kernels.numerics import gather
+
+# 60 dB below its bin's mean, a power no longer says who is present.
+FAINT = 1e-6
+
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """leftᴴ right, as scalars."""
@@ -39,7 +44,7 @@ def rows_as_filters(matrices: Tensor) -> Tensor:
 def select(vectors: Tensor, index: Tensor, axis: int) -> Tensor:
     """For each item, the entries along an axis that its row of `index` names."""
     shape = [*vectors.shape[:axis], index.shape[1], *vectors.shape[axis + 1 :]]
-    return vectors.gather(axis, index[:, :, None, None, None].movedim(1, axis).expand(shape))
+    return gather(vectors, axis, index[:, :, None, None, None].movedim(1, axis).expand(shape))
 
 
 def trace(matrices: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchdiva.functional.algebra import inner, squared
-from torchdiva.functional.images import Images
-from torchdiva.functional.mixture import Mixture
+from torchdiva.functional.images import output_and_rest
+from torchdiva.functional.statistics import Mixture
+from torchdiva.kernels import ops
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,45 +28,44 @@ class Context:
     share: Tensor
     valid: Tensor
     split: Callable[[], tuple[Tensor, Tensor]]
-    # For the package's own models: the backend, and `Reference.edges`.
-    _fused: bool = False
-    _edges: Tensor | None = None
+    # For the package's own models: `Reference.subband_edges`.
+    _subband_edges: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Reference:
-    """What a context takes from the reference microphone, which no iteration changes.
+    """The reference microphone, and what a context takes from it. No iteration changes it.
 
     Attributes:
-        filter: The one that gives the microphone.
         spectrum: As in `Context`.
         correlation: Of the mixture with the microphone at unit variance.
-        edges: If the bins are scouts, those of the stretches of bins that they stand for.
+        gains: Those that turn its rumble down, if it may have any.
+        subband_edges: If each bin stands for a sub-band, the edges of those.
     """
 
-    filter: Tensor
+    microphone: Tensor
     spectrum: Tensor
     correlation: Tensor
-    edges: Tensor | None = None
+    gains: Tensor | None
+    subband_edges: Tensor | None = None
 
     @staticmethod
-    def of(mixture: Mixture, microphone: Tensor) -> "Reference":
+    def of(mixture: Mixture, microphone: Tensor, gains: Tensor | None) -> "Reference":
         power = mixture.overall_variance(microphone)
         # At unit variance before it is squared, so that the gradient stays in range in faint bins.
-        correlation = mixture.kernels.multiply(mixture.covariance, microphone * power.rsqrt())
-        if mixture.towers is not None:
-            power = power * mixture.towers.spectrum_gains**2
+        correlation = ops.multiply(mixture.covariance, microphone * power.rsqrt())
+        if gains is not None:
+            power = power * gains**2
         spectrum = power * power.sum(2, keepdim=True).reciprocal()
-        return Reference(microphone, spectrum[..., 0], correlation)
+        return Reference(microphone, spectrum[..., 0], correlation, gains)
 
 
-def describe(mixture: Mixture, w: Tensor, reference: Reference) -> Context:
+def describe(mixture: Mixture, reference: Reference, w: Tensor) -> Context:
     """The context of outputs wᴴx of unit variance."""
     return Context(
         spectrum=reference.spectrum,
         share=squared(inner(w, reference.correlation))[..., 0],
         valid=mixture.blocks.valid,
-        split=lambda: Images.of(mixture, w).split(reference.filter),
-        _fused=mixture.kernels.fused,
-        _edges=reference.edges,
+        split=lambda: output_and_rest(mixture, w, reference.microphone),
+        _subband_edges=reference.subband_edges,
     )

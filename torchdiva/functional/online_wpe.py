@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdiva.functional import wpe
-from torchdiva.functional.blocks import Blocks
 from torchdiva.functional.frames import mean_where
-from torchdiva.functional.kernels import Kernels
+from torchdiva.functional.preprocessing.observation import examine_and_repair
+from torchdiva.functional.settings import DRY_SPEECH
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
 
 # In frames of about 12 ms. The statistics fade to 1/e in so many,
 MEMORY = 500
@@ -43,34 +45,35 @@ class Memory:
     waiting: int = 0
 
 
-def advance(new: Tensor, memory: Memory | None, fused: bool) -> tuple[Tensor, Memory]:
+def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     """The new frames without their late reverberation, and the memory to go on with."""
     memory, count = memory or Memory(new[..., :0]), new.shape[-1]
     settings = wpe.Prediction()
     x, waiting = torch.cat([memory.recent, new], -1), memory.waiting + count
     memory = replace(memory, recent=x[..., -RECENT:], waiting=waiting)
-    recent, peak, health = wpe.prepare(x, _kernels_for(x, fused))
+    observation = examine_and_repair(x, _one_block(x), DRY_SPEECH)
+    recent, health = wpe.fitted_signals(observation), observation.health
 
     # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
     plenty = torch.full_like(health.reference, wpe.FRAMES_PER_UNKNOWN * wpe.TAP_BUDGET)
     taps = wpe.choose_taps(torch.ones_like(health.live), plenty, settings)
     clean = recent[..., -(waiting + settings.delay + 2 * wpe.MAX_TAPS) :].contiguous()
-    kernels, late = _kernels_for(clean, fused), torch.zeros_like(clean)
+    blocks, late = _one_block(clean), torch.zeros_like(clean)
     if memory.filters is not None:
-        late = kernels.delayed_project(memory.filters, clean, taps)
+        late = ops.delayed_project(memory.filters, clean, taps, blocks)
     latest = replace(health, faulty=health.faulty[..., -count:])
-    y = wpe.subtract(new, late[..., -count:], peak, latest)
+    y = wpe.subtract_outside_faults(new, late[..., -count:], observation.peak, latest)
     if waiting < REFIT:
         return y, memory
 
     mean = mean_where(wpe.total_power(recent), health.counted[:, None, None])
     weights = wpe.weigh(wpe.total_power(clean - late), mean, settings.floor)
     weights[..., :-waiting] = 0
-    statistics = wpe.measure(clean, weights, taps, kernels).nan_to_num(0, 0, 0)
+    statistics = wpe.measure(clean, weights, taps, blocks).nan_to_num(0, 0, 0)
     statistics = statistics + memory.statistics * (1 - 1 / MEMORY) ** waiting
     fitted = memory.fitted + waiting
     usable = _usable(statistics, taps, health.live, fitted)
-    filters = wpe.fit(usable, taps.shape[1], kernels, settings.loading)
+    filters = wpe.fit(usable, taps.shape[1], settings.loading)
     return y, Memory(memory.recent, statistics, filters, fitted)
 
 
@@ -81,6 +84,6 @@ def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tens
     return statistics * (rows[:, :, None] & rows[:, None])[:, None, None, None]
 
 
-def _kernels_for(x: Tensor, fused: bool) -> Kernels:
+def _one_block(x: Tensor) -> Blocks:
     lengths = torch.full(x.shape[:1], x.shape[-1], device=x.device)
-    return Kernels(Blocks.by_count(lengths, x, 1), fused)
+    return Blocks.by_count(lengths, x, 1)

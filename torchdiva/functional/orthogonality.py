@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import divide, epsilon, inner, trace
-from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.mixture import Mixture
-from torchdiva.kernels.linalg import identity_like
+from torchdiva.functional.statistics import Mixture
+from torchdiva.kernels import ops
+from torchdiva.kernels.numerics import identity_like
 
 
 def orthogonalize_symmetrically(mixture: Mixture, w: Tensor) -> Tensor:
     """W (WᴴRW)^(−1/2) (`eq:symmetricorthogonalization`)."""
     if w.shape[1] == 1:
         return mixture.normalize(w)
-    root = inverse_square_root(_correlations(mixture, w), mixture.kernels)
-    return mixture.normalize(_as_vectors(mixture.kernels.multiply(_as_columns(w), root)))
+    root = inverse_square_root(_correlations(mixture, w))
+    return mixture.normalize(_as_vectors(ops.multiply(_as_columns(w), root)))
 
 
 def orthogonalize_in_order(mixture: Mixture, w: Tensor) -> Tensor:
@@ -27,18 +27,18 @@ def orthogonalize_in_order(mixture: Mixture, w: Tensor) -> Tensor:
 
 def dual_basis(mixture: Mixture, w: Tensor) -> Tensor:
     """W (WᴴRW)⁻¹: for each source, the part of its output that no other output explains."""
-    rows = mixture.kernels.solve(_correlations(mixture, w), _as_columns(w).mH)
+    rows = ops.solve(_correlations(mixture, w), _as_columns(w).mH)
     return _as_vectors(rows.mH)
 
 
 def orthogonalize_against(mixture: Mixture, w: Tensor, found: list[Tensor]) -> Tensor:
     """Plain deflation: remove what correlates, over all blocks, with the sources already found."""
     for earlier in found:
-        w = w - earlier * inner(mixture.kernels.multiply(mixture.covariance, earlier), w)
+        w = w - earlier * inner(ops.multiply(mixture.covariance, earlier), w)
     return mixture.normalize(w)
 
 
-def inverse_square_root(matrices: Tensor, kernels: Kernels) -> Tensor:
+def inverse_square_root(matrices: Tensor) -> Tensor:
     """A^(−1/2), by the scaled product form of the Denman-Beavers iteration.
 
     Unlike `eigh`, it has a derivative at repeated eigenvalues, which is where the scheme converges.
@@ -48,10 +48,10 @@ def inverse_square_root(matrices: Tensor, kernels: Kernels) -> Tensor:
     remainder, root = matrices + floor[..., None] * identity, identity
     # The scaling makes two steps exact for two sources; eight cover any double-precision range.
     for _ in range(2 if matrices.shape[-1] == 2 else 8):
-        inverse = kernels.solve(remainder, identity)
+        inverse = ops.solve(remainder, identity)
         scale = (trace(inverse).abs().sqrt() * trace(remainder).abs().rsqrt())[..., None]
         factor = (identity + divide(inverse, scale)) / 2
-        root = scale.sqrt() * kernels.multiply(root, factor)
+        root = scale.sqrt() * ops.multiply(root, factor)
         remainder = (factor + (identity + scale * remainder) / 2) / 2
         remainder = (remainder + remainder.mH) / 2
     return root
@@ -59,8 +59,7 @@ def inverse_square_root(matrices: Tensor, kernels: Kernels) -> Tensor:
 
 def _correlations(mixture: Mixture, w: Tensor) -> Tensor:
     """WᴴRW (`eq:OGcondition1`)."""
-    multiply = mixture.kernels.multiply
-    return multiply(_as_columns(w).mH, _as_columns(multiply(mixture.covariance, w)))
+    return ops.multiply(_as_columns(w).mH, _as_columns(ops.multiply(mixture.covariance, w)))
 
 
 def _as_columns(vectors: Tensor) -> Tensor:

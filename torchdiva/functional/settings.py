@@ -4,25 +4,20 @@ from dataclasses import dataclass, replace
 
 from torch import nn
 
-from torchdiva.functional.context import Reference
-from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.weighting import Weighting
-
 
 @dataclass(frozen=True)
 class Tuning:
     """The constants in which the default differs from the paper.
 
     Attributes:
-        loading: The power of the imagined noise, as a share of each bin's total. Zero means the
-            rounding error.
+        loading: The diagonal loading, as a share of each bin's power. Zero is the rounding error.
         variance_floor: The share of the overall variance that is added to each block's before
             dividing by it, so that a block in which the source is silent does not dominate.
         per_block_score: Whether the source model sees unit variance in each block
             (`eq:modeldensity`), or over the whole item.
         releases_constraint: Whether the symmetric scheme starts its sources in order and ends
             without the orthogonality constraint.
-        is_robust: Whether faulty channels, transients and hum are looked for and dealt with.
+        is_robust: Whether dropouts, transients, hum and rumble are looked for and dealt with.
         block_frames: The most frames in a block, unless the blocks are counted.
         is_dry: Whether the input was dereverberated, so that the rest holds none of the talker.
     """
@@ -49,25 +44,20 @@ DRY_SPEECH = replace(SPEECH, block_frames=96, is_dry=True)
 
 
 @dataclass(frozen=True)
-class Scouts:
+class SubbandSchedule:
     """How a source model is used on a few of the bins.
 
     Attributes:
         iterations: How often it is asked there. Only its last answer is applied to all bins.
-        leap: Whether the scouts take twice the steps of an update.
+        steps: The Newton steps that each earlier answer is used for.
     """
 
     iterations: int
-    leap: bool
-
-
-SPEECH_SCOUTS = Scouts(iterations=4, leap=True)
-# A network keeps the pace that it was trained at, and has an iteration left to see every bin.
-NEURAL_SCOUTS = Scouts(iterations=3, leap=False)
+    steps: int
 
 
 @dataclass(frozen=True)
-class Solver:
+class SolverSettings:
     """The settings of one call. `FastDIVA` describes them."""
 
     num_sources: int
@@ -82,20 +72,6 @@ class Solver:
     tolerance: float | None
     tuning: Tuning
     is_real: bool
+    backend: str = "auto"
     # None unless the source model can find the talker in a few of the bins.
-    scouts: Scouts | None = None
-    # Whether the caller is shown the channels' health.
-    reports: bool = False
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the separating vectors are fitted to.
-
-    Attributes:
-        weighting: What a mask makes of the mixture. None leaves that to the source model.
-    """
-
-    mixture: Mixture
-    reference: Reference
-    weighting: Weighting | None
+    subband: SubbandSchedule | None = None

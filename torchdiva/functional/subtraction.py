@@ -1,14 +1,14 @@
 """Block deflation's step: taking a source out of every block, and with it one dimension."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import divide, epsilon, inner, real_inner, rows_as_filters
-from torchdiva.functional.mixture import Mixture
-from torchdiva.kernels.linalg import identity_like
-from torchdiva.kernels.plain import outer
+from torchdiva.functional.statistics import Mixture, covariances_with_noise, mixing_vectors
+from torchdiva.kernels import ops
+from torchdiva.kernels.numerics import identity_like, outer
 
 
 @dataclass(frozen=True)
@@ -28,18 +28,17 @@ class Subtraction:
     @staticmethod
     def of(mixture: Mixture, w: Tensor) -> "Subtraction":
         reduction = _complement(w.detach())
-        mixing = mixture.kernels.multiply(reduction, mixture.mixing(w, mixture.covariances))
+        mixing = ops.multiply(reduction, mixing_vectors(w, mixture.covariances))
         return Subtraction(mixture, w, reduction, reduction - outer(mixing, w))
 
     def remainder(self) -> Mixture:
         """The mixture Πᵗx."""
         mixture, projections = self.mixture, self.projections
-        x = mixture.kernels.project(rows_as_filters(projections), mixture.x)
-        multiply = mixture.kernels.multiply
-        noise = multiply(multiply(projections, mixture.noise), projections.mH)
-        noise = mixture.kernels.average(noise)
-        remainder = Mixture.measure(x, mixture.kernels, mixture.is_real, lambda _: noise)
-        return replace(remainder, towers=mixture.towers, counted=mixture.counted)
+        x = ops.project(rows_as_filters(projections), mixture.x, mixture.blocks)
+        noises = ops.multiply(ops.multiply(projections, mixture.noise), projections.mH)
+        noise = ops.average(noises, mixture.blocks)
+        statistics = covariances_with_noise(x, mixture.blocks, lambda _: noise)
+        return Mixture(x, *statistics, mixture.blocks, mixture.is_real, mixture.counted)
 
     def reduce(self, filters: Tensor) -> Tensor:
         """Filters for the remainder that give what these give, less the source."""
@@ -47,11 +46,11 @@ class Subtraction:
         # E ignores the part along w, but removing it keeps the derivatives true while E is fixed.
         along = inner(fixed, filters) / (inner(fixed, self.w) + epsilon(fixed))
         filters = filters - along * self.w
-        return self.mixture.kernels.multiply(self.reduction, filters)
+        return ops.multiply(self.reduction, filters)
 
     def restore(self, filters: Tensor) -> Tensor:
         """Filters for the mixture that give what these give for the remainder (`eq:bdstep3`)."""
-        return self.mixture.kernels.multiply(self.projections.mH, filters)
+        return ops.multiply(self.projections.mH, filters)
 
 
 def _complement(w: Tensor) -> Tensor:

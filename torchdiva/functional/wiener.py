@@ -2,113 +2,120 @@
 
 One constant filter cannot pass all of a talker who moves or reverberates, and it leaves noise in.
 But its output y, beside the rest e = x_ref − y, shows where the talker is: the presence is
-m = |y|² / (|y|² + |e|²). The filter of each block is the one that comes closest to m (y + κe),
-where the leak κ, from 0 to 1, says how much of the talker is to be found in the rest. A source
-model may give the two gains, m and mκ, itself.
+m = |y|² / (|y|² + |e|²). The filter of each block is the one that comes closest to the target
+m (y + κe), where the leak κ, from 0 to 1, says how much of the talker is to be found in the rest.
+A source model may give the two gains, m and mκ, itself.
 """
 
 from collections.abc import Callable
-from functools import partial
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdiva.functional.algebra import blend, divide
-from torchdiva.functional.images import NEIGHBOUR_WEIGHT, Images, split_power
-from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.mixture import Mixture
-from torchdiva.functional.shortcuts import shortcut
-from torchdiva.kernels.plain import FAINT
+from torchdiva.functional.algebra import FAINT, blend, divide
+from torchdiva.functional.context import Context
+from torchdiva.functional.images import image_at, smoothed, split_power
+from torchdiva.functional.statistics import Mixture
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
 
 # The weight that a mask of one still leaves to the rest: masks are not that sure.
 MASK_DOUBT = 0.1
 
-# From the signals, and the filters that give y and y + e at each listener, to each block's
-# correlation of x with the goal there. The presence is judged at the first listener.
-Goal = Callable[[Kernels, Tensor, list[Tensor], list[Tensor]], list[Tensor]]
-# A source model's `presence`, with its context given.
-Judge = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# From the powers of y and e to the gains of each.
+Presence = Callable[[Tensor, Tensor], list[Tensor]]
 
 
-def refine(mixture: Mixture, w: Tensor, listeners: list[Tensor], goal: Goal) -> list[Tensor]:
-    """From FastDIVA's vectors, the filters that give each source as these microphones hear it."""
-    kernels, images = mixture.kernels, Images.of(mixture, w)
-    deviation = mixture.overall_variance(listeners[0]).sqrt()
-    wholes = [divide(microphone, deviation) for microphone in listeners]
-
-    def fit(correlation: Tensor) -> Tensor:
-        correlation = kernels.with_neighbours(correlation, NEIGHBOUR_WEIGHT)
-        return kernels.solve(images.covariances, correlation[..., None])[..., 0] * deviation
-
-    return list(map(fit, goal(kernels, mixture.x, list(map(images.at, wholes)), wholes)))
-
-
-def goal_for(judge: Judge | None, mask: Tensor | None, listeners: int) -> Goal:
-    if judge:
-        return partial(judged_goal, judge=judge)
-    if mask is not None or listeners > 1:
-        return partial(blind_goal, mask=mask)
-    return lambda kernels, x, images, wholes: [blind_correlation(kernels, x, *images, *wholes)]
-
-
-def blind_goal(
-    kernels: Kernels, x: Tensor, images: list[Tensor], wholes: list[Tensor], *, mask: Tensor | None
+def fit(
+    mixture: Mixture,
+    w: Tensor,
+    microphones: list[Tensor],
+    mask: Tensor | None,
+    presence: Presence | None,
 ) -> list[Tensor]:
-    """m (y + κe), which takes one pass over the data since κ is constant in time."""
-    source, rest = split_power(kernels, x, images[0], wholes[0])
-    kappa = leak(source, rest, kernels.blocks.lengths[:, None, None, None])[..., None]
-    filters = [blend(image, whole, kappa) for image, whole in zip(images, wholes, strict=True)]
-    return _correlate(kernels, x, filters, power_ratio(source, rest, mask))
+    """The filters that give each source at these microphones. The first decides who is present."""
+    x, blocks, covariances = mixture.x, mixture.blocks, smoothed(mixture.covariances)
+    deviation = mixture.overall_variance(microphones[0]).sqrt()
+    wholes = [divide(microphone, deviation) for microphone in microphones]
+    images = [image_at(whole, w, covariances) for whole in wholes]
+    if presence:
+        correlations = _correlate_with_model(x, images, wholes, blocks, presence)
+    elif mask is None and len(microphones) == 1:
+        correlations = [wiener_correlation(x, images[0], wholes[0], blocks, FAINT)]
+    else:
+        correlations = _correlate_blindly(x, images, wholes, blocks, mask, FAINT)
+    return [
+        ops.solve(covariances, smoothed(correlation)[..., None])[..., 0] * deviation
+        for correlation in correlations
+    ]
 
 
-@shortcut
-def blind_correlation(kernels: Kernels, x: Tensor, image: Tensor, whole: Tensor) -> Tensor:
-    """The `blind_goal` of the usual call, with one listener and no mask."""
-    return blind_goal(kernels, x, [image], [whole], mask=None)[0]
+def model_presence(model: nn.Module, context: Context) -> Presence | None:
+    """The source model's `presence` in this context, if it has one."""
+    if (method := getattr(model, "presence", None)) is None:
+        return None
+
+    def presence(source: Tensor, rest: Tensor) -> list[Tensor]:
+        gains = method(source, rest, context=context)
+        shapes = [tuple(gain.shape) for gain in gains]
+        if not isinstance(gains, tuple | list) or shapes != [tuple(source.shape)] * 2:
+            raise ValueError(
+                f"Expected the source model's presence to return two tensors of shape "
+                f"{tuple(source.shape)}, found {shapes}."
+            )
+        return [gain.to(source.dtype) for gain in gains]
+
+    return presence
 
 
-def judged_goal(
-    kernels: Kernels, x: Tensor, images: list[Tensor], wholes: list[Tensor], *, judge: Judge
-) -> list[Tensor]:
-    """y and e, each with the gains that a source model gives it."""
-    for_source, for_rest = ask(judge, *split_power(kernels, x, images[0], wholes[0]))
-    rests = [whole - image for image, whole in zip(images, wholes, strict=True)]
-    parts = _correlate(kernels, x, images, for_source), _correlate(kernels, x, rests, for_rest)
-    return [source + rest for source, rest in zip(*parts, strict=True)]
-
-
-def ask(judge: Judge, source: Tensor, rest: Tensor) -> list[Tensor]:
-    """The gains that a source model gives y and e."""
-    gains = judge(source, rest)
-    shapes = [tuple(gain.shape) for gain in gains]
-    if not isinstance(gains, tuple | list) or shapes != [tuple(source.shape)] * 2:
-        raise ValueError(
-            f"Expected the source model's presence to return two tensors of shape "
-            f"{tuple(source.shape)}, found {shapes}."
-        )
-    return [gain.to(source.dtype) for gain in gains]
-
-
-def power_ratio(source: Tensor, rest: Tensor, mask: Tensor | None) -> Tensor:
-    """The presence m, with a mask as its prior."""
-    if mask is not None:
-        source, rest = mask * source, (1 + MASK_DOUBT - mask) * rest
-    return source / (source + rest).add_(FAINT)
-
-
-def leak(source: Tensor, rest: Tensor, frames: Tensor) -> Tensor:
+def leak(source: Tensor, rest: Tensor, frames: Tensor, floor: float = FAINT) -> Tensor:
     """κ: how far the power of the rest rises and falls with the source's, in each bin.
 
     If the separation is exact the two are independent, and the leak is zero.
     """
     frames = frames.clamp_min(1)
     joint = (source * rest).sum(-1, keepdim=True) / frames
-    source, rest = (power.sum(-1, keepdim=True) / frames + FAINT for power in (source, rest))
+    source, rest = (power.sum(-1, keepdim=True) / frames + floor for power in (source, rest))
     return (joint / (source * rest) - 1).clamp_min(0).tanh()
 
 
-def _correlate(kernels: Kernels, x: Tensor, filters: list[Tensor], gains: Tensor) -> list[Tensor]:
+@ops.composite
+def wiener_correlation(
+    x: Tensor, image: Tensor, whole: Tensor, blocks: Blocks, floor: float
+) -> Tensor:
+    """`_correlate_blindly` for the usual call, with one microphone and no mask."""
+    return _correlate_blindly(x, [image], [whole], blocks, None, floor)[0]
+
+
+def _correlate_blindly(
+    x: Tensor,
+    images: list[Tensor],
+    wholes: list[Tensor],
+    blocks: Blocks,
+    mask: Tensor | None,
+    floor: float,
+) -> list[Tensor]:
+    """x with m (y + κe), where the filters `images` give y and `wholes` give y + e."""
+    source, rest = split_power(x, images[0], wholes[0], blocks)
+    kappa = leak(source, rest, blocks.lengths[:, None, None, None], floor)[..., None]
+    filters = [blend(image, whole, kappa) for image, whole in zip(images, wholes, strict=True)]
+    if mask is not None:  # It is the prior of the presence.
+        source, rest = mask * source, (1 + MASK_DOUBT - mask) * rest
+    return _correlate(x, filters, source / (source + rest).add_(floor), blocks)
+
+
+def _correlate_with_model(
+    x: Tensor, images: list[Tensor], wholes: list[Tensor], blocks: Blocks, presence: Presence
+) -> list[Tensor]:
+    """x with the sum of y and e, each at the gains that a source model gives it."""
+    for_source, for_rest = presence(*split_power(x, images[0], wholes[0], blocks))
+    rests = [whole - image for image, whole in zip(images, wholes, strict=True)]
+    parts = _correlate(x, images, for_source, blocks), _correlate(x, rests, for_rest, blocks)
+    return [source + rest for source, rest in zip(*parts, strict=True)]
+
+
+def _correlate(x: Tensor, filters: list[Tensor], gains: Tensor, blocks: Blocks) -> list[Tensor]:
     """x with the output of each of the filters, at these gains."""
     if len(filters) == 1:  # The matrices are worth forming only if they are used again.
-        return [kernels.weighted_correlation(filters[0], x, gains)]
-    covariances = kernels.covariance(x, gains)
-    return [kernels.multiply(covariances, one) for one in filters]
+        return [ops.weighted_correlation(filters[0], x, gains, blocks)]
+    covariances = ops.covariance(x, gains, blocks)
+    return [ops.multiply(covariances, one) for one in filters]

@@ -9,14 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, squared
+from torchdiva.functional.algebra import divide, epsilon, squared
 from torchdiva.functional.frames import mean_where
-from torchdiva.functional.health import Health, judge, loudness
-from torchdiva.functional.kernels import Kernels
-from torchdiva.functional.repair import mend
-from torchdiva.functional.settings import DRY_SPEECH
-from torchdiva.kernels import plain
-from torchdiva.kernels.linalg import identity_like
+from torchdiva.functional.preprocessing.channels import Health
+from torchdiva.functional.preprocessing.observation import Observation
+from torchdiva.kernels import modes, numerics, ops
+from torchdiva.kernels.blocks import Blocks
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8
@@ -41,37 +39,39 @@ class Prediction:
     loading: float = 5.2e-5
 
 
-def dereverberate(x: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
-    """y, which is zero in the padding."""
-    x = torch.where(kernels.blocks.valid, x, 0)
-    clean, peak, health = prepare(x, kernels)
-    return subtract(x, predict(clean, health.live, kernels, settings), peak, health)
+def dereverberate(observation: Observation, settings: Prediction) -> Tensor:
+    """y, for the repaired signals. It is zero in the padding."""
+    x = torch.where(observation.blocks.valid, observation.x, 0)
+    late, peak = late_reverberation(observation, settings), observation.peak[:, None, None, None]
+    return torch.addcmul(x, late, peak.to(x.dtype), value=-1)
 
 
-def prepare(x: Tensor, kernels: Kernels) -> tuple[Tensor, Tensor, Health]:
-    """x mended, without its transients, and divided by its peak."""
-    (peak, energy), frames = loudness(kernels, x.detach()), DRY_SPEECH.block_frames
-    health = judge(x, kernels, peak, energy, ref_channel=0, block_frames=frames, by_frame=True)
-    mended, repair = mend(x, health, kernels, peak, frames)
-    return mended * (repair.health.counted / peak[:, None])[:, None, None], peak, repair.health
-
-
-def subtract(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:
-    """A fault stays as it is, so that whatever comes next can tell it too."""
+def subtract_outside_faults(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:
+    """y, for signals that are not repaired. A fault stays, so that the next stage can tell it."""
     gains = peak[:, None, None] * (health.live[..., None] & ~health.faulty)
     return torch.addcmul(x, late, gains[:, :, None].to(x.dtype), value=-1)
 
 
-def predict(x: Tensor, live: Tensor, kernels: Kernels, settings: Prediction) -> Tensor:
-    """The late reverberation Gᴴz of x, which has a peak of one and zeros in the padding."""
-    taps = choose_taps(live, kernels.blocks.lengths, settings)
-    valid, late = kernels.blocks.valid, None
+def late_reverberation(observation: Observation, settings: Prediction) -> Tensor:
+    """Gᴴz, relative to the observation's peak."""
+    x, blocks = fitted_signals(observation), observation.blocks
+    # Single precision finds the output to 10⁻⁴, but its gradient only to 10⁻².
+    if modes.wants_gradient(x) and x.device.type != "mps":
+        x = x.to(torch.complex128)
+    taps, late = choose_taps(observation.health.live, blocks.lengths, settings), None
     for _ in range(settings.num_iterations):
         power = total_power(x if late is None else x - late)
-        weights = weigh(power, mean_where(power, valid), settings.floor)
-        filters = fit(measure(x, weights, taps, kernels), taps.shape[1], kernels, settings.loading)
-        late = kernels.delayed_project(filters, x, taps)
-    return torch.zeros_like(x) if late is None else late
+        weights = weigh(power, mean_where(power, blocks.valid), settings.floor)
+        filters = fit(measure(x, weights, taps, blocks), taps.shape[1], settings.loading)
+        late = ops.delayed_project(filters, x, taps, blocks)
+    assert late is not None
+    return late.to(observation.x.dtype)
+
+
+def fitted_signals(observation: Observation) -> Tensor:
+    """The repaired signals at a peak of one, and zero in transients and in the padding."""
+    x = torch.where(observation.health.counted[:, None, None], observation.x, 0)
+    return divide(x, observation.peak[:, None, None, None])
 
 
 def choose_taps(live: Tensor, frames: Tensor, settings: Prediction) -> Tensor:
@@ -105,18 +105,18 @@ def weigh(power: Tensor, mean: Tensor, floor: float) -> Tensor:
     return (power + (floor * mean + epsilon(power) ** 2)).reciprocal()
 
 
-def measure(x: Tensor, weights: Tensor, taps: Tensor, kernels: Kernels) -> Tensor:
+def measure(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
     """Σ r u uᴴ, where u is z followed by x."""
     channels = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
     present = torch.stack([channels, torch.zeros_like(channels)], -1)
-    return kernels.delayed_covariance(x, weights, torch.cat([taps, present], 1))
+    return ops.delayed_covariance(x, weights, torch.cat([taps, present], 1), blocks)
 
 
-def fit(statistics: Tensor, rows: int, kernels: Kernels, loading: float) -> Tensor:
+def fit(statistics: Tensor, rows: int, loading: float) -> Tensor:
     """G, as one filter for each channel, from what `measure` gives for so many rows of z."""
     past, cross = statistics[..., :rows, :rows], statistics[..., :rows, rows:]
     diagonal = past.diagonal(dim1=-2, dim2=-1).real
     # Less what the solver adds itself, so that both precisions solve the same system.
-    load = ((loading - plain.margin(diagonal.dtype)[0]) * diagonal).clamp_min(IDLE_LOAD)
-    filters = kernels.solve(past + load[..., None] * identity_like(past), cross)
+    load = ((loading - numerics.margin(diagonal.dtype)[0]) * diagonal).clamp_min(IDLE_LOAD)
+    filters = ops.solve(past + load[..., None] * numerics.identity_like(past), cross)
     return filters[:, 0].movedim(-1, 1)

@@ -1,5 +1,9 @@
-"""The few operations that touch every frame or every block, each with its own derivative.
+"""The few operators that touch every frame or every block. This package is private.
 
-`operators` declares them to torch. `plain` implements them for any device, and `fused` for the
-CPU, on the compiled loops. This package is private.
+    ops         what the equations call: each operator with its derivative
+    reference   each in a few lines of torch: its definition, and what a GPU runs
+    cpu         each as a compiled loop
+    backend     which of those two runs
+
+Operands are laid out as `torchdiva.functional` describes.
 """

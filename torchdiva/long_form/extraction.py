@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdiva import checks, options
 from torchdiva.front_end import Aim, Extraction, FrontEnd
-from torchdiva.functional.health import Health
+from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.long_form.carrying import FilterCarrier
 from torchdiva.long_form.windows import join, overlap_of, plan_windows, regroup
 

@@ -57,8 +57,8 @@ class Speech(nn.Module):
 
     def _gains(self, context: Context) -> Tensor:
         gains = (context.spectrum * (context.share + 1e-3).square()).pow(self.emphasis)
-        if context._edges is not None:
-            gains = gains * context._edges.diff()[:, None]
+        if context._subband_edges is not None:
+            gains = gains * context._subband_edges.diff()[:, None]
         return gains / gains.sum(-2, keepdim=True)
 
 

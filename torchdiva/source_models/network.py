@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchdiva.kernels.network import activate, merge
+from torchdiva.kernels import ops
 
 
 class BandNetwork(nn.Module):
@@ -23,13 +23,13 @@ class BandNetwork(nn.Module):
         nn.init.zeros_(self.exit.weight)
         nn.init.zeros_(self.exit.bias)
 
-    def forward(self, features: Tensor, valid: Tensor, fused: bool = False) -> Tensor:
+    def forward(self, features: Tensor, valid: Tensor) -> Tensor:
         features = (features * valid).movedim(1, -1).contiguous().movedim(-1, 1)
         # From here on (batch, band, frame, width), in which convolutions on a CPU are fastest.
         hidden, valid = _run(self.entry, features).movedim(1, -1), valid.movedim(1, -1)
         hidden = hidden.add_(self.position.to(hidden.dtype))
         for stage in self.stages:
-            hidden = stage(hidden, valid, fused)
+            hidden = stage(hidden, valid)
         return _run(self.exit, hidden.relu_()).movedim(-1, 1)
 
 
@@ -46,18 +46,31 @@ class _Stage(nn.Module):
         self.from_band = nn.Linear(width, width)
         self.from_item = nn.Linear(2 * width, width)
 
-    def forward(self, hidden: Tensor, valid: Tensor, fused: bool) -> Tensor:
+    def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
         given = self.norm.weight, self.norm.bias, self.band_weights
         gains, shifts, band_weights = (value.to(hidden.dtype) for value in given)
         active, over_bands, over_frames = activate(
-            hidden, valid, (gains, shifts, self.norm.eps), band_weights, fused
+            hidden, valid, band_weights, gains, shifts, self.norm.eps
         )
         frames = valid.sum(2, keepdim=True).clamp_min(1)
         frame = _run(self.frame, over_bands.mT / hidden.shape[1]).mT.relu()[:, None] * valid
         band = _run(self.from_band, over_frames / frames)
         item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
         nearby = _run(self.nearby, active.movedim(-1, 1)).movedim(1, -1)
-        return merge(nearby, hidden, _run(self.from_frame, frame) + item, band, fused)
+        return nearby.add_(_run(self.from_frame, frame) + item).add_(band).add_(hidden)
+
+
+@ops.composite
+def activate(
+    hidden: Tensor, valid: Tensor, band_weights: Tensor, gains: Tensor, shifts: Tensor, eps: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A layer norm and a ReLU, then sums over the weighted bands, and over the frames.
+
+    `hidden` is (batch, band, frame, width), and `valid` (batch, 1, frame, 1).
+    """
+    normalized = functional.layer_norm(hidden, hidden.shape[-1:], gains, shifts, eps)
+    active = normalized.mul_(valid).relu_()
+    return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)
 
 
 def _run(layer: nn.Linear | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchdiva import checks
 from torchdiva.functional import wiener
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.context import Context
-from torchdiva.kernels.network import modulate
+from torchdiva.kernels import ops
 from torchdiva.source_models.fixed import Speech
 from torchdiva.source_models.network import BandNetwork
 
@@ -49,8 +49,8 @@ class Neural(nn.Module):
         width: Their features for each band and frame.
         depth: The stages of the network in the iterations. The other, run once, has twice as many.
         stride: The networks take so many frames as one. 3 suits a dereverberating front end.
-        scouts: Whether the first three iterations may show it only an eighth of the bins, as they
-            do `Speech`. That saves a quarter of the time.
+        scouts: Whether to use sub-band initialisation, in which the first three iterations show it
+            only an eighth of the bins. That saves a fifth of the time.
     """
 
     # For modules that were pickled without them.
@@ -96,7 +96,7 @@ class Neural(nn.Module):
     def _corrections(self, network: BandNetwork, heard: _Heard, context: Context) -> list[Tensor]:
         """Each is a level for the band, plus shares of both powers' detail within the band."""
         source, fine = heard.powers[0], heard.levels
-        bands = Bands(self.bands, source, context._edges)
+        bands = Bands(self.bands, source, context._subband_edges)
         typical = [bands.gather(level) for level in fine]
         mean = [_level(bands.gather(power)) for power in heard.powers]
         spectrum = (bands.gather(context.spectrum) * bands.num_bins + _FLOOR**2).log() / 3
@@ -105,7 +105,7 @@ class Neural(nn.Module):
         features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)
 
         valid = context.valid.expand(-1, source.shape[1], -1, -1).flatten(0, 1)[:, None]
-        found = network(*self._pooled(features.flatten(0, 1), valid), context._fused)
+        found = network(*self._pooled(features.flatten(0, 1), valid))
         if self.stride > 1:
             found = found.repeat_interleave(self.stride, -1)[..., : source.shape[-1]]
         terms = found.contiguous().unflatten(0, source.shape[:2]).unbind(2)
@@ -113,7 +113,7 @@ class Neural(nn.Module):
         def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
             offset = level - of_source * typical[0] - of_rest * typical[1]
             parts = torch.stack([offset, of_source, of_rest], 2)
-            return modulate(bands.triangles, parts, *fine, context._fused)
+            return modulate(bands.triangles, parts, *fine)
 
         return [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
 
@@ -127,6 +127,17 @@ class Neural(nn.Module):
             for x in (features * valid, valid)
         )
         return sums / counts.clamp_min(1), counts > 0
+
+
+@ops.composite
+def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    """a + b · one + c · other, for two signals of shape (..., freq, frame).
+
+    The `terms` a, b and c are (..., 3, band, frame), and reach the bins through `spread`,
+    (freq, band), in which each bin takes from two neighbouring bands.
+    """
+    a, b, c = terms.unbind(-3)
+    return (spread @ a).addcmul_(spread @ b, one).addcmul_(spread @ c, other)
 
 
 def _level(power: Tensor) -> Tensor:

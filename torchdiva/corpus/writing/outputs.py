@@ -12,7 +12,7 @@ from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.report import Report
-from torchdiva.functional.health import Health
+from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.long_form.extraction import Piece
 from torchdiva.plotting import Spectrogram, save_spectrograms
 

@@ -1,0 +1,46 @@
+"""The stages from a spectrogram to the filters that extract its sources, in order."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchdiva.functional import initialization, schemes, subband_init, wpe
+from torchdiva.functional.postfilter import postfilter
+from torchdiva.functional.preprocessing.channels import Health
+from torchdiva.functional.preprocessing.observation import Observation, examine_and_repair
+from torchdiva.functional.preprocessing.whitening import whiten
+from torchdiva.functional.settings import SolverSettings
+from torchdiva.functional.solution import Solution
+from torchdiva.kernels.blocks import Blocks
+
+
+def observe(
+    x: Tensor,
+    blocks: Blocks,
+    settings: SolverSettings,
+    prediction: wpe.Prediction | None = None,
+    earlier: Health | None = None,
+) -> Observation:
+    """Examine the recording, once, and repair it. With a `prediction`, dereverberate it too."""
+    observation = examine_and_repair(x, blocks, settings.tuning, settings.ref_channel, earlier)
+    if prediction is None:
+        return observation
+    # From here on the dry signal is the input, and it needs no further repair.
+    return replace(observation, x=wpe.dereverberate(observation, prediction), repair=None)
+
+
+def extract(
+    observation: Observation, mask: Tensor | None, init: Tensor | None, settings: SolverSettings
+) -> Solution:
+    """FastDIVA. Every scheme, and the sub-band start, takes its steps with `fastdiva.step`."""
+    whitened = whiten(observation, settings)
+    mixture, reference = whitened.mixture, whitened.reference
+    start = initialization.starting_vectors(whitened, init, settings)
+
+    if mask is None and init is None and subband_init.applies(mixture, settings):
+        w, iterations = subband_init.solve(mixture, reference, start, settings)
+    else:
+        w, iterations = schemes.solve(mixture, reference, mask, start, settings)
+
+    filters = postfilter(whitened, w, mask, settings)
+    return Solution(observation, whitened, w, iterations, filters)

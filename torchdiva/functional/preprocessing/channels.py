@@ -1,0 +1,148 @@
+"""The examination of a recording: which channels and frames can be relied on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchdiva.functional.algebra import squared
+from torchdiva.functional.frames import mean_where
+from torchdiva.functional.preprocessing import dropouts, transients
+from torchdiva.functional.settings import Tuning
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
+
+# Beside the best channel's working frames, a channel with this share of them is worth mending,
+MENDABLE = 0.2
+# and with this share fit to be the reference.
+USABLE = 0.7
+# A stand-in's level is matched on at least so many frames, in steps, and by at most 12 dB.
+MATCH_FRAMES, MATCH_STEP, MATCH_RANGE = 12, math.log(10) / 40, math.log(4)
+# One in so many of the probed bins will do to tell copies.
+COPY_STEP = 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Health:
+    """What was found of each item's channels. It has no gradient.
+
+    Attributes:
+        live: (..., channel), false for one that is silent, stuck or only hisses nearly throughout.
+        faulty: (..., channel, frame), true where a live channel does so for a while.
+        order: (..., channel), the candidates for the reference, best first.
+        gains: (..., channel), which would bring each to the reference's level, as its stand-in.
+        transient: (..., frame), true where a knock or a pop drowns all else.
+        counted: (..., frame), those to learn from: not silent, not padding, not near a transient.
+        amplitude: (...,), that of the loudest of those, as a share of the loudest of all.
+        copies: (...,), true if several channels are live, and all are copies of one.
+    """
+
+    live: Tensor
+    faulty: Tensor
+    order: Tensor
+    gains: Tensor
+    transient: Tensor
+    counted: Tensor
+    amplitude: Tensor
+    copies: Tensor
+
+    @property
+    def reference(self) -> Tensor:
+        """The channel at which the sources are heard, (...,)."""
+        return self.order[..., 0]
+
+    @property
+    def gain(self) -> Tensor:
+        """That of the channel in use, (...,)."""
+        return self.gains.gather(-1, self.order[..., :1])[..., 0]
+
+    @property
+    def with_several(self) -> Tensor:
+        """The frames that count, unless one microphone is alone: that keeps its hum and rumble."""
+        return self.counted & (self.live.sum(-1, keepdim=True) > 1)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Health":
+        return Health(**{field.name: change(getattr(self, field.name)) for field in fields(self)})
+
+    def flattened(self) -> "Health":
+        """With exactly one batch axis, as the solver takes it."""
+        return self.map(lambda tensor: tensor[None].flatten(0, self.copies.ndim))
+
+
+def examine(
+    x: Tensor,
+    blocks: Blocks,
+    peak: Tensor,
+    tuning: Tuning,
+    ref_channel: int,
+    earlier: Health | None,
+) -> Health:
+    """`earlier` is what was found of the stretch before."""
+    x, scale, probe = x.detach(), peak.reciprocal(), dropouts.probe(x)
+    energy = ops.energy(x, scale, blocks)
+    loudest, by_frame = energy.amax((1, 2)), tuning.is_robust and dropouts.can_judge_frames(x)
+    level, match, spread = ops.phase_agreement(
+        x, probe, scale, blocks, dropouts.APART, dropouts.FLOOR
+    )
+    faulty = torch.zeros_like(energy, dtype=torch.bool)
+    transient = reached = faulty[:, 0]
+    if by_frame:
+        faulty = dropouts.find(level, match, spread, len(probe)) & blocks.valid[:, 0]
+        energy = energy.masked_fill(faulty, 0)
+        # The energy shows a thump, and the level a click, which has little but has it in every bin.
+        powers = torch.stack([energy.sum(1), (level.exp() * (energy > 0)).amax(1)], 1)
+        transient, reached = transients.find(powers, blocks.lengths, tuning.block_frames)
+
+    working = (energy > 0) & ~faulty
+    frames, power = working.sum(-1), (energy * ~reached[:, None]).sum(-1)
+    # Written so that a NaN leaves every channel live, and shows in the output.
+    dead = power < math.exp(dropouts.SILENT) * power.amax(1, keepdim=True)
+    most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
+    live = ~(dead | (frames < MENDABLE * most))
+    order = _order(live, frames >= USABLE * most, ref_channel)
+    counted, strongest = (energy != 0).any(1) & ~reached, energy.amax(1)
+    sample = torch.where(blocks.valid, x.index_select(2, probe[::COPY_STEP]), 0)
+    return Health(
+        live=live,
+        faulty=faulty & live[..., None],
+        order=order,
+        gains=_matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier),
+        transient=transient,
+        counted=counted,
+        amplitude=((strongest * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
+        copies=_are_copies(sample * scale[:, None, None, None], live),
+    )
+
+
+def _order(live: Tensor, usable: Tensor, ref_channel: int) -> Tensor:
+    """The reference and those after it, then those with long faults, and the dead last."""
+    channels = live.shape[1]
+    rank = (torch.arange(channels, device=live.device) - ref_channel) % channels
+    return (rank + channels * (2 * ~live + ~usable)).argsort(1)
+
+
+def _matching_gains(
+    level: Tensor, working: Tensor, ref_channel: int, used: Tensor, earlier: Health | None
+) -> Tensor:
+    """From the frames in which a channel and the reference both work, or else as it was before."""
+    both = working[:, ref_channel, None] & working
+    offset = mean_where(level[:, ref_channel, None] - level, both)[..., 0] / 2
+    is_known = (both.sum(-1) >= MATCH_FRAMES) & (offset.abs() < MATCH_RANGE)
+    gains = ((offset / MATCH_STEP).round() * MATCH_STEP).exp()
+    if earlier is None:
+        return gains.where(is_known, 1)
+    # While another stands in, what was measured stays, or the level would wander as evidence fades.
+    stays = (used != ref_channel)[:, None] & (earlier.gains != 1)
+    return gains.where(is_known & ~stays, earlier.gains.to(gains.dtype))
+
+
+def _are_copies(x: Tensor, live: Tensor) -> Tensor:
+    """Whether the live channels have the same phases, or opposite ones."""
+    parts = torch.view_as_real(x * (squared(x) + dropouts.FLOOR).rsqrt()).flatten(2)
+    products = parts @ parts.mT
+    norms = products.diagonal(dim1=1, dim2=2).sqrt()
+    alike = products.abs() > 0.999 * norms[:, None] * norms[:, :, None]
+    pairs = live[:, None] & live[:, :, None]
+    return (alike | ~pairs).flatten(1).all(1) & (live.sum(1) > 1)

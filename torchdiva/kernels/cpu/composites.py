@@ -1,0 +1,114 @@
+"""The composite operators on the CPU, each defined by its namesake that is marked `composite`.
+
+A `name_backward` takes the gradients of the outputs, the outputs and the inputs, and gives the
+gradients of the leading inputs.
+"""
+
+import torch
+from torch import Tensor
+
+from torchdiva.kernels import numerics
+from torchdiva.kernels.blocks import Blocks
+from torchdiva.kernels.cpu import memory, network_loops, operators, whitening_loops, wiener_loops
+from torchdiva.kernels.cpu.launching import rows, run
+
+Tensors = tuple[Tensor, ...]
+
+
+def whiten_with_statistics(
+    x: Tensor,
+    lower: Tensor,
+    inverse: Tensor,
+    peak: Tensor,
+    counted: Tensor | None,
+    loading: float,
+    blocks: Blocks,
+) -> Tensors:
+    batch, channels, bins, _ = x.shape
+    noise, covariances, covariance = (
+        memory.empty((batch, 1, bins, count, channels, channels), x.dtype)
+        for count in (1, blocks.edges.shape[1] - 1, 1)
+    )
+    floors = loading, numerics.least_form(x.dtype)
+    results = noise, covariances, *map(rows, (noise, covariances, covariance))
+    operands = *results, inverse, x, _gains(x, peak, counted), floors, blocks.edges
+    whitened = run(whitening_loops.whiten_with_statistics, x.shape, x.dtype, bins, *operands)
+    return whitened, noise, covariances, covariance
+
+
+def whiten_with_statistics_backward(
+    gradients: Tensors,
+    outputs: Tensors,
+    x: Tensor,
+    lower: Tensor,
+    inverse: Tensor,
+    peak: Tensor,
+    counted: Tensor | None,
+    loading: float,
+    blocks: Blocks,
+) -> Tensors:
+    """With M for what is measured of x̃, Cᵗ = Mᵗ + N and R = ⟨Mᵗ⟩ₜ + N.
+
+    The noise is N = (loading · tr(L ⟨Mᵗ⟩ₜ Lᴴ) + least) L⁻¹L⁻ᴴ, and the basis is a constant.
+    """
+    for_whitened, for_noise, for_each, for_overall = gradients
+    edges = blocks.edges
+    sizes = edges.diff().to(peak.dtype)[:, None, None].expand(for_each.shape[:4])
+    for_all_noise = for_noise + for_overall + operators.combine(for_each, sizes.sign())
+    overlaps = operators.multiply(inverse, inverse.mH).conj() * for_all_noise
+    for_trace = loading * overlaps.real.sum((4, 5), keepdim=True)
+    for_mean = for_overall + for_trace * operators.multiply(lower.mH, lower)
+    shares = sizes / sizes.sum(3, keepdim=True).clamp_min(1)
+    for_measured = operators.add_scaled(for_each, shares, for_mean)
+    operands = for_whitened, for_measured, outputs[0], inverse, _gains(x, peak, counted), edges
+    return (
+        run(
+            whitening_loops.whiten_with_statistics_backward, x.shape, x.dtype, x.shape[2], *operands
+        ),
+    )
+
+
+def _gains(x: Tensor, peak: Tensor, counted: Tensor | None) -> Tensor:
+    """(batch, frame)."""
+    gains = peak.reciprocal().view(-1, 1).expand(-1, x.shape[3])
+    return gains if counted is None else gains * counted[:, 0, 0]
+
+
+def wiener_correlation(
+    x: Tensor, image: Tensor, whole: Tensor, blocks: Blocks, floor: float
+) -> Tensor:
+    operands = x, image, whole, floor, blocks.edges
+    return run(wiener_loops.wiener_correlation, image.shape, x.dtype, x.shape[2], *operands)
+
+
+def wiener_correlation_backward(
+    gradients: Tensors,
+    _: Tensors,
+    x: Tensor,
+    image: Tensor,
+    whole: Tensor,
+    blocks: Blocks,
+    floor: float,
+) -> Tensors:
+    for_image, for_whole = (memory.empty(image.shape, x.dtype) for _ in range(2))
+    operands = for_image, for_whole, *gradients, x, image, whole, floor, blocks.edges
+    for_x = run(wiener_loops.wiener_correlation_backward, x.shape, x.dtype, x.shape[2], *operands)
+    return for_x, for_image, for_whole.sum_to_size(whole.shape)
+
+
+def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    below = (spread > 0).int().argmax(1, keepdim=True).clamp_max(spread.shape[1] - 2)
+    weights = spread.gather(1, below + torch.arange(2, device=below.device))
+    signals = one.flatten(0, -3), other.flatten(0, -3)
+    operands = terms.flatten(0, -4), *signals, below[:, 0], weights
+    out = run(network_loops.modulate, signals[0].shape, one.dtype, len(spread), *operands)
+    return out.view(one.shape)
+
+
+def activate(
+    hidden: Tensor, valid: Tensor, band_weights: Tensor, *norm: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, bands, frames, width = hidden.shape
+    sums = hidden.new_empty(batch, frames, width), hidden.new_empty(batch, bands, 1, width)
+    operands = *sums, hidden, valid[:, 0, :, 0], band_weights, *norm
+    return run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands), *sums

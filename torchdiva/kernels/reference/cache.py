@@ -1,0 +1,42 @@
+"""Indices and masks that follow from the blocks alone, made once for all passes of a call."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_thread = threading.local()
+
+
+@contextmanager
+def caching() -> Iterator[None]:
+    """Results are `cached` only within this, since a CUDA graph may reuse a tensor's memory."""
+    if torch.compiler.is_compiling():
+        yield
+        return
+    outer, _thread.results = getattr(_thread, "results", None), {}
+    try:
+        yield
+    finally:
+        _thread.results = outer
+
+
+def cached(function: Function) -> Function:
+    """For `function(edges, *settings)`. Nobody may change the edges or the result in place."""
+
+    @wraps(function)
+    def call(edges: Tensor, *settings: Any) -> Any:
+        results = None if torch.compiler.is_compiling() else getattr(_thread, "results", None)
+        if results is None or not all(type(value) in (int, torch.dtype) for value in settings):
+            return function(edges, *settings)
+        key = function, id(edges), settings
+        if key not in results:  # With the edges, so that no other tensor gets their id.
+            results[key] = edges, function(edges, *settings)
+        return results[key][1]
+
+    return cast(Function, call)
