@@ -35,6 +35,8 @@ class Report:
         reference_channels: The microphone at which the talker is heard, or several in turn.
         is_one_signal: Whether all channels are copies of one, which leaves nothing to separate.
         clipped_samples: How many samples an integer encoding had to clip.
+        removed_speech: The start and end, in seconds, of each stretch in which a voice was heard
+            that the outputs lack.
         trimmed: The seconds left off the end of each input that outlasted another device.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
@@ -57,6 +59,7 @@ class Report:
     reference_channels: list[int] = field(default_factory=list)
     is_one_signal: bool = False
     clipped_samples: int = 0
+    removed_speech: list[list[float]] = field(default_factory=list)
     trimmed: dict[str, float] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None

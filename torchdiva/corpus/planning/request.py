@@ -67,6 +67,13 @@ class Request:
         return self.diarize or self.turns is not None
 
     @property
+    def watches_for_removed_speech(self) -> bool:
+        """Not where the user said whom to keep, nor where the level tells nothing."""
+        settings = self.settings
+        is_chosen = self.has_turns or settings.directions or settings.mixing
+        return not is_chosen and settings.scaling != "unit"
+
+    @property
     def draws_each(self) -> bool:
         """Whether each output gets a picture. Turns share that of their meeting."""
         return self.plot and not self.has_turns

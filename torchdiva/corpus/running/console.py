@@ -18,8 +18,9 @@ from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import spell
 from torchdiva.corpus.report import REPORT_NAME, Report
 
-# Of the recordings or turns that fail, so many are named. The report has them all.
-_MAX_FAILURES_SHOWN = 10
+# So many recordings are named for failing, and so many for losing a voice. The report has them all.
+_MAX_NAMED = 10
+_MAX_STRETCHES_SHOWN = 4
 
 
 class Console:
@@ -27,7 +28,7 @@ class Console:
 
     def __init__(self, *, quiet: bool = False) -> None:
         self._quiet, self._said = quiet, set[tuple[str, ...]]()
-        self._failures = 0
+        self._failures = self._removals = 0
 
     def note(self, message: str) -> None:
         if not self._quiet:
@@ -56,7 +57,7 @@ class Console:
     def announce_outcome(self, report: Report, reference: int | None) -> None:
         if report.error:
             self._failures += 1
-            if self._failures <= _MAX_FAILURES_SHOWN:
+            if self._failures <= _MAX_NAMED:
                 self.error(f"{report.name}: {report.error}")
             return
         for doubt in _doubts(report, report.channels[0] if reference is None else reference):
@@ -65,6 +66,12 @@ class Console:
             elif (doubt, *report.inputs) not in self._said:  # Once for a meeting is enough.
                 self._said.add((doubt, *report.inputs))
                 self.warn(f"{report.name}: {doubt}; the report shows any other such turns")
+        self._removals += bool(report.removed_speech)
+        if report.removed_speech and self._removals <= _MAX_NAMED:
+            self.warn(
+                f"{report.name}: a voice was removed, which spoke {_when(report.removed_speech)}; "
+                "--keep all keeps everyone in one signal, and --diarize gives each their own"
+            )
         if report.clipped_samples:
             clipped = count(report.clipped_samples, "sample")
             self.warn(f"{report.name}: {clipped} clipped; float32 WAV keeps every level")
@@ -73,8 +80,11 @@ class Console:
         statuses = Counter(report.status for report in reports)
         audio = sum(report.duration or 0 for report in reports if report.status == "done")
         speed = f"{audio:.1f} s of audio in {seconds:.1f} s"
-        if statuses["failed"] > _MAX_FAILURES_SHOWN:
+        if statuses["failed"] > _MAX_NAMED:
             self.error(f"{statuses['failed']} failed in all; see {request.folder / REPORT_NAME}")
+        removals = sum(bool(r.removed_speech) for r in reports if r.status == "done")
+        if removals > _MAX_NAMED:
+            self.warn(f"{removals} recordings lost a voice; see {request.folder / REPORT_NAME}")
         if not request.is_file:
             tally = spell(f"{statuses[name]} {name}" for name in ("done", "skipped", "failed"))
             self.note(f"{tally}: {speed}, written to {request.folder}")
@@ -121,6 +131,12 @@ class Console:
 
 def count(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def _when(stretches: list[list[float]]) -> str:
+    shown = spell(f"{start:.1f}-{end:.1f} s" for start, end in stretches[:_MAX_STRETCHES_SHOWN])
+    later = len(stretches) - _MAX_STRETCHES_SHOWN
+    return f"at {shown}" + (f" and {count(later, 'time')} later" if later > 0 else "")
 
 
 def _doubts(report: Report, reference: int) -> Iterator[str]:

@@ -12,6 +12,7 @@ from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.report import Report
+from torchdiva.corpus.writing.removed_speech import RemovedSpeech
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.long_form.extraction import Piece
 from torchdiva.plotting import Spectrogram, save_spectrograms
@@ -25,6 +26,7 @@ class Outputs(ExitStack):
         self._recording, self._layout, self._request = recording, layout, request
         self._names, self._healths = request.audio_names(recording), list[Health]()
         self._writers: list[AudioWriter] = []
+        self._removed = RemovedSpeech(layout.sample_rate)
         titles = [f"Before: channel {layout.channels[layout.ref_index]}"]
         titles += [f"After: source {n + 1}" for n in range(len(self._names))]
         size = layout.sample_rate, layout.num_samples
@@ -40,9 +42,13 @@ class Outputs(ExitStack):
         if piece.mixture.numpy().any():  # Digital silence says nothing about the channels.
             self._healths.append(piece.health)
         row = self._layout.ref_index
-        signals = [piece.mixture[row], *voices[:, min(row, voices.shape[1] - 1)]]
+        at_reference = voices[:, min(row, voices.shape[1] - 1)]
+        signals = [piece.mixture[row], *at_reference]
         for panel, signal in zip(self._panels.values(), signals, strict=False):
             panel.add(signal)
+        if self._request.watches_for_removed_speech:
+            microphone = piece.mixture[int(piece.health.reference)]
+            self._removed.add(microphone.numpy(), at_reference.numpy())
 
     def finish(self) -> Report:
         request, layout = self._request, self._layout
@@ -58,6 +64,7 @@ class Outputs(ExitStack):
             sample_rate=layout.sample_rate,
             channels=list(layout.channels),
             clipped_samples=sum(writer.clipped_samples for writer in self._writers),
+            removed_speech=self._removed.stretches(),
             trimmed={str(path.absolute()): seconds for path, seconds in layout.trimmed},
             **_summarize(self._healths, layout.channels),
         )
