@@ -219,6 +219,14 @@ def test_too_many_talkers_at_once_are_refused_and_few_failures_are_printed(corpu
     assert len(read_reports(out)) == 500
 
 
+def test_a_crowd_that_no_window_fits_is_refused_with_the_memory_it_needs(corpus, out, calls):
+    audio = save(corpus / "room.wav", mixture(3, num_channels=16))
+    turns = rttm(corpus, *((f"t{n}", 1, 2) for n in range(60)))
+    needed = extract(audio, out, turns=turns)[0].error.partition("needs --memory ")[2]
+    assert not calls
+    assert extract(audio, out, turns=turns, memory=int(needed))[0].status == "done"
+
+
 def save_arrays(folder, shorter_by=0.3):
     first = save_channels(folder, "S02_U01.CH{}.wav", ROOM[:, :2])
     return first + save_channels(folder, "S02_U02.CH{}.wav", ROOM[: -round(shorter_by * RATE), 1:])

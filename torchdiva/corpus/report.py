@@ -122,7 +122,7 @@ def _read(path: Path) -> Iterator[Report]:
                 continue
             entry = None
         _check_entry(entry, f"{path}, line {number}")
-        yield Report(**{name: value for name, value in entry.items() if name in known})
+        yield Report(**{name: entry[name] for name in known if name in entry})
 
 
 def _check_entry(entry: Any, where: str) -> None:

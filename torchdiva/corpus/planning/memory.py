@@ -21,6 +21,8 @@ from torchdiva.long_form.windows import overlap_of, plan_windows
 _BYTES_PER_SIGNAL = 60
 # For each bin and pair of channels, there is a fixed part and one for each block that is asked for.
 _BYTES_PER_ENTRY, _BYTES_PER_BLOCK_ENTRY = 170, 56
+# For each sample, a talker of a meeting takes so much more, and so much for each pair of channels.
+_BYTES_PER_TALKER, _BYTES_PER_TALKER_PAIR = 20, 4.5
 _SHORTEST_WINDOW_SECONDS = 2.0
 # The shortest recording of a batch is at least this fraction of the longest.
 _MIN_FILL = 0.8
@@ -39,28 +41,21 @@ class Budget:
 
     def task(self, recording: Recording, layout: Layout, activity: Sequence[Turn] = ()) -> Task:
         rate, settings = layout.sample_rate, self._settings
-        wanted, shortest = round(settings.window * rate), _SHORTEST_WINDOW_SECONDS * rate
-        longest = wanted
-        while True:
-            windows, overlap = _lay_windows(layout, longest, is_meeting=bool(activity))
-            talkers = _most_talkers(activity, windows)
-            fixed, per_sample = cost(settings, rate, len(layout.channels), talkers)
-            fitting = self._room(fixed) / per_sample
-            length = min(longest, layout.num_samples)
-            if length <= shortest or (length <= fitting and talkers <= options.MAX_TALKERS):
-                break
-            # A shorter window of a meeting has fewer talkers, so it need not shrink all the way.
-            longest = int(max(_SHORTENING * length if activity else fitting, shortest))
-        if talkers > options.MAX_TALKERS:
-            raise AudioError(
-                f"{talkers} talkers speak within {len(windows[0]) / rate:.2g} s, and the limit is "
-                f"{options.MAX_TALKERS}; check that the turn file names talkers"
-            )
+        longest = self._longest_window(layout, activity)
+        windows, overlap = _lay_windows(layout, longest, is_meeting=bool(activity))
         frames = int(len(windows[0]) / _hop(settings, rate)) + 1
         if (blocks := settings.num_blocks or 0) > max(frames, _FEW_BLOCKS):
             raise AudioError(f"its {frames} frames are too few for --num-blocks {blocks}")
+        talkers = _most_talkers(activity, windows)
+        fixed, per_sample = cost(settings, rate, len(layout.channels), talkers)
         memory = fixed + len(windows[0]) * per_sample
-        shortened_to = longest / rate if longest < min(wanted, layout.num_samples) else None
+        crowd = f"{talkers} talkers speak within {len(windows[0]) / rate:.2g} s"
+        if talkers > options.MAX_TALKERS:
+            raise AudioError(f"{crowd}, and the limit is {options.MAX_TALKERS}")
+        if talkers > 1 and memory - fixed > max(self._room(fixed), options.WINDOW_MB * 2**20):
+            raise AudioError(f"{crowd}, which needs --memory {math.ceil(memory / 2**20)}")
+        is_shortened = longest < min(round(settings.window * rate), layout.num_samples)
+        shortened_to = longest / rate if is_shortened else None
         return Task(recording, layout, windows, memory, overlap, shortened_to, activity)
 
     def batches(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
@@ -79,6 +74,21 @@ class Budget:
         if batch:
             yield batch
 
+    def _longest_window(self, layout: Layout, activity: Sequence[Turn]) -> int:
+        """The samples that fit the memory, also where most talkers speak."""
+        rate, settings = layout.sample_rate, self._settings
+        longest, shortest = round(settings.window * rate), _SHORTEST_WINDOW_SECONDS * rate
+        while (length := min(longest, layout.num_samples)) > shortest:
+            windows, _ = _lay_windows(layout, longest, is_meeting=bool(activity))
+            talkers = _most_talkers(activity, windows)
+            fixed, per_sample = cost(settings, rate, len(layout.channels), talkers)
+            fitting = self._room(fixed) / per_sample
+            if length <= fitting and talkers <= options.MAX_TALKERS:
+                break
+            # A shorter window of a meeting has fewer talkers, so it need not shrink all the way.
+            longest = int(max(_SHORTENING * length if activity else fitting, shortest))
+        return longest
+
     def _room(self, fixed: float) -> float:
         """The bytes for a window's samples. One that the user chose yields only to their limit."""
         if self._given:
@@ -94,7 +104,11 @@ def cost(settings: Settings, rate: int, channels: int, talkers: int = 0) -> tupl
     outputs = sources * (channels if settings.scaling == "images" else 1)
     signals = channels * (1 + settings.dereverberate) + outputs + 2 * sources * bool(settings.model)
     per_entry = _BYTES_PER_ENTRY + (settings.num_blocks or 0) * _BYTES_PER_BLOCK_ENTRY
-    return 2 * _hop(settings, rate) * channels**2 * per_entry, signals * _BYTES_PER_SIGNAL
+    # A talker has a covariance for each bin, of which there are fewer to dereverberate.
+    pairs = channels**2 * _hop(settings, rate) / (HOP_SECONDS * rate)
+    for_talkers = round(talkers * (_BYTES_PER_TALKER + pairs * _BYTES_PER_TALKER_PAIR))
+    fixed = 2 * _hop(settings, rate) * channels**2 * per_entry
+    return fixed, signals * _BYTES_PER_SIGNAL + for_talkers
 
 
 def _lay_windows(layout: Layout, longest: int, *, is_meeting: bool) -> tuple[list[range], int]:

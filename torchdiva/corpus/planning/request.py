@@ -94,6 +94,8 @@ class Request:
         return f"tracks/{meeting.name}." + re.sub(r"[^\w.+-]", "_", talker) + ".wav"
 
     def report(self, recording: Recording, status: str, **outcome: Any) -> Report:
+        if not recording.tracks:  # A list can have very many bad lines, so these stay small.
+            return Report(name=recording.name, status=status, **outcome)
         return Report(
             name=recording.name,
             status=status,

@@ -29,8 +29,8 @@ _MIN_RANGE = 13.0
 _MIN_MODULATION, _SYLLABLE_FRAMES = 3.5, 31
 # The share of that variation which changes the spectrum's shape. Knocks and barks change its level.
 _MIN_SHAPE_SHARE = 0.6
-# The harmonics of notes still correlate so well after a quarter of a second, and a voice's do not.
-_MAX_PERSISTENCE, _NOTE_FRAMES = 0.4, 16
+# After so many frames, the harmonics of short and of long notes correlate better than a voice's.
+_MAX_PERSISTENCE = {4: 0.75, 16: 0.4}
 # Frames within so many dB of the loud ones are active. A lone bang has under this share of them.
 _ACTIVE_RANGE, _MIN_ACTIVE_SHARE = 12.0, 0.3
 
@@ -106,21 +106,26 @@ def _is_speech(power: np.ndarray, bands: np.ndarray) -> bool:
     levels = _decibels(energies + 1e-3 * energies.mean(1).max())
     modulation = levels - _smooth(levels, _SYLLABLE_FRAMES)
     shape = modulation - modulation.mean(1, keepdims=True)
+    ripple = _ripple(power)
     return bool(
         modulation[:, :_LOW_BANDS].std() > _MIN_MODULATION
         and shape.std() > _MIN_SHAPE_SHARE * modulation.std()
-        and _persistence(power, active) < _MAX_PERSISTENCE
+        and all(_persistence(ripple, active, lag) < most for lag, most in _MAX_PERSISTENCE.items())
     )
 
 
-def _persistence(power: np.ndarray, active: np.ndarray) -> float:
-    """How well the ripple of the lower half of the spectrum correlates with that a note later."""
+def _ripple(power: np.ndarray) -> np.ndarray:
+    """The lower half of each frame's spectrum without its envelope, at unit length."""
     lower = power[:, : power.shape[1] // 2]
     levels = _decibels(lower + 1e-4 * power.max(1, keepdims=True))
     ripple = levels - _smooth(levels.T, 15).T
-    ripple /= np.linalg.norm(ripple, axis=1, keepdims=True) + _TINY
-    correlations = (ripple[_NOTE_FRAMES:] * ripple[:-_NOTE_FRAMES]).sum(1)
-    both = active[_NOTE_FRAMES:] & active[:-_NOTE_FRAMES]
+    return ripple / (np.linalg.norm(ripple, axis=1, keepdims=True) + _TINY)
+
+
+def _persistence(ripple: np.ndarray, active: np.ndarray, lag: int) -> float:
+    """The mean correlation of active frames that are `lag` apart."""
+    correlations = (ripple[lag:] * ripple[:-lag]).sum(1)
+    both = active[lag:] & active[:-lag]
     return correlations[both].sum() / max(both.sum(), 1)
 
 
