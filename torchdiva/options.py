@@ -32,6 +32,9 @@ LIMITS = {
     "num_nodes": (1, 4096, ""),
     "memory": (0.001, 10**9, " MB"),
 }
+# The smallest Whisper that is good in many languages. Larger ones make fewer errors, but each turn
+# then costs a CPU several times its length.
+RECOGNIZER = "openai/whisper-small"
 
 
 def is_the_command() -> bool:

@@ -2,6 +2,7 @@
 # of them with --data.train, and if you have them --data.validation and --data.test. A line needs
 # `mixture` and `text`, and no clean target.
 model:
+  learning_rate: 0.00001  # The recogniser's, if it is not frozen.
   front_end_learning_rate: 0.0002
   recognizer:
     class_path: recipes.asr.pretrained.Pretrained

@@ -1,5 +1,6 @@
 # Fine-tunes the pretrained front end through a frozen Whisper, on distant talkers in simulated rooms.
 model:
+  learning_rate: 0.00001  # The recogniser's, if it is not frozen.
   front_end_learning_rate: 0.0002
   recognizer:
     class_path: recipes.asr.pretrained.Pretrained

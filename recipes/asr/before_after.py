@@ -1,6 +1,7 @@
 """Word errors on a run's test data, behind its front end before and after fine-tuning."""
 
 import argparse
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--also", action="append", default=[], metavar="MODEL", help="a further recogniser"
     )
     options, configuration = parser.parse_known_args(arguments)
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")  # It gets only its share.
     try:
         _report(options.checkpoint, options.also, configuration)
     except (AudioError, ImportError, OSError, ValueError) as error:

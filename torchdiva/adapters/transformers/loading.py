@@ -47,6 +47,18 @@ def load(name: str) -> Whisper | CTC:
 
 
 @contextmanager
+def hiding_progress_bars() -> Iterator[None]:
+    logging = import_transformers().utils.logging
+    were_shown = logging.is_progress_bar_enabled()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if were_shown:
+            logging.enable_progress_bar()
+
+
+@contextmanager
 def _explaining(name: str) -> Iterator[None]:
     try:
         yield

@@ -1,0 +1,34 @@
+"""What was said in a recording."""
+
+from dataclasses import dataclass, field
+
+from torchdiva.adapters.transformers import Phrase
+
+
+@dataclass(frozen=True, kw_only=True)
+class Utterance:
+    """The words of one turn. All times are in seconds from the start of the recording."""
+
+    talker: str
+    start: float
+    end: float
+    phrases: list[Phrase]
+
+    @property
+    def text(self) -> str:
+        return " ".join(phrase.text for phrase in self.phrases)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transcript:
+    """The outcome for one recording.
+
+    Attributes:
+        name: The recording's id, or its path within the input folder without the suffix.
+        utterances: One for each turn that did not fail, by their starts.
+        errors: Why turns or files are missing. It is empty if the transcript is whole.
+    """
+
+    name: str
+    utterances: list[Utterance] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
