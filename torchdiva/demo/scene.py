@@ -1,4 +1,4 @@
-"""A talker who walks past a microphone array while machines run, and one who is far away."""
+"""A talker who walks past an array while machines run, one who is far away, and a conversation."""
 
 from dataclasses import dataclass
 from importlib import resources
@@ -6,6 +6,7 @@ from importlib import resources
 import numpy as np
 import soundfile
 import torch
+from scipy.signal import resample
 from torch import Tensor
 
 from torchdiva.demo.room import SAMPLE_RATE, record_in_a_hall, record_moving, record_still
@@ -21,6 +22,13 @@ _FAR_CORNER = np.array([5.2, 4.1, 1.6])
 _SNR_DB = 0.0
 _SENSOR_NOISE_DB = -40.0
 _PEAK = 0.7
+# For each clip: who says it, from and to which angle in degrees, and how many seconds after the
+# clip before it. The first talker walks, and the third cuts in on the second.
+_SCRIPT = [(0, (0, 45), 0.8), (1, (150, 150), 0.4), (2, (260, 260), -1.0), (0, (45, 70), 0.4)]
+# The clips have one voice, so each talker plays them at a speed of their own.
+_SPEEDS = (1.0, 1.25, 0.9)
+_TABLE_RADIUS = 1.2
+_CONVERSATION_SNR_DB = 20.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,14 @@ class Scene:
     talker: Tensor
 
 
+@dataclass(frozen=True)
+class Conversation:
+    """The (microphone, time) `mixture`, and who really speaks when, (talker, time)."""
+
+    mixture: Tensor
+    activity: Tensor
+
+
 def make_scene() -> Scene:
     generator = np.random.default_rng(0)
     speech = load_speech()
@@ -38,8 +54,7 @@ def make_scene() -> Scene:
     walk = _on_circle(np.linspace(*_WALK_DEGREES, len(speech)), _WALK_RADIUS, _MOUTH_ABOVE_ARRAY)
     talker = record_moving(speech, walk, microphones)
     talker /= talker[0].std()
-    machines = [record_still(_rumble(len(speech), generator), at, microphones) for at in _MACHINES]
-    noise = np.sum(machines, axis=0)
+    noise = _machines(len(speech), generator)
     mixture = talker + 10 ** (-_SNR_DB / 20) * noise / noise[0].std()
     mixture += 10 ** (_SENSOR_NOISE_DB / 20) * generator.standard_normal(mixture.shape)
     gain = _PEAK / np.abs(mixture).max()
@@ -55,13 +70,43 @@ def make_distant_mixture() -> Tensor:
     return torch.tensor(_PEAK / np.abs(mixture).max() * mixture).float()
 
 
+def make_conversation() -> Conversation:
+    """Three talkers around a table, of whom one walks."""
+    generator = np.random.default_rng(0)
+    turns, stop = [], 0
+    for clip, (talker, degrees, pause) in zip(_load_clips(), _SCRIPT, strict=True):
+        words = clip[: np.flatnonzero(abs(clip) > 0.01)[-1]]  # Each clip ends in silence.
+        speech = resample(words, round(len(words) / _SPEEDS[talker]))
+        path = _on_circle(np.linspace(*degrees, len(speech)), _TABLE_RADIUS, _MOUTH_ABOVE_ARRAY)
+        start = stop + round(pause * SAMPLE_RATE)
+        stop = start + len(speech)
+        turns.append((talker, slice(start, stop), record_moving(speech, path, _microphones())))
+    noise = _machines(stop + SAMPLE_RATE, generator)
+    mixture = 10 ** (-_CONVERSATION_SNR_DB / 20) * noise / noise[0].std()
+    mixture += 10 ** (_SENSOR_NOISE_DB / 20) * generator.standard_normal(mixture.shape)
+    activity = torch.zeros(len(_SPEEDS), mixture.shape[1], dtype=torch.bool)
+    for talker, samples, heard in turns:
+        mixture[:, samples] += heard / heard[0].std()
+        activity[talker, samples] = True
+    return Conversation(torch.tensor(_PEAK / np.abs(mixture).max() * mixture).float(), activity)
+
+
 def load_speech() -> np.ndarray:
+    return np.concatenate(_load_clips())
+
+
+def _load_clips() -> list[np.ndarray]:
     clips = []
     for clip in sorted(resources.files(__package__).joinpath("clips").iterdir(), key=str):
         if clip.name.endswith(".flac"):
             with clip.open("rb") as stream:
                 clips.append(soundfile.read(stream)[0])
-    return np.concatenate(clips)
+    return clips
+
+
+def _machines(num_samples: int, generator: np.random.Generator) -> np.ndarray:
+    heard = [record_still(_rumble(num_samples, generator), at, _microphones()) for at in _MACHINES]
+    return np.sum(heard, axis=0)
 
 
 def _microphones() -> np.ndarray:

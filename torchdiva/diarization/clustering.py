@@ -6,17 +6,24 @@ runs on the host.
 
 import numpy as np
 
+from torchdiva.diarization.neighbours import split_neighbours
+
 # The segments of one track or source.
 Group = list[int]
 
 # A track waits so many segments for its talker to go on. Longer, and someone else may be there.
-MAX_GAP = 8
+MAX_GAP = 7
 # A track takes a segment this far from where it expects one. Wider gates join neighbours.
-GATE = 0.22
+GATE = 0.3
 # How quickly a track's position and velocity follow the segments (an alpha-beta filter).
-POSITION_GAIN, VELOCITY_GAIN = 0.5, 0.12
+POSITION_GAIN, VELOCITY_GAIN = 0.6, 0.2
 # Tracks are one source if their positions, blurred by so much, have this cosine similarity.
-BLUR, MIN_SIMILARITY = 0.2, 0.3
+BLUR, MIN_SIMILARITY = 0.3, 0.17
+# A seat that was split off may be one that is known already, if it is this similar.
+SAME_SEAT = 0.85
+# A walker starts a turn where the last one ended, so each of so many segments at a track's ends
+# also counts as this share of the track. More would let a stray end join two talkers.
+END_SEGMENTS, END_WEIGHT = 2, 0.3
 # A fragment is nearly always heard just beside another source, within this reach and time. It is
 # that source's echo, or its quick steps. More of either takes a neighbour's remarks for fragments.
 FRAGMENT_REACH, FRAGMENT_GAP, FRAGMENT_SHARE = 0.55, 6, 0.6
@@ -30,13 +37,22 @@ def cluster(positions: np.ndarray, tolerance: float) -> np.ndarray:
     """The source of each segment, or -1. A `tolerance` below one tells closer places apart."""
     positions = positions / tolerance
     tracks = follow(positions)
-    groups = _merge_by_place([track for track in tracks if len(track) > 1], positions)
-    labels = np.full(len(positions), -1)
-    for label, group in enumerate(groups + [track for track in tracks if len(track) == 1]):
-        labels[group] = label
+    groups = _merge_by_place(
+        [track for track in tracks if len(track) > 1], positions, MIN_SIMILARITY
+    )
+    labels = _label(groups + [track for track in tracks if len(track) == 1], len(positions))
     _absorb_fragments(labels, positions)
-    names, counts = np.unique(labels, return_counts=True)
-    return np.where(np.isin(labels, names[counts < MIN_SEGMENTS]), -1, labels)
+    sources = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
+    seats = [seat.tolist() for source in sources for seat in split_neighbours(source, positions)]
+    seats = [seat for seat in seats if len(seat) >= MIN_SEGMENTS]
+    return _label(_merge_by_place(seats, positions, SAME_SEAT), len(positions))
+
+
+def _label(groups: list[Group], count: int) -> np.ndarray:
+    labels = np.full(count, -1)
+    for label, group in enumerate(groups):
+        labels[group] = label
+    return labels
 
 
 class _Track:
@@ -82,28 +98,31 @@ def quantize(points: np.ndarray, radius: float, limit: int) -> tuple[np.ndarray,
     return np.array(landmarks), nearest
 
 
-def _merge_by_place(tracks: list[Group], positions: np.ndarray) -> list[Group]:
+def _merge_by_place(tracks: list[Group], positions: np.ndarray, least: float) -> list[Group]:
     """Places count by the time spent there, so a stray track does not join two talkers."""
     if not tracks:
         return []
     tracked, cells = np.concatenate(tracks), np.zeros(len(positions), int)
     landmarks, cells[tracked] = quantize(positions[tracked], BLUR / 4, MAX_LANDMARKS)
     kernel = np.exp(-np.square(landmarks[:, None] - landmarks).sum(2) / BLUR**2)
+    dwell = np.ones(len(positions))
+    for track in tracks:
+        dwell[track[:END_SEGMENTS] + track[-END_SEGMENTS:]] += END_WEIGHT * len(track)
     groups: list[Group] = []
     for first in range(0, len(tracks), TRACKS_AT_ONCE):
         groups += tracks[first : first + TRACKS_AT_ONCE]
-        visits = np.stack([np.bincount(cells[group], minlength=len(kernel)) for group in groups])
-        groups = _agglomerate(groups, visits @ kernel @ visits.T)
+        visits = np.stack([np.bincount(cells[g], dwell[g], len(kernel)) for g in groups])
+        groups = _agglomerate(groups, visits @ kernel @ visits.T, least)
     return groups
 
 
-def _agglomerate(groups: list[Group], products: np.ndarray) -> list[Group]:
-    """Merge the most similar two until none are similar, given their inner products."""
+def _agglomerate(groups: list[Group], products: np.ndarray, least: float) -> list[Group]:
+    """Merge the most similar two, by their inner products, down to the `least` similarity."""
     while True:
         norms = np.sqrt(products.diagonal())
         similarity = np.triu(products / norms / norms[:, None], 1)
         kept, merged = np.unravel_index(similarity.argmax(), similarity.shape)
-        if similarity[kept, merged] < MIN_SIMILARITY:
+        if similarity[kept, merged] < least:
             return groups
         groups[kept] = groups[kept] + groups.pop(merged)
         products[kept] += products[merged]

@@ -24,8 +24,10 @@ LAG_STEP = 3e-5
 NUM_ITERATIONS, DAMPING = 2, 0.15
 # A segment has a position if its delays fit so many standard deviations better than chance.
 MIN_SCORE = 4.5
-# A channel that often fits less than this share as well as the best one does not hear the room.
-MIN_RELIABILITY = 0.3
+# A channel that often fits less than this share as well as the best is faulty, or reversed.
+MIN_RELIABILITY, OFTEN = 0.45, 0.1
+# A channel that is dead for more than this share of the sound would put talkers in new places.
+MAX_DEAD = 0.01
 # In seconds of delay. Smaller arrays count as this large, since delays are no more precise.
 MIN_RADIUS = 1e-4
 
@@ -48,13 +50,22 @@ def estimate_delays(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
     return delays.cpu().numpy(), (fit / chance[:, None]).cpu().numpy()
 
 
+def reliable_channels(scores: np.ndarray) -> list[int]:
+    """Without those that only hiss, are reversed, or are dead for a while, but two at least."""
+    scores = scores[scores.max(1) > MIN_SCORE]
+    if not len(scores):
+        return list(range(scores.shape[1]))
+    reliability = np.quantile(scores / scores.max(1, keepdims=True), OFTEN, axis=0)
+    reliability -= (scores == 0).mean(0) > MAX_DEAD
+    return np.flatnonzero(reliability >= min(MIN_RELIABILITY, np.sort(reliability)[-2])).tolist()
+
+
 def to_positions(delays: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """(segment, axis), in radii of the array, and NaN for a segment without a clear direction."""
-    usable = _reliable_channels(scores)
-    delays = delays[:, usable] - delays[:, usable].mean(1, keepdims=True)
-    is_clear = scores[:, usable].mean(1) > MIN_SCORE
+    delays = delays - delays.mean(1, keepdims=True)
+    is_clear = scores.mean(1) > MIN_SCORE
     radius = np.quantile(delays[is_clear].std(1), 0.75) if is_clear.any() else 0
-    positions = delays / (max(radius, MIN_RADIUS) * math.sqrt(usable.sum()))
+    positions = delays / (max(radius, MIN_RADIUS) * math.sqrt(delays.shape[1]))
     return np.where(is_clear[:, None], positions, np.nan)
 
 
@@ -77,15 +88,6 @@ def _strongest_delays(cross_spectra: Tensor, bin_width: float) -> tuple[Tensor, 
     left, right = (correlations.gather(2, (peak + step) % lags) for step in (-1, 1))
     lag = peak + (right - left) / (2 * (2 * top - left - right) + TINY)
     delays = ((lag[..., 0] + lags / 2) % lags - lags / 2) / (lags * bin_width)
-    frequencies = bin_width * torch.arange(cross_spectra.shape[1], device=delays.device)
-    angles = -2 * math.pi * frequencies[:, None] * delays[:, None]
+    bins = torch.arange(cross_spectra.shape[1], device=delays.device)
+    angles = bins[:, None] * delays[:, None] * (-2 * math.pi * bin_width)
     return delays, torch.complex(angles.cos(), angles.sin())
-
-
-def _reliable_channels(scores: np.ndarray) -> np.ndarray:
-    """Without those that only hiss, or are dead for a tenth of the time, but two at least."""
-    scores = scores[scores.max(1) > MIN_SCORE]
-    if not len(scores):
-        return np.ones(scores.shape[1], bool)
-    reliability = np.quantile(scores / scores.max(1, keepdims=True), 0.1, axis=0)
-    return reliability >= min(MIN_RELIABILITY, np.sort(reliability)[-2])

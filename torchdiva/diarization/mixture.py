@@ -1,8 +1,9 @@
 """Which source is heard in each frame, from a spatial mixture model (cACGMM; Ito et al., 2016).
 
-Each place that a source visits is a class, and so is the noise. A class has a covariance B in each
-bin, under which a snapshot z of M channels and unit length has the likelihood
-1 / (det B · (zᴴB⁻¹z)ᴹ). The priors vary in time and not in frequency, so they say who speaks when.
+Each place that a source visits is a class. So is the steady noise, and so is whatever is loud and
+has no clear direction. A class has a covariance B in each bin, under which a snapshot z of M
+channels and unit length has the likelihood 1 / (det B · (zᴴB⁻¹z)ᴹ). The priors vary in time and not
+in frequency, so they say who speaks when.
 """
 
 from dataclasses import dataclass
@@ -18,14 +19,17 @@ from torchdiva.diarization.voicing import HARMONICS, find_voiced_frames
 
 # In hertz. Higher bins cost as much as these, and seldom hold speech.
 BAND = (HARMONICS[0], 4800)
-# A class covers this many radii of a walk. Smaller classes fit better, and each costs time.
-PLACE_RADIUS, MAX_PLACES = 0.45, 8
+# A class covers this many radii of a walk. Smaller ones have few frames, and then fit anything.
+PLACE_RADIUS, MAX_PLACES = 0.8, 8
 # The share of a covariance's diagonal that is added to it, so that it can be inverted.
 LOADING = 1e-3
+# A class also gets this much of a snapshot of noise, for the bins in which it has not been heard.
+SHRINKAGE = 0.3
 # A bin starts to count as a source's own at this multiple of the noise's power.
 ABOVE_NOISE = 2
-# How often the covariances are fitted, and the priors for each of those. More only take longer.
-NUM_ITERATIONS, PRIOR_STEPS = 2, 4
+# How often the covariances are fitted, and the priors for each of those. With more, a talker's
+# class learns the noises and other voices beside it.
+NUM_ITERATIONS, PRIOR_STEPS = 2, 8
 # Neighbouring frames share their evidence, and no class is ever ruled out.
 PRIOR_FRAMES, MIN_PRIOR = 3, 1e-3
 
@@ -49,32 +53,36 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
     """The `labels` and `positions` of the window's segments start the classes off."""
     sources = np.unique(labels[labels >= 0]).tolist()
     if not sources:
-        nobody = torch.zeros(0, spectra.x.shape[1])
+        nobody = spectra.power[:0].cpu().clone()
         return Presence([], nobody, nobody.bool())
     members, seeds = (part.to(spectra.x.device) for part in _places(sources, labels, positions))
     z = _whiten(spectra.x[spectra.bins(*BAND)], spectra.is_noise)
     snr = power_of(z).mean(2)
     loudness = (1 - ABOVE_NOISE / snr).clamp_min(0)[:, None]
     noise = spectra.is_noise.float().expand_as(loudness)
-    posteriors = _fit(z, torch.cat([seeds * loudness, noise], 1))[:, :-1]
+    unlocated = (1 - seeds.sum(0)) * loudness
+    posteriors = _fit(z, torch.cat([seeds * loudness, noise, unlocated], 1))[:, : len(seeds)]
 
-    low = slice(spectra.bins(*HARMONICS).stop - spectra.bins(*HARMONICS).start)
-    owns_harmonics = members @ (posteriors[low] * loudness[low]).sum(0) > loudness[low].sum(0) / 2
-    voiced = owns_harmonics & find_voiced_frames(snr[low], spectra.bin_width)
-    return Presence(sources, (members @ posteriors.mean(0)).cpu(), voiced.cpu())
+    shares = members @ posteriors
+    low = spectra.bins(*HARMONICS).stop - spectra.bins(*BAND).start
+    # A voiced frame is credited to who has most of the harmonics, and most of the whole sound.
+    lead = (shares - 0.5) * loudness
+    is_own = (lead[:low].sum(0) > 0) & (lead.sum(0) > 0)
+    voiced = is_own & find_voiced_frames(snr[:low], spectra.bin_width)
+    return Presence(sources, shares.mean(0).cpu(), voiced.cpu())
 
 
 def _places(sources: list[int], labels: np.ndarray, positions: np.ndarray) -> tuple[Tensor, Tensor]:
     """Whose each place is, (source, place), and when it is the loudest, (place, frame)."""
     owners: list[int] = []
-    places = torch.full((len(labels),), -1)
+    places = np.full(len(labels), -1)
     for source in sources:
         landmarks, nearest = quantize(positions[labels == source], PLACE_RADIUS, MAX_PLACES)
-        places[labels == source] = len(owners) + torch.from_numpy(nearest)
+        places[labels == source] = len(owners) + nearest
         owners += [source] * len(landmarks)
-    members = torch.tensor(sources)[:, None] == torch.tensor(owners)
-    seeds = torch.arange(len(owners))[:, None] == places.repeat_interleave(SEGMENT_FRAMES)
-    return members.float(), seeds.float()
+    members = np.equal.outer(sources, owners)
+    seeds = np.equal.outer(range(len(owners)), places.repeat(SEGMENT_FRAMES))
+    return torch.from_numpy(members).float(), torch.from_numpy(seeds).float()
 
 
 def _whiten(x: Tensor, is_noise: Tensor) -> Tensor:
@@ -90,7 +98,7 @@ def _inverse_factor(covariance: Tensor) -> Tensor:
     powers = covariance.diagonal(dim1=-2, dim2=-1).real
     loading = LOADING * (powers + LOADING * powers.mean(-1, keepdim=True)) + TINY
     factor = torch.linalg.cholesky(covariance + torch.diag_embed(loading))
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device="cpu")
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
@@ -98,17 +106,17 @@ def _fit(z: Tensor, weights: Tensor) -> Tensor:
     """The posteriors, (freq, class, frame), by EM from the `weights` of the first covariances."""
     channels = z.shape[2]
     outer = _outer_products(z)
-    priors = torch.ones_like(weights[0])
+    priors, posteriors = torch.ones_like(weights[0]), torch.empty_like(weights)
     for _ in range(NUM_ITERATIONS):
         precisions, log_dets = _invert(weights @ outer.mT, channels)
         forms = (precisions.to(z.device) @ outer).clamp_min_(LOADING)
         likelihoods = forms.log().mul_(-channels).sub_(log_dets.to(z.device)).softmax(1)
         for _ in range(PRIOR_STEPS):
-            priors = normalize(priors, p=1, dim=0) + MIN_PRIOR
-            posteriors = likelihoods * priors
+            torch.mul(likelihoods, priors, out=posteriors)
             posteriors /= posteriors.sum(1, keepdim=True)
-            # EM multiplies by this ratio. Its square gets there in half the steps.
-            priors = priors * smooth(posteriors.mean(0) / priors, PRIOR_FRAMES).square()
+            # EM multiplies the priors by this ratio. Its square gets there in half the steps.
+            ratios = smooth(posteriors.mean(0) / priors, PRIOR_FRAMES)
+            priors = normalize(priors * ratios.square(), p=1, dim=0) + MIN_PRIOR
         weights = posteriors / forms
     return posteriors
 
@@ -128,8 +136,7 @@ def _outer_products(z: Tensor) -> Tensor:
 def _invert(sums: Tensor, channels: int) -> tuple[Tensor, Tensor]:
     """B⁻¹ and log det B, from weighted `sums` of outer products, and packed like them."""
     sums = sums.cpu().unflatten(2, (channels, channels))
-    # One more snapshot, of noise, gives a class a shape in bins where it has not been heard.
-    sums = sums + torch.eye(channels) / channels
+    sums = sums + SHRINKAGE * torch.eye(channels, dtype=sums.dtype, device="cpu") / channels
     sums = sums / sums.diagonal(dim1=2, dim2=3).mean(2)[..., None, None]
     root = _inverse_factor(torch.complex(sums + sums.mT, sums - sums.mT) / 2)
     inverse = root.mH @ root

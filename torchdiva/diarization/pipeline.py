@@ -1,16 +1,17 @@
 """The stages of diarisation in order, over a recording that is read a window at a time."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva import checks
+from torchdiva import checks, precision
 from torchdiva.diarization.channels import Read, check_channels, choose_channels
 from torchdiva.diarization.clustering import cluster
-from torchdiva.diarization.localization import estimate_delays, to_positions
-from torchdiva.diarization.mixture import estimate_presence
+from torchdiva.diarization.localization import estimate_delays, reliable_channels, to_positions
+from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.spectra import Framing, Spectra, analyze
 from torchdiva.diarization.talkers import assign_talkers, rank_sources
 from torchdiva.diarization.turns import TalkerTurn, mark_turns
@@ -74,25 +75,39 @@ def find_turns(
     if num_talkers is not None:
         checks.integer("num_talkers", num_talkers, 1)
     windows = framing.windows(num_samples)
-    read = lru_cache(1)(read)
-    channels = choose_channels(read(*framing.samples(window)) for window in windows)
-    if not channels:
+    if not windows:
         return []
+    read = lru_cache(1)(read)
+    with precision.full(read(*framing.samples(windows[0])).device):
+        channels = choose_channels(read(*framing.samples(window)) for window in windows)
 
-    @lru_cache(1)  # A short recording is transformed only once.
-    def spectra(window: range) -> Spectra:
-        return analyze(read(*framing.samples(window))[channels], framing)
+        @lru_cache(1)  # A short recording is transformed only once.
+        def spectra(window: range) -> Spectra:
+            return analyze(read(*framing.samples(window))[channels], framing)
 
-    delays, scores = zip(*(estimate_delays(spectra(window)) for window in windows), strict=True)
-    positions = to_positions(np.concatenate(delays), np.concatenate(scores))
+        if not channels:
+            return []
+        presences, talkers = _find_talkers(spectra, windows, num_talkers)
+    return mark_turns(presences, talkers, framing, num_samples)
+
+
+def _find_talkers(
+    spectra: Callable[[range], Spectra], windows: list[range], num_talkers: int | None
+) -> tuple[list[Presence], dict[int, int]]:
+    """When each source is heard, and the talker of each source that is not a noise."""
+    estimates = [estimate_delays(spectra(window)) for window in windows]
+    delays, scores = map(np.concatenate, zip(*estimates, strict=True))
+    channels = reliable_channels(scores)
+    positions = to_positions(delays[:, channels], scores[:, channels])
     for tolerance in TOLERANCES:
         labels = cluster(positions, tolerance)
-        presences = [estimate_presence(spectra(w), labels[w], positions[w]) for w in windows]
-        speaking, noises = rank_sources(presences)
-        if len(speaking) >= (num_talkers or 0):
+        presences = [
+            estimate_presence(
+                spectra(window).of_channels(channels), labels[window], positions[window]
+            )
+            for window in windows
+        ]
+        voices, noises = rank_sources(presences)
+        if len(voices) >= (num_talkers or 0):
             break
-    count = num_talkers or len(speaking)
-    talkers = assign_talkers(
-        speaking + noises[: max(count - len(speaking), 0)], count, labels, positions
-    )
-    return mark_turns(presences, talkers, framing, num_samples)
+    return presences, assign_talkers(voices, noises, num_talkers, labels, positions)

@@ -1,6 +1,6 @@
 """The spectrogram of a window of the recording, and which of its frames hold only noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -59,6 +59,9 @@ class Spectra:
     is_noise: Tensor
     bin_width: float
 
+    def of_channels(self, channels: list[int]) -> "Spectra":
+        return self if len(channels) == self.x.shape[2] else replace(self, x=self.x[..., channels])
+
     def bins(self, low: float, high: float) -> slice:
         """Between two frequencies in hertz."""
         return slice(round(low / self.bin_width), min(round(high / self.bin_width), len(self.x)))
@@ -69,7 +72,8 @@ def analyze(waveform: Tensor, framing: Framing) -> Spectra:
     hop = framing.hop
     waveform = normalize(waveform)
     waveform = pad(waveform - waveform.mean(1, keepdim=True), (hop // 2, hop - hop // 2))
-    frames = waveform.unfold(1, 2 * hop, hop) * torch.hann_window(2 * hop, device=waveform.device)
+    window = torch.hann_window(2 * hop, dtype=waveform.dtype, device=waveform.device)
+    frames = waveform.unfold(1, 2 * hop, hop) * window
     bins = min(round(HIGHEST_FREQUENCY / framing.bin_width), hop)
     x = torch.fft.rfft(frames)[..., :bins].permute(2, 1, 0).contiguous()
     power = power_of(x).mean(2)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -12,13 +11,13 @@ from torchdiva.diarization.spectra import Framing, smooth
 
 # A talker speaks where they have this share of so many frames. Less finds more of the quieter
 # voice in an overlap, and takes more of the louder one's reverberation for it.
-MIN_SHARE, SHARE_FRAMES = 0.2, 5
+MIN_SHARE, SHARE_FRAMES = 0.1, 5
 # Each stretch of that must also reach this share, which another voice's reverberation seldom does.
-MIN_PEAK = 0.45
+MIN_PEAK = 0.4
 # In seconds: a shorter pause belongs to the turn, and a shorter turn is a stray sound.
 MAX_PAUSE, MIN_TURN = 1.0, 0.25
 # In seconds, before and after: words begin and end below the noise. Reverberation covers the end.
-LEAD, TRAIL = 0.1, 0.05
+LEAD, TRAIL = 0.08, 0.05
 
 
 class TalkerTurn(NamedTuple):
@@ -35,12 +34,14 @@ def mark_turns(
     """Sorted by their start, with the talkers numbered in the order in which they first speak."""
     rate = framing.sample_rate
     joined = _close_pauses(sorted(_speech(presences, talkers, framing.hop)), MAX_PAUSE * rate)
+    # What is left after the last whole segment was not heard, and goes on as it was.
+    end = framing.samples(framing.windows(num_samples)[-1])[1]
     numbers: dict[int, int] = {}
     return [
         TalkerTurn(
             numbers.setdefault(talker, len(numbers)),
             max(start - round(LEAD * rate), 0),
-            min(stop + round(TRAIL * rate), num_samples),
+            num_samples if stop == end else min(stop + round(TRAIL * rate), num_samples),
         )
         for talker, start, stop in sorted(joined, key=lambda turn: turn.start)
         if stop - start >= MIN_TURN * rate
@@ -55,9 +56,10 @@ def runs(flags: Tensor) -> list[list[int]]:
 def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Iterator[TalkerTurn]:
     offset = 0
     for presence in presences:
-        owners = torch.tensor([talkers.get(source, -1) for source in presence.sources])
-        for talker in owners[owners >= 0].unique().tolist():
-            share = smooth(presence.shares[owners == talker], SHARE_FRAMES).sum(0)
+        owners = [talkers.get(source) for source in presence.sources]
+        for talker in set(talkers.values()).intersection(owners):
+            rows = [row for row, owner in enumerate(owners) if owner == talker]
+            share = smooth(presence.shares[rows], SHARE_FRAMES).sum(0)
             for start, stop in runs(share > MIN_SHARE):
                 if share[start:stop].max() > MIN_PEAK:
                     yield TalkerTurn(talker, (offset + start) * hop, (offset + stop) * hop)
