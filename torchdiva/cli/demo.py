@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 SUMMARY = (
-    "Extract a simulated walking talker from noise, and dereverberate a distant one. Needs no data."
+    "Extract a simulated walking talker from noise, dereverberate a distant one, and find who "
+    "speaks when in a conversation. Needs no data."
 )
 
 
@@ -15,13 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("torchdiva-demo"),
         metavar="FOLDER",
-        help="where the audio and the picture go (default: %(default)s)",
+        help="where the audio and the pictures go (default: %(default)s)",
     )
 
 
 def run(arguments: argparse.Namespace) -> bool:
     from torchdiva.corpus.running.console import Console
-    from torchdiva.demo.comparison import run_demo, run_distant_demo
+    from torchdiva.demo.comparison import run_conversation_demo, run_demo, run_distant_demo
 
     print("A talker walks past six microphones in a noisy room.", flush=True)
     with Console().announcing_compilation():
@@ -33,4 +34,11 @@ def run(arguments: argparse.Namespace) -> bool:
     print("Now the talker is 3 m away in a hall.", flush=True)
     heard, dry, picture = run_distant_demo(arguments.output)
     print(f"Listen to {heard}, then to {dry}, and see {picture}.")
+    print("Now three people talk, and one of them walks. Found from the array alone:", flush=True)
+    with Console().announcing_compilation():
+        talk = run_conversation_demo(arguments.output)
+    for (name, turns), path in zip(talk.turns.items(), talk.voice_paths, strict=True):
+        times = ", ".join(f"{start:.1f}-{start + duration:.1f} s" for start, duration in turns)
+        print(f"  {name:10} {times:26} {path}")
+    print(f"Listen to {talk.mixture_path} first, and see {talk.picture_path}.")
     return True

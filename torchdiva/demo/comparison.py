@@ -1,4 +1,4 @@
-"""Extracting the walking talker with a static and a dynamic model, and drying the distant one."""
+"""Extracting the walking talker, drying the distant one, and taking the conversation apart."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchdiva.audio.writing import write_audio
 from torchdiva.demo.room import SAMPLE_RATE
-from torchdiva.demo.scene import make_distant_mixture, make_scene
+from torchdiva.demo.scene import make_conversation, make_distant_mixture, make_scene
+from torchdiva.diarization import diarize
+from torchdiva.diarization.turns import runs
 from torchdiva.front_end import FrontEnd
 from torchdiva.layer import FastDIVA
 from torchdiva.plotting import Spectrogram, save_spectrograms
@@ -28,6 +30,16 @@ class Trial:
 class DemoResult:
     backend: str
     trials: list[Trial]
+    mixture_path: Path
+    picture_path: Path
+
+
+@dataclass(frozen=True)
+class ConversationResult:
+    """Each talker's `turns` are given as start and duration in seconds."""
+
+    turns: dict[str, list[tuple[float, float]]]
+    voice_paths: list[Path]
     mixture_path: Path
     picture_path: Path
 
@@ -68,6 +80,27 @@ def run_distant_demo(folder: Path) -> tuple[Path, Path, Path]:
     return heard, dry, picture
 
 
+@torch.no_grad()
+def run_conversation_demo(folder: Path) -> ConversationResult:
+    """Write a conversation, each talker's voice, and a picture of who speaks when to `folder`."""
+    mixture = make_conversation().mixture
+    mixture_path, picture_path = folder / "conversation.wav", folder / "conversation.png"
+    write_audio(mixture_path, mixture, SAMPLE_RATE)
+    activity = diarize(mixture, SAMPLE_RATE)
+    voices = FrontEnd(SAMPLE_RATE, FastDIVA(len(activity)))(mixture, activity=activity)
+    turns, paths, signals = {}, [], {"Microphone 0": mixture[0]}
+    for number, (row, voice) in enumerate(zip(activity, voices, strict=True), 1):
+        name = f"Talker {number}"
+        turns[name] = [
+            (start / SAMPLE_RATE, (stop - start) / SAMPLE_RATE) for start, stop in runs(row)
+        ]
+        signals[name] = voice
+        paths.append(folder / f"conversation_{number}.wav")
+        write_audio(paths[-1], voice[None], SAMPLE_RATE)
+    _draw(picture_path, signals, "A conversation", turns)
+    return ConversationResult(turns, paths, mixture_path, picture_path)
+
+
 def sdr(reference: Tensor, estimate: Tensor) -> float:
     """BSS Eval's signal-to-distortion ratio in dB, which forgives a filter of 512 taps."""
     length = len(reference) + _DISTORTION_TAPS
@@ -78,8 +111,13 @@ def sdr(reference: Tensor, estimate: Tensor) -> float:
     return float(10 * torch.log10(explained / (estimate.double().square().sum() - explained)))
 
 
-def _draw(path: Path, signals: dict[str, Tensor], title: str) -> None:
+def _draw(
+    path: Path,
+    signals: dict[str, Tensor],
+    title: str,
+    turns: dict[str, list[tuple[float, float]]] | None = None,
+) -> None:
     panels = {heading: Spectrogram(SAMPLE_RATE, len(signal)) for heading, signal in signals.items()}
     for heading, signal in signals.items():
         panels[heading].add(signal)
-    save_spectrograms(path, panels, title=title)
+    save_spectrograms(path, panels, title=title, turns=turns)
