@@ -6,5 +6,14 @@ from torchdiva.training.manifest import ManifestData
 from torchdiva.training.scenes import Conditions
 from torchdiva.training.simulated import SimulatedData
 from torchdiva.training.stored import store_front_end
+from torchdiva.training.supervision import SupervisedIterations
 
-__all__ = ["Batch", "Conditions", "Enhancement", "ManifestData", "SimulatedData", "store_front_end"]
+__all__ = [
+    "Batch",
+    "Conditions",
+    "Enhancement",
+    "ManifestData",
+    "SimulatedData",
+    "SupervisedIterations",
+    "store_front_end",
+]

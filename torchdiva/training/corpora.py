@@ -1,4 +1,4 @@
-"""Folders of speech and of noise, and their division into splits that share nothing."""
+"""Folders of speech, noise and music, and their division into splits that share nothing."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import closing
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdiva.audio.reading import AUDIO_SUFFIXES, open_audio
 from torchdiva.audio.resampling import Resampler
 from torchdiva.textfiles import numbered_lines, read_text
-from torchdiva.training.rooms import RATE
+from torchdiva.training.rooms import RATE, SPLITS
 
 # The share of speakers, and of each noise file, that a split takes from the training folder.
 _HELD_OUT = 0.1
@@ -119,6 +119,17 @@ def split_noise(
             if clip.path.resolve() in trained:
                 raise ValueError(f"Expected other noise for the test, found {clip.path} in both.")
     return splits
+
+
+def split_music(folder: Path) -> dict[str, list[Clip]]:
+    """Whole files are held out, since the end of a tune repeats its beginning."""
+    clips, step = find_noise(folder), round(1 / _HELD_OUT)
+    if len(clips) < len(SPLITS):
+        raise ValueError(
+            f"Expected a tune for each of three splits in {folder}, found {len(clips)}."
+        )
+    trained = [clip for index, clip in enumerate(clips) if index % step > 1]
+    return {"train": trained, "validation": clips[::step], "test": clips[1::step]}
 
 
 def _find_audio(folder: Path) -> list[Path]:

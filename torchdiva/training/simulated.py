@@ -10,7 +10,7 @@ import numpy as np
 
 from torchdiva import checks
 from torchdiva.training.batches import Batch, Example, collate
-from torchdiva.training.corpora import Clip, split_noise, split_speech
+from torchdiva.training.corpora import Clip, split_music, split_noise, split_speech
 from torchdiva.training.loading import BatchData, Batches
 from torchdiva.training.rooms import MICROPHONES, RATE, SPLITS, RoomBank, default_cache
 from torchdiva.training.scenes import Conditions, Mixer
@@ -24,13 +24,14 @@ class SimulatedData(BatchData):
     """Speech and noise at 16 kHz, mixed in rooms that are simulated once and cached.
 
     Training never repeats a scene, while validation and test are fixed. The three splits share no
-    speaker, room or noise.
+    speaker, room, noise or tune.
 
     Args:
         speech: A folder in LibriSpeech's layout. With no folders at all, a toy corpus is used.
         noise: A folder of audio files.
         more_speech: Further folders of speech, for training alone.
         more_noise: Further folders of noise.
+        music: A folder of music, if `conditions` ask for any. Each split takes whole files.
         test_speech: Other speakers. None holds some of `speech` out.
         test_noise: Other noise. None holds a stretch of each file out.
         conditions: What the scenes are like.
@@ -49,6 +50,7 @@ class SimulatedData(BatchData):
         noise: Path | None = None,
         more_speech: Sequence[Path] = (),
         more_noise: Sequence[Path] = (),
+        music: Path | None = None,
         test_speech: Path | None = None,
         test_noise: Path | None = None,
         conditions: Conditions = Conditions(),  # noqa: B008
@@ -65,6 +67,9 @@ class SimulatedData(BatchData):
             raise ValueError(
                 f"Expected folders of speech and of noise, found {speech} and {noise}."
             )
+        if conditions.music and not music:
+            raise ValueError("Expected a folder of music for these conditions, found none.")
+        self._music = Path(music) if music else None
         self._speech, self._noise, self._test_speech, self._test_noise = folders
         self._more_speech, self._more_noise = [*map(Path, more_speech)], [*map(Path, more_noise)]
         self._conditions, self._seed = conditions, checks.integer("seed", seed, 0)
@@ -96,7 +101,11 @@ class SimulatedData(BatchData):
             self._speech, self._noise = toy_corpus(self._cache)
         speech = split_speech(self._speech, self._test_speech, self._more_speech)
         noise = split_noise(self._noise, self._test_noise, self._more_noise)
-        return {split: Mixer(speech[split], noise[split], self._conditions) for split in SPLITS}
+        music = split_music(self._music) if self._music else {}
+        return {
+            split: Mixer(speech[split], noise[split], self._conditions, music.get(split, ()))
+            for split in SPLITS
+        }
 
 
 @dataclass(frozen=True)
