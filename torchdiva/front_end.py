@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
+from torchdiva.functional.preprocessing.wind import suppress_wind
 from torchdiva.kernels import backend
 from torchdiva.layer import FastDIVA, blind_layer
 from torchdiva.mirroring import with_mirrored_ends
@@ -228,6 +229,8 @@ class FrontEnd(nn.Module):
         with precision.full(waveform.device):
             spec = self.stft(waveform, lengths)
             spec = with_mirrored_ends(spec, waveform, ends, self.stft, self.sample_rate)
+            if not getattr(self.layer, "_is_published", False):
+                spec = suppress_wind(spec, frames, self.sample_rate / self.stft.hop_length)
             return self._for_layer(spec), frames, lengths
 
     def _synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:

@@ -1,0 +1,166 @@
+"""Wind noise suppression for a compact array.
+
+A sound reaches close microphones at about the same level, whereas wind is turbulence at each
+microphone by itself. So during gusts, whatever a microphone has beyond the quietest one is wind,
+and is turned down. That would harm any other recording, so gusts are first looked for in a few
+bins. Series are (..., channel, frame), and pairs (..., channel, other channel, frame).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdiva.functional.algebra import divide, squared
+from torchdiva.functional.frames import around, mean_where
+from torchdiva.kernels.backend import is_surely_none
+from torchdiva.kernels.numerics import safe_to_divide_by
+from torchdiva.stft import OVERLAP
+
+# In hertz. Wind is strongest in the low band, which stays clear of offsets and drift. The high
+# band has little wind, and shows the microphones' gains and whether they hear the same.
+LOW_BAND, HIGH_BAND = (30, 130), (3000, 7000)
+# About so many bins stand for a band. More are steadier, and cost time in every call.
+BAND_BINS = 16
+# Another microphone explains less than this share of a windy one's low band. A higher limit finds
+# fainter wind, and takes more sound for wind.
+MAX_COHERENCE = 0.5
+# Microphones are neighbours if their high bands rise and fall with this correlation. A lower limit
+# copes with stronger wind, and takes microphones that are far apart for an array.
+MIN_CORRELATION = 0.6
+# A gust has so many times the power of a neighbour, and of its own high band. Steady noise seldom
+# gets there by chance.
+GUST = 10.0
+# It also has so many times its own microphone's usual power, which a hum never does.
+SWELL = 2.0
+# Meanwhile their high bands stay within this factor. A wider one takes a hissing fault for wind.
+AGREEMENT = 4.0
+# Gusts are suppressed where they fill this share of so many seconds, which a thump does not.
+GUSTY_SHARE, GUSTY_SECONDS = 0.25, 3.0
+# Powers are averaged over so many hertz and seconds. More is steadier, and blurs the gusts.
+SMOOTH_HERTZ, SMOOTH_SECONDS = 100, 0.08
+# A microphone keeps so many times the power of the quietest. Less removes more wind and speech.
+MARGIN = 2.0
+# At this frequency the margin has doubled, since there is less wind and sound differs more.
+MARGIN_HERTZ = 2000
+# With less than this share of the loudest high band, a microphone has dropped out.
+DROPOUT = 1e-3
+# 120 dB below the peak of the two bands, which keeps every quotient and its gradient finite.
+FLOOR = 1e-12
+
+
+def suppress_wind(spec: Tensor, frames: Tensor | None, frame_rate: float) -> Tensor:
+    """`spec` with its gusts turned down. An item without any is returned exactly as it is.
+
+    Args:
+        spec: (..., channel, freq, frame), from `STFT`.
+        frames: (...,), the valid frames of each item.
+        frame_rate: Frames in a second.
+    """
+    (channels, bins, _), bin_hertz = spec.shape[-3:], frame_rate / OVERLAP
+    low, high = (_bins_of(band, bin_hertz, bins) for band in (LOW_BAND, HIGH_BAND))
+    if channels < 2 or high.stop - high.start < BAND_BINS or not spec.numel():
+        return spec
+    valid = torch.ones_like(spec[..., :1, :1, :], dtype=torch.bool)
+    if frames is not None:
+        valid = torch.arange(spec.shape[-1], device=spec.device) < frames[..., None, None, None]
+
+    lows = spec[..., low, :].detach().where(valid, 0)
+    is_incoherent = _is_incoherent(lows)
+    if is_surely_none(is_incoherent):
+        return spec
+
+    highs = spec[..., high, :].where(valid, 0)
+    peak = torch.maximum(_peak(lows), _peak(highs))
+    reach = round(SMOOTH_SECONDS * frame_rate / 2)
+    low_power, high_power = (_sums(squared(divide(x, peak)).mean(-2), reach) for x in (lows, highs))
+    valid = valid[..., 0, :]
+    sensitivity = mean_where(high_power, valid) + FLOOR
+    low_power, high_power = (x.detach() / sensitivity.detach() for x in (low_power, high_power))
+
+    is_neighbour = _is_neighbour(high_power, valid)
+    works = valid & ~_near(valid & (high_power <= DROPOUT * high_power.amax(-2, True)), 2 * reach)
+    is_compared = is_neighbour[..., None] & works[..., None, :] & works[..., None, :, :]
+    is_gust = is_incoherent & _is_gust(low_power, high_power, is_compared)
+    is_windy = _is_windy(is_gust.any(-2, keepdim=True), round(GUSTY_SECONDS * frame_rate / 2))
+    is_treated = (is_windy & is_compared.any(-2))[..., None, :]
+    if is_surely_none(is_treated):
+        return spec
+
+    below, above = spec[..., : high.start, :], spec[..., high.start :, :]
+    levels = squared(divide(below.where(is_treated, 0), peak)) / sensitivity[..., None]
+    return torch.cat([below * _gains(levels, is_treated, bin_hertz, reach), above], -2)
+
+
+def _bins_of(band: tuple[int, int], bin_hertz: float, bins: int) -> slice:
+    start, stop = (min(round(hertz / bin_hertz), bins) for hertz in band)
+    return slice(start, stop, max((stop - start) // BAND_BINS, 1))
+
+
+def _is_incoherent(lows: Tensor) -> Tensor:
+    """(..., channel, 1). Waves this long reach all microphones in phase, so the bins are pooled."""
+    signals = torch.view_as_real(divide(lows, _peak(lows)).flatten(-2)).flatten(-2)
+    coherence = _cosines(signals).square()
+    return (coherence.amax(-1, keepdim=True) < MAX_COHERENCE) & signals.any(-1, keepdim=True)
+
+
+def _is_neighbour(high_power: Tensor, valid: Tensor) -> Tensor:
+    """(..., channel, other channel): not if they are far apart, or one is dead or only hisses."""
+    envelopes = high_power.sqrt()
+    return _cosines((envelopes - mean_where(envelopes, valid)) * valid) > MIN_CORRELATION
+
+
+def _is_gust(low_power: Tensor, high_power: Tensor, is_compared: Tensor) -> Tensor:
+    """The low band swells at one microphone and not at a neighbour, while their high bands agree.
+
+    Both powers are relative to the mean of the microphone's high band.
+    """
+    low, high = ((power + FLOOR).log() for power in (low_power, high_power))
+    low_lead, high_lead = (x[..., None, :] - x[..., None, :, :] for x in (low, high))
+    # A steady lead comes from a filter in one of the microphones.
+    is_unusual = low_lead > mean_where(low_lead, is_compared) + math.log(SWELL)
+    is_ahead = is_unusual & (low_lead > math.log(GUST))
+    # A fault that hisses has a flat spectrum, beside which any sound would seem a gust.
+    is_sound = low_power > SWELL * high_power
+    agrees = (high_lead.abs() < math.log(AGREEMENT)) & is_sound[..., None, :, :]
+    swells = low > mean_where(low, is_compared.any(-2)) + math.log(SWELL)
+    is_loud = low_power > GUST
+    return (is_compared & is_ahead & agrees).any(-2) & swells & is_loud
+
+
+def _is_windy(is_gust: Tensor, reach: int) -> Tensor:
+    """The stretches in which gusts are frequent."""
+    is_gusty = _sums(is_gust.float(), reach) > GUSTY_SHARE * 2 * reach
+    return _near(is_gusty, reach)
+
+
+def _gains(levels: Tensor, is_treated: Tensor, bin_hertz: float, reach: int) -> Tensor:
+    """As a Wiener filter's, with the quietest microphone for the sound's power."""
+    levels = _sums(levels, reach)
+    levels = _sums(levels.mT, round(SMOOTH_HERTZ / bin_hertz / 2)).mT + FLOOR
+    quietest = levels.where(is_treated, levels.detach().amax(-3, True)).amin(-3, keepdim=True)
+    hertz = bin_hertz * torch.arange(levels.shape[-2], device=levels.device)[:, None]
+    ceiling = quietest * MARGIN * (1 + (hertz / MARGIN_HERTZ).square())
+    return (ceiling / levels.maximum(ceiling)).where(is_treated, 1)
+
+
+def _cosines(rows: Tensor) -> Tensor:
+    """Between each row and each other one. They are zero on the diagonal, and for rows of zeros."""
+    products = rows @ rows.mT
+    norms = (products.diagonal(0, -2, -1)[..., None] + FLOOR).sqrt()
+    others = 1 - torch.eye(rows.shape[-2], device=rows.device)
+    return products * others / (norms * norms.mT)
+
+
+def _peak(x: Tensor) -> Tensor:
+    peak = torch.view_as_real(x.detach()).abs().amax((-4, -3, -2, -1))[..., None, None, None]
+    return safe_to_divide_by(peak)
+
+
+def _sums(series: Tensor, reach: int) -> Tensor:
+    """Of each value with so many to either side."""
+    return around(series, reach).sum(-1)
+
+
+def _near(flags: Tensor, reach: int) -> Tensor:
+    return _sums(flags.float(), reach) > 0
