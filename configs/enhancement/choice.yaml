@@ -46,6 +46,6 @@ data:
 trainer:
   default_root_dir: runs/choice
   accelerator: cpu
-  max_epochs: 20
+  max_epochs: 3
   log_every_n_steps: 10
   num_sanity_val_steps: 0

@@ -81,7 +81,7 @@ def test_the_teacher_is_corrected_if_it_leaves_the_output_s_talker(start, favour
     def teacher(power, _):
         return (powers[favourite] + 0.01 * powers.mean()).reciprocal().expand_as(power)
 
-    found = iterates_of(front_end, teacher, mixture, talkers)
+    found = iterates_of(front_end, teacher, 1, mixture, talkers)
     assert [iterate.is_correction for iterate in found] == [start != favourite] * 2
     for iterate in found:
         course = iterate.wanted[0, 0].float().mean(0)
@@ -91,7 +91,7 @@ def test_the_teacher_is_corrected_if_it_leaves_the_output_s_talker(start, favour
 def test_it_learns_and_leaves_the_output_stage_alone(tmp_path):
     module, data = SupervisedIterations(small_front_end(), learning_rate=0.01), toy(music=0.5)
     model, untrained = module.front_end.layer.source_model, small_front_end().layer.source_model
-    held_out = [one for x in scenes() for one in iterates_of(module.front_end, untrained, *x)]
+    held_out = [one for x in scenes() for one in iterates_of(module.front_end, untrained, 1, *x)]
     held_out = [one for one in held_out if one.is_correction]
     trainer = Trainer(accelerator="cpu", max_epochs=1, default_root_dir=tmp_path, logger=False)
     trainer.fit(module, data)

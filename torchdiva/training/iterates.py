@@ -19,9 +19,6 @@ _KNEE = 700
 _STARTS_ELSEWHERE = 0.2
 # The rival is the one to keep once the output has so many times more of them than of the talker.
 _RIVAL_LEAD = 2.0
-# The teacher is right with this `contrast`; the true power gives about 4. A higher limit corrects
-# it more often, and loses more of what it learned through the solver.
-_ENOUGH_CONTRAST = 1.0
 _TINY = 1e-20
 
 
@@ -67,7 +64,7 @@ def contrast(weights: Tensor, talker: Tensor, rest: Tensor) -> Tensor:
 
 @torch.no_grad()
 def iterates_of(
-    front_end: FrontEnd, teacher: nn.Module, mixture: Tensor, targets: Tensor
+    front_end: FrontEnd, teacher: nn.Module, least_contrast: float, mixture: Tensor, targets: Tensor
 ) -> list[Iterate]:
     """From one (channel, time) scene, whose targets are the talker and perhaps a rival."""
     talkers = front_end.stft(targets[:2])
@@ -81,7 +78,7 @@ def iterates_of(
         in_output = (powers / (powers + rests) * source[0] * context.spectrum[0]).sum((1, 2))
         whom = int(bool(targets[1:2].any()) and in_output[1] > _RIVAL_LEAD * in_output[0])
         weights = teacher(power, replace(context, split=_giving(source, rest)))
-        is_wrong = bool(contrast(weights, floored[whom], rests[whom]) < _ENOUGH_CONTRAST)
+        is_wrong = bool(contrast(weights, floored[whom], rests[whom]) < least_contrast)
         wanted = floored[whom][None, None] if is_wrong else weights.reciprocal()
         power, source, rest, wanted = (one.bfloat16() for one in (power, source, rest, wanted))
         # The context's own `split` would keep the whole scene in memory.

@@ -26,9 +26,6 @@ from torchdiva.training.iterates import Iterate, iterates_of
 
 # Of each kind in one update. Fewer make noisier steps, and more make fewer steps in the same time.
 _ITERATES_PER_UPDATE = 3
-# The teacher's answers count so many times as much as corrections. More keeps more of how well it
-# separates, and changes its choices more slowly.
-_TEACHER_WEIGHT = 2.0
 # The stored weights average so many updates, which does what a falling learning rate would.
 _AVERAGED_UPDATES = 200
 
@@ -43,6 +40,10 @@ class SupervisedIterations(Enhancement):
     Args:
         front_end: A `FrontEnd` for one source, with a `Neural` source model.
         learning_rate: It stays constant, so that a run may be stopped or extended at any epoch.
+        least_contrast: The teacher is corrected where its `contrast` is below this. Zero leads
+            nowhere, and the true power gives about 4. More changes its choices sooner, and loses
+            more of how well it separates.
+        teacher_weight: Its other answers count so many times as much as corrections.
         updates: The optimiser's steps for each new scene.
         memory: How many iterates of each kind are kept to learn from, at about 0.3 MB a second. A
             resumed run collects them anew.
@@ -54,6 +55,8 @@ class SupervisedIterations(Enhancement):
         front_end: nn.Module,
         *,
         learning_rate: float = 1e-3,
+        least_contrast: float = 1.0,
+        teacher_weight: float = 2.0,
         updates: int = 4,
         memory: int = 800,
         weights_from: str | Path | None = None,
@@ -62,6 +65,7 @@ class SupervisedIterations(Enhancement):
             raise ValueError("Expected a FrontEnd with a Neural source model, found another.")
         super().__init__(front_end, learning_rate=learning_rate, weights_from=weights_from)
         self.automatic_optimization = False
+        self.least_contrast, self.teacher_weight = least_contrast, teacher_weight
         self.updates = checks.integer("updates", updates, 1)
         self.corrections: deque[Iterate] = deque(maxlen=checks.integer("memory", memory, 1))
         self.examples: deque[Iterate] = deque(maxlen=memory)
@@ -72,7 +76,7 @@ class SupervisedIterations(Enhancement):
     def training_step(self, batch: Batch) -> Tensor:
         for item, length in enumerate(batch.lengths):
             scene = batch.mixture[item, :, :length], batch.targets[item, :, :length]
-            for iterate in iterates_of(self.front_end, self.teacher, *scene):
+            for iterate in iterates_of(self.front_end, self.teacher, self.least_contrast, *scene):
                 (self.corrections if iterate.is_correction else self.examples).append(iterate)
         loss = torch.stack([self._update() for _ in range(self.updates * len(batch.names))]).mean()
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
@@ -82,8 +86,8 @@ class SupervisedIterations(Enhancement):
         return torch.optim.AdamW(self.learner.weigher.parameters(), self.learning_rate)
 
     def _options(self) -> dict[str, Any]:
-        memory = self.examples.maxlen
-        return {"learning_rate": self.learning_rate, "updates": self.updates, "memory": memory}
+        names = "learning_rate", "least_contrast", "teacher_weight", "updates"
+        return {name: getattr(self, name) for name in names} | {"memory": self.examples.maxlen}
 
     def _update(self) -> Tensor:
         optimizer: Any = self.optimizers()
@@ -91,7 +95,7 @@ class SupervisedIterations(Enhancement):
         drawn = [*_draw(self.corrections), *_draw(self.examples)]
         losses = []
         for iterate in drawn:  # One at a time, which needs no padding and stays in the cache.
-            weight = 1 if iterate.is_correction else _TEACHER_WEIGHT
+            weight = 1 if iterate.is_correction else self.teacher_weight
             loss = weight * iterate.loss(self.learner) / len(drawn)
             self.manual_backward(loss)
             losses.append(loss.detach())
