@@ -69,9 +69,10 @@ class SupervisedIterations(Enhancement):
         self.updates = checks.integer("updates", updates, 1)
         self.corrections: deque[Iterate] = deque(maxlen=checks.integer("memory", memory, 1))
         self.examples: deque[Iterate] = deque(maxlen=memory)
-        self.teacher = copy.deepcopy(front_end.layer.source_model).requires_grad_(False)
+        model: Any = front_end.layer.source_model
+        self.teacher = copy.deepcopy(model).requires_grad_(False)
         # The front end's own model follows this one as a moving average.
-        self.learner = copy.deepcopy(front_end.layer.source_model)
+        self.learner = copy.deepcopy(model)
 
     def training_step(self, batch: Batch) -> Tensor:
         for item, length in enumerate(batch.lengths):
