@@ -29,6 +29,7 @@ class Beamformer:
         next_init: Where they ended, before any Wiener filter, (..., source, freq, channel). Pass it
             as `init` to go on from there, or to follow the same sources into the next stretch.
         health: What was found of the channels. `apply` fills in the frames that it marks as faulty.
+        references: The channel at which each source is heard, (..., source).
     """
 
     separating: Tensor
@@ -37,11 +38,14 @@ class Beamformer:
     iterations: Tensor
     next_init: Tensor
     health: Health
+    references: Tensor
     _settings: SolverSettings
     _output: OutputFilter
 
     @staticmethod
-    def _of(solution: Solution, spec: Tensor, settings: SolverSettings) -> "Beamformer":
+    def _of(
+        solution: Solution, output: OutputFilter, spec: Tensor, settings: SolverSettings
+    ) -> "Beamformer":
         def unflatten(tensor: Tensor) -> Tensor:
             tensor = tensor if spec.is_complex() else tensor.real
             return tensor.reshape((*spec.shape[:-3], *tensor.shape[1:]))
@@ -53,8 +57,9 @@ class Beamformer:
             iterations=unflatten(solution.iterations),
             next_init=unflatten(solution.next_init()),
             health=solution.observation.health.map(unflatten),
+            references=unflatten(solution.references.expand_as(solution.iterations)),
             _settings=settings,
-            _output=solution.output_filter(settings),
+            _output=output,
         )
 
     def apply(self, spec: Tensor) -> Tensor:
@@ -65,7 +70,8 @@ class Beamformer:
         """
         checks.signal("spec", spec, ("channel", "freq", "frame"))
         output = self._output
-        if self.edges.shape[-1] == 2 and spec.shape[-1] != output.input_shape[-1]:
+        is_one_filter = self.edges.shape[-1] == 2 and output.added is None
+        if is_one_filter and spec.shape[-1] != output.input_shape[-1]:
             output = output.for_frames_of(spec)
         self._check_input(spec, output)
         with backend.running(self._settings.backend, spec.device):
@@ -75,6 +81,8 @@ class Beamformer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_solver" in state:  # As earlier releases called it.
             state["_settings"] = state.pop("_solver")
+        if "references" not in state and "health" in state:
+            state["references"] = state["health"].order[..., :1].expand_as(state["iterations"])
         vars(self).update(state)
 
     def _check_input(self, spec: Tensor, output: OutputFilter) -> None:

@@ -22,6 +22,13 @@ def integer(name: str, value: Any, minimum: int) -> int:
     return operator.index(value)
 
 
+def channel(name: str, value: Any) -> int | str:
+    """A channel's number, or "auto"."""
+    if isinstance(value, str) and value != "auto":
+        raise TypeError(f"Expected {name} to be an integer or 'auto', found {value!r}.")
+    return value if isinstance(value, str) else integer(name, value, 0)
+
+
 def choice(name: str, value: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         expected = ", ".join(map(repr, choices))

@@ -12,7 +12,7 @@ from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
 from torchdiva.functional.preprocessing.wind import suppress_wind
 from torchdiva.kernels import backend
-from torchdiva.layer import FastDIVA, blind_layer
+from torchdiva.layer import FastDIVA, blind_layer, check_keep
 from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.stft import STFT
 from torchdiva.trained import storage
@@ -49,6 +49,8 @@ class FrontEnd(nn.Module):
             then runs before the layer, and the window lasts about 48 ms.
         layer_rate: The rate that the layer's source model was trained for, if it is another. The
             spectrogram is resampled for it, and the output has nothing above half of that rate.
+        keep: "one" keeps a single talker and removes all others. "all" gives one signal with
+            whoever speaks, which is what a conversation needs.
 
     Example:
         >>> FrontEnd(16000)(torch.randn(4, 8000)).shape
@@ -58,6 +60,7 @@ class FrontEnd(nn.Module):
     # For modules that were pickled without them.
     dereverberate = False
     layer_rate: int | None = None
+    keep = "one"
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class FrontEnd(nn.Module):
         *,
         dereverberate: bool = False,
         layer_rate: int | None = None,
+        keep: str = "one",
     ) -> None:
         super().__init__()
         if not isinstance(layer, nn.Module | None):
@@ -79,6 +83,8 @@ class FrontEnd(nn.Module):
             hop = self._stft_for(self.layer_rate).hop_length * sample_rate / self.layer_rate
             self.stft = STFT(round(hop))
         self.layer = blind_layer({}, dereverberate=dereverberate) if layer is None else layer
+        shape = getattr(self.layer, "num_sources", 1), getattr(self.layer, "scaling", "reference")
+        self.keep = check_keep(keep, *shape)
         if dereverberate:
             self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 
@@ -94,6 +100,7 @@ class FrontEnd(nn.Module):
         *,
         sample_rate: int | None = None,
         dereverberate: bool | None = None,
+        keep: str | None = None,
         **options: Any,
     ) -> "FrontEnd":
         """From `save`, or from a recipe's checkpoint.
@@ -104,6 +111,8 @@ class FrontEnd(nn.Module):
         stored = storage.load(path, options)
         if dereverberate is not None:
             stored = stored._replace(dereverberate=dereverberate)
+        if keep is not None:
+            stored = stored._replace(keep=keep)
         if sample_rate is not None:
             layer_rate = stored.layer_rate or stored.sample_rate
             stored = stored._replace(sample_rate=sample_rate, layer_rate=layer_rate)
@@ -142,7 +151,7 @@ class FrontEnd(nn.Module):
             (..., source, time), zero past each item's length, in at least single precision.
         """
         spec, frames, lengths = self._spectrogram(waveform, lengths)
-        options: dict[str, Any] = self._dryness | self._guidance(activity, waveform, lengths)
+        options = self._call_options(activity, waveform, lengths)
         with precision.full(waveform.device):
             if self._layer_runs_wpe:
                 options["_wpe"] = self.wpe._prediction()
@@ -170,7 +179,7 @@ class FrontEnd(nn.Module):
             num_sources: Replaces the layer's own, for stretches that differ in their talkers.
         """
         spec, frames, lengths = self._spectrogram(waveform, lengths)
-        options: dict[str, Any] = self._dryness | self._guidance(activity, waveform, lengths)
+        options = self._call_options(activity, waveform, lengths)
         if num_sources is not None:
             options["num_sources"] = num_sources
         with precision.full(waveform.device):
@@ -191,6 +200,7 @@ class FrontEnd(nn.Module):
     def extra_repr(self) -> str:
         given = [(name, getattr(self, name)) for name in ("dereverberate", "layer_rate")]
         shown = [f", {name}={value}" for name, value in given if value]
+        shown += [f", keep={self.keep!r}"] * (self.keep != "one")
         return f"sample_rate={self.sample_rate}" + "".join(shown)
 
     def _stft_for(self, rate: int) -> STFT:
@@ -202,21 +212,17 @@ class FrontEnd(nn.Module):
         is_ours = self.dereverberate and type(self.layer) is FastDIVA and type(self.wpe) is WPE
         return is_ours and not self.layer._is_published
 
-    @property
-    def _dryness(self) -> dict[str, bool]:
-        """Nothing without dereverberation, since a user's own layer need not know of it."""
-        return {"dry": True} if self.dereverberate else {}
-
-    def _guidance(
+    def _call_options(
         self, activity: Tensor | None, waveform: Tensor, lengths: Tensor | None
-    ) -> dict[str, Tensor]:
-        """The activity by the frame, if there is any."""
+    ) -> dict[str, Any]:
+        """Only those that differ from the defaults, since a user's layer need not know of them."""
+        options: dict[str, Any] = {"dry": True} if self.dereverberate else {}
         if activity is None:
-            return {}
-        checks.activity(
-            activity, waveform.shape[:-2], 0, waveform.shape[-1], "time", waveform.device
-        )
-        return {"activity": self.stft.flag_frames(activity, lengths)}
+            return options | ({} if self.keep == "one" else {"keep": self.keep})
+        # The turns say whom to keep.
+        batch, samples = waveform.shape[:-2], waveform.shape[-1]
+        checks.activity(activity, batch, 0, samples, "time", waveform.device)
+        return options | {"activity": self.stft.flag_frames(activity, lengths)}
 
     def _spectrogram(
         self, waveform: Tensor, lengths: Tensor | None

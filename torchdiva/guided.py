@@ -10,58 +10,59 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import cacgmm, gev, postfilter, wiener
-from torchdiva.functional.algebra import inner
+from torchdiva.functional.algebra import inner, select
+from torchdiva.functional.channel_selection import choose_references
 from torchdiva.functional.context import describe
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.images import split_power
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
-from torchdiva.functional.settings import SolverSettings, Tuning
+from torchdiva.functional.settings import SolverSettings
 from torchdiva.functional.solution import Solution
+from torchdiva.functional.statistics import variance
+from torchdiva.kernels import ops
 
-# A block's length, as a share of FastDIVA's. Shorter ones only cost time.
-BLOCK_SHARE = 0.42
 # A trained source model's part in the last gains, beside that of where the sound comes from.
 MODEL_SHARE = 0.3
-
-
-def block_frames(tuning: Tuning) -> int:
-    return round(BLOCK_SHARE * tuning.block_frames)
 
 
 def separate(observation: Observation, activity: Tensor, settings: SolverSettings) -> Solution:
     """The first `num_sources` talkers of `activity`, (batch, talker, 1, frame)."""
     whitened, wanted = whiten(observation, settings), slice(settings.num_sources)
-    mixture, microphone = whitened.mixture, whitened.reference.microphone
+    mixture = whitened.mixture
     live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
 
-    masks = cacgmm.masks(mixture, live, activity, settings)[:, wanted]
-    w, mixing = gev.beamformers(mixture, live, masks, mixture.normalize(microphone))
+    masks = cacgmm.guided_masks(mixture, live, activity, settings)[:, wanted]
+    talkers = ops.covariance(mixture.x, masks, mixture.blocks)
+    rest = gev.rest_of_each_block(mixture, live, talkers)
+    w, mixing = gev.beamformers(talkers, rest, mixture.normalize(whitened.reference.microphone))
+
+    powers, freely = variance(w, talkers), settings.chooses_reference
+    references = choose_references(whitened, mixing, powers, freely=freely)
+    microphones = select(whitened.basis.microphones, references, 1)
 
     trust = postfilter.trust_in_filters(whitened, is_blind=False)
+    filters = postfilter.project_back(whitened, w, mixing, microphones, trust, settings)
     gains = cacgmm.with_margins(activity[:, wanted], mixture.blocks, settings).to(masks.dtype)
     if settings.refine:
-        masks = _with_source_model(masks, whitened, w, mixing, settings)
+        unit = mixture.normalize(microphones)
+        masks = _with_source_model(masks, whitened, w * inner(mixing, unit), unit, settings)
         gains = gains * postfilter.mask_gains(masks, trust)
-
-    def image_at(microphone: Tensor) -> Tensor:
-        return postfilter.restrained(whitened, w * inner(mixing, microphone), microphone, trust)
-
-    images = list(map(image_at, postfilter.output_microphones(whitened, settings)))
-    sources = image_at(microphone) if settings.scaling == "images" else images[0]
-    iterations = activity.new_zeros(w.shape[:2], dtype=torch.int64)
-    filters = postfilter.Filters(sources, images, gains)
-    return Solution(observation, whitened, sources, iterations, filters)
+    iterations, filters = torch.zeros_like(references), replace(filters, gains=gains)
+    return Solution(observation, whitened, filters.sources, iterations, filters, references)
 
 
 def _with_source_model(
-    masks: Tensor, whitened: Whitened, w: Tensor, mixing: Tensor, settings: SolverSettings
+    masks: Tensor, whitened: Whitened, images: Tensor, unit: Tensor, settings: SolverSettings
 ) -> Tensor:
-    """The masks, mixed with each talker's presence in their beam as a trained model hears it."""
+    """The masks, mixed with each talker's presence in their beam as a trained model hears it.
+
+    The filters `images` give the talkers at microphones of `unit` variance.
+    """
     if not hasattr(settings.source_model, "presence"):
         return masks
-    mixture, unit = whitened.mixture, whitened.mixture.normalize(whitened.reference.microphone)
-    powers = split_power(mixture.x, w * inner(mixing, unit), unit, mixture.blocks)
+    mixture = whitened.mixture
+    powers = split_power(mixture.x, images, unit, mixture.blocks)
     context = describe(mixture, whitened.reference, unit)
     share = mean_where(powers[0], context.valid).clamp_max(1)
     context = replace(context, share=share, split=lambda: powers)

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torchdiva import checks, custom_op, guided, layer_op, precision
 from torchdiva.beamformer import Beamformer, flatten_batch, unflatten_output
-from torchdiva.functional import pipeline, subband_init
+from torchdiva.functional import all_talkers, gev, pipeline, subband_init
+from torchdiva.functional.output import OutputFilter
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.schemes import SCHEMES
 from torchdiva.functional.settings import DRY_SPEECH, PAPER, SPEECH, SolverSettings
@@ -39,7 +40,8 @@ class FastDIVA(nn.Module):
         scheme: How several sources are kept apart: "symmetric", "block_deflation" or "deflation".
         source_model: A module as `torchdiva.source_models` describes. None is `Speech()`.
         ref_channel: The microphone at which the sources are heard. If it fails for long, the next
-            good one stands in.
+            good one stands in. "auto" is the first unless another is clearly better, and with an
+            `activity` is chosen for each talker.
         hessian: "measured" converges faster on speech; "paper" also finds sub-Gaussian sources,
             and goes with `Rational`. Under a mask the Hessian is always measured.
         refine: Whether to end with a Wiener filter for each block.
@@ -62,7 +64,7 @@ class FastDIVA(nn.Module):
         num_iterations: int | None = None,
         scheme: str = "symmetric",
         source_model: nn.Module | None = None,
-        ref_channel: int = 0,
+        ref_channel: int | str = 0,
         *,
         hessian: str = "measured",
         refine: bool = True,
@@ -82,7 +84,7 @@ class FastDIVA(nn.Module):
         self.num_iterations = checks.integer("num_iterations", num_iterations, 0)
         self.scheme = checks.choice("scheme", scheme, SCHEMES)
         self.source_model = Speech() if source_model is None else source_model
-        self.ref_channel = checks.integer("ref_channel", ref_channel, 0)
+        self.ref_channel = checks.channel("ref_channel", ref_channel)
         self.hessian = checks.choice("hessian", hessian, ("measured", "paper"))
         self.refine = bool(refine)
         self.scaling = checks.choice("scaling", scaling, SCALINGS)
@@ -99,7 +101,7 @@ class FastDIVA(nn.Module):
         scheme: str = "symmetric",
         *,
         source_model: nn.Module | None = None,
-        ref_channel: int = 0,
+        ref_channel: int | str = 0,
         hessian: str = "paper",
         scaling: str = "reference",
         checkpoint: bool = False,
@@ -132,6 +134,7 @@ class FastDIVA(nn.Module):
         *,
         dry: bool = False,
         activity: Tensor | None = None,
+        keep: str = "one",
         _wpe: Prediction | None = None,
     ) -> Tensor:
         """Extract the sources.
@@ -147,20 +150,22 @@ class FastDIVA(nn.Module):
                 frames, and the output stage puts no reverberation back.
             activity: (..., talker, frame), boolean: who may be speaking. The first `num_sources`
                 talkers are then extracted by guided source separation, without iterations.
+            keep: "one" keeps a single talker for each source. "all" gives one signal with whoever
+                speaks.
 
         Returns:
             (..., source, freq, frame), zero past each item's length.
         """
-        self._check(spec, mask, init, activity, self.num_sources)
+        self._check(spec, mask, init, activity, self.num_sources, keep)
         is_guided = activity is not None
         if custom_op.is_wanted() and layer_op.describes(self, is_guided=is_guided):
             frames = _frames_of_items(spec, lengths)
-            return layer_op.call(self, spec, frames, (mask, init, activity), bool(dry), _wpe)
+            return layer_op.call(self, spec, frames, (mask, init, activity), bool(dry), _wpe, keep)
         settings = self._settings(spec, dry)
         with backends.running(self.backend, spec.device):
             observation = self._observe(spec, lengths, dry, is_guided, wpe=_wpe)
             solution = _solve(observation, mask, init, activity, settings)
-            output = solution.output_filter(settings).filter(observation.x)
+            output = _output_filter(solution, keep, settings).filter(observation.x)
         return unflatten_output(output, spec, settings)
 
     def estimate(
@@ -175,6 +180,7 @@ class FastDIVA(nn.Module):
         after: Beamformer | None = None,
         activity: Tensor | None = None,
         num_sources: int | None = None,
+        keep: str = "one",
         _observation: Observation | None = None,
     ) -> Beamformer:
         """Find the filters without applying them. The arguments are those of `forward`.
@@ -186,7 +192,7 @@ class FastDIVA(nn.Module):
         """
         sources = self.num_sources if num_sources is None else num_sources
         sources = checks.integer("num_sources", sources, 1)
-        self._check(spec, mask, init, activity, sources)
+        self._check(spec, mask, init, activity, sources, keep)
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
         settings = replace(self._settings(spec, dry), num_sources=sources, tolerance=tolerance)
@@ -194,7 +200,9 @@ class FastDIVA(nn.Module):
         with backends.running(self.backend, spec.device):
             observation = _observation or self._observe(spec, lengths, dry, is_guided, after=after)
             solution = _solve(observation, mask, init, activity, settings)
-            return Beamformer._of(solution, spec, settings)
+            return Beamformer._of(
+                solution, _output_filter(solution, keep, settings), spec, settings
+            )
 
     def backend_for(self, device: torch.device | str) -> str:
         """What runs for input on this device: "fused" or "plain"."""
@@ -212,8 +220,12 @@ class FastDIVA(nn.Module):
         init: Tensor | None,
         activity: Tensor | None,
         sources: int,
+        keep: str,
     ) -> None:
         self._check_spec(spec)
+        check_keep(keep, sources, self.scaling)
+        if keep == "all" and (mask is not None or activity is not None):
+            raise ValueError("Expected no mask or activity with keep='all', found one.")
         channels, bins, frames = spec.shape[-3:]
         if activity is not None:
             checks.activity(activity, spec.shape[:-3], sources, frames, "frame", spec.device)
@@ -238,7 +250,8 @@ class FastDIVA(nn.Module):
 
     def _check_spec(self, spec: Tensor) -> None:
         checks.spectrogram(spec)
-        if self.ref_channel >= (channels := spec.shape[-3]):
+        channels = spec.shape[-3]
+        if isinstance(self.ref_channel, int) and self.ref_channel >= channels:
             raise ValueError(
                 f"Expected ref_channel below the {channels} channels, found {self.ref_channel}."
             )
@@ -264,7 +277,7 @@ class FastDIVA(nn.Module):
         if self.num_blocks is not None:
             blocks = Blocks.by_count(lengths, spec, self.num_blocks)
         elif is_guided:
-            blocks = Blocks.by_size(lengths, spec, guided.block_frames(settings.tuning))
+            blocks = Blocks.by_size(lengths, spec, gev.block_frames(settings.tuning))
         else:
             blocks = Blocks.by_size(lengths, spec, settings.tuning.block_frames)
         earlier = None if after is None else after.health.flattened()
@@ -281,7 +294,7 @@ class FastDIVA(nn.Module):
             num_iterations=self.num_iterations,
             scheme=self.scheme,
             source_model=model,
-            ref_channel=self.ref_channel,
+            ref_channel=self.ref_channel if isinstance(self.ref_channel, int) else 0,
             hessian=self.hessian,
             refine=self.refine,
             scaling=self.scaling,
@@ -290,6 +303,7 @@ class FastDIVA(nn.Module):
             tuning=PAPER if self._is_published else DRY_SPEECH if dry else SPEECH,
             is_real=not spec.is_complex(),
             backend=self.backend,
+            chooses_reference=self.ref_channel == "auto",
             subband=subband,
         )
 
@@ -304,6 +318,15 @@ def blind_layer(options: dict[str, Any], *, dereverberate: bool) -> FastDIVA:
         # A distant rival takes as long to remove as to extract, and beside WPE that costs little.
         options = options | {"num_iterations": ITERATIONS_FOR_SEVERAL}
     return FastDIVA(**options)
+
+
+def check_keep(keep: str, sources: int, scaling: str) -> str:
+    if checks.choice("keep", keep, ("one", "all")) == "all" and (sources > 1 or scaling == "unit"):
+        raise ValueError(
+            f"Expected one source at a microphone's scale with keep='all', found num_sources="
+            f"{sources} and scaling={scaling!r}."
+        )
+    return keep
 
 
 def _solve(
@@ -324,6 +347,12 @@ def _solve(
     if init is not None:
         init = flatten_batch(init).to(x.dtype)[:, :, :, None]
     return pipeline.extract(observation, mask, init, settings)
+
+
+def _output_filter(solution: Solution, keep: str, settings: SolverSettings) -> OutputFilter:
+    if keep == "all":
+        return all_talkers.output_filter(solution, settings)
+    return solution.output_filter(settings)
 
 
 def _frames_of_items(spec: Tensor, lengths: Tensor | None) -> Tensor:

@@ -32,10 +32,13 @@ _ATTRIBUTES = {
     "backend": "str",
     "_is_published": "bool",
 }
+# The schema has an integer for the reference channel, and this one stands for "auto".
+_AUTO = -1
 _SCHEMA = [
     *(f"{kind} {name}" for name, kind in _ATTRIBUTES.items()),
     "bool dry=False",
     "int[]? wpe=None",
+    'str keep="one"',
 ]
 
 
@@ -52,11 +55,15 @@ def call(
     hints: tuple[Tensor | None, Tensor | None, Tensor | None],
     dry: bool,
     wpe: Prediction | None,
+    keep: str,
 ) -> Tensor:
     """`hints` are the mask, the init and the activity."""
     (mask, init, activity), model = hints, layer.source_model
     sizes = None if wpe is None else [wpe.taps or 0, wpe.delay, wpe.num_iterations]
-    values = [*(getattr(layer, name) for name in _ATTRIBUTES), dry, sizes]
+    attributes = {name: getattr(layer, name) for name in _ATTRIBUTES}
+    if layer.ref_channel == "auto":
+        attributes["ref_channel"] = _AUTO
+    values = [*attributes.values(), dry, sizes, keep]
     if activity is not None:
         return _extract_guided(spec, lengths, activity, *values)
     constants = [float(getattr(model, name)) for name in _MODELS[type(model)]]
@@ -69,12 +76,16 @@ def _rebuild(model: str, constants: list[float], *values: Any) -> Callable[..., 
     (kind,) = (kind for kind in _MODELS if kind.__name__ == model)
     layer = FastDIVA(source_model=kind(**dict(zip(_MODELS[kind], constants, strict=True))))
     vars(layer).update(zip(_ATTRIBUTES, values, strict=False))
+    if layer.ref_channel == _AUTO:
+        layer.ref_channel = "auto"
     return partial(layer.forward, **_call_options(*values[len(_ATTRIBUTES) :]))
 
 
-def _call_options(dry: bool = False, wpe: list[int] | None = None) -> dict[str, Any]:
+def _call_options(
+    dry: bool = False, wpe: list[int] | None = None, keep: str = "one"
+) -> dict[str, Any]:
     """With the schema's defaults, since the dispatcher leaves out last arguments that have them."""
-    return {"dry": dry, "_wpe": wpe and Prediction(wpe[0] or None, wpe[1], wpe[2])}
+    return {"dry": dry, "keep": keep, "_wpe": wpe and Prediction(wpe[0] or None, wpe[1], wpe[2])}
 
 
 def _rebuild_guided(*values: Any) -> Callable[..., Tensor]:

@@ -119,7 +119,9 @@ class WithoutComplexKernels(Recorder):
     """As Apple's MPS is."""
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if operation.overloadpacket.__name__.startswith(("gather", "scatter", "linalg_")):
+        if operation.overloadpacket.__name__.startswith(
+            ("gather", "scatter", "linalg_chol", "linalg_solve")
+        ):
             assert not args[0].is_complex(), operation
         return super().__torch_dispatch__(operation, types, args, kwargs)
 

@@ -148,3 +148,23 @@ def test_jacrev_gives_batched_gradients():
     layer, x = FastDIVA(num_iterations=2), mixture(dtype=torch.float64)
     rows = torch.func.jacrev(lambda x: layer(x).square().sum(-1) / 2)(x)
     assert relative_error(rows.sum((0, 1)), output_and_gradient(layer, x)[1]) < 1e-6
+
+
+@pytest.mark.wide
+def test_the_allocator_is_left_alone():
+    """glibc stops mapping large blocks by themselves once one that is larger has been freed."""
+    program = """
+import ctypes, sys, torch
+from torchdiva import FastDIVA
+libc = ctypes.CDLL(None)
+class Info(ctypes.Structure):
+    _fields_ = [("counts", ctypes.c_size_t * 10)]
+libc.mallinfo2.restype = Info
+FastDIVA()(torch.randn(4, 257, 200, dtype=torch.complex64))
+before = libc.mallinfo2().counts[3]
+large = torch.empty(30 << 20, dtype=torch.uint8)
+sys.exit(libc.mallinfo2().counts[3] == before)
+"""
+    if os.name != "posix" or not hasattr(ctypes.CDLL(None), "mallinfo2"):
+        pytest.skip("needs glibc")
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

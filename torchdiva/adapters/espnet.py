@@ -28,7 +28,8 @@ class _Separator(AbsSeparator):
 
     @property
     def ref_channel(self) -> int:
-        return self.layer.ref_channel
+        """ESPnet takes its targets at this channel, which for "auto" is the usual choice."""
+        return self.layer.ref_channel if isinstance(self.layer.ref_channel, int) else 0
 
     @ref_channel.setter
     def ref_channel(self, channel: int) -> None:
@@ -44,6 +45,7 @@ class FrontEndSeparator(_Separator):
         sample_rate: That of the audio, in hertz.
         model: "pretrained" or the path of a checkpoint, for a source model that can be trained.
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
+        keep: "one" talker or "all", as for `FrontEnd`. None is the checkpoint's, or "one".
         options: Further arguments of `FastDIVA`.
     """
 
@@ -55,11 +57,12 @@ class FrontEndSeparator(_Separator):
         sample_rate: int = 16000,
         model: str | None = None,
         dereverberate: bool = False,
+        keep: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         options |= {"num_sources": num_spk}
-        self.front_end = build_front_end(model, sample_rate, dereverberate, options)
+        self.front_end = build_front_end(model, sample_rate, dereverberate, options, keep=keep)
 
     @property
     def layer(self) -> FastDIVA:  # type: ignore[override]
@@ -84,10 +87,13 @@ class FastDIVASeparator(_Separator):
         model: "pretrained" or the path of a checkpoint, for a source model that can be trained.
         dereverberate: Run `WPE` first, which wants a window of 48 ms and a hop of 12 ms. A
             checkpoint may imply it.
+        keep: "one" talker or "all", as for `FrontEnd`. None is the checkpoint's, or "one".
         options: Further arguments of `FastDIVA`.
     """
 
-    dereverberate = False  # For modules that were pickled without it.
+    # For modules that were pickled without them.
+    dereverberate = False
+    keep = "one"
 
     def __init__(
         self,
@@ -96,11 +102,13 @@ class FastDIVASeparator(_Separator):
         *,
         model: str | None = None,
         dereverberate: bool = False,
+        keep: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        parts = build_front_end(model, None, dereverberate, options | {"num_sources": num_spk})
-        self.layer, self.dereverberate = parts.layer, parts.dereverberate
+        options |= {"num_sources": num_spk}
+        parts = build_front_end(model, None, dereverberate, options, keep=keep)
+        self.layer, self.dereverberate, self.keep = parts.layer, parts.dereverberate, parts.keep
         if self.dereverberate:
             self.wpe = parts.wpe
 
@@ -116,7 +124,7 @@ class FastDIVASeparator(_Separator):
         spec = (spec[:, :, None] if spec.ndim == 3 else spec).permute(0, 2, 3, 1)
         if self.dereverberate:
             spec = self.wpe(spec, ilens)
-        outputs = list(self.layer(spec, ilens, dry=self.dereverberate).mT.unbind(1))
+        outputs = list(self.layer(spec, ilens, dry=self.dereverberate, keep=self.keep).mT.unbind(1))
         if not is_builtin:
             outputs = [type(input)(output.real, output.imag) for output in outputs]
         return outputs, ilens, OrderedDict()

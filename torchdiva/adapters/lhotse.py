@@ -88,15 +88,18 @@ class ExtractTalker(AudioTransform):
     Attributes:
         model: "pretrained" or the path of a checkpoint. None is blind.
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
+        keep: "one" talker or "all", as for `FrontEnd`. None is the checkpoint's, or "one".
     """
 
     model: str | None = None
     dereverberate: bool = field(default=False, kw_only=True)
+    keep: str | None = field(default=None, kw_only=True)
 
     @torch.no_grad()
     def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
         """(channel, time) to (channel, time)."""
-        front_end = _front_end(self.model, sampling_rate, self.dereverberate, self._file_version())
+        options = self.dereverberate, self.keep
+        front_end = _front_end(self.model, sampling_rate, *options, self._file_version())
         if len(samples) == 1:
             warnings.warn(
                 "ExtractTalker passes one channel through, or only dereverberates it. Load all and "
@@ -121,8 +124,10 @@ class ExtractTalker(AudioTransform):
 
 # lhotse makes a new transform for every cut that it reads from a manifest.
 @lru_cache(maxsize=8)
-def _front_end(model: str | None, rate: int, dereverberate: bool, file_version: object) -> FrontEnd:
-    return build_front_end(model, rate, dereverberate, {"scaling": "images"})
+def _front_end(
+    model: str | None, rate: int, dereverberate: bool, keep: str | None, file_version: object
+) -> FrontEnd:
+    return build_front_end(model, rate, dereverberate, {"scaling": "images"}, keep=keep)
 
 
 def _custom_fields(cut: Any) -> dict[str, Any] | None:

@@ -36,6 +36,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
     from torchdiva.corpus.running.console import Console
 
+    _keep_freed_memory()
     try:
         return 0 if arguments.run(arguments) else _FAILED
     except (ValueError, TypeError) as error:
@@ -46,6 +47,18 @@ def _run(arguments: argparse.Namespace) -> int:
         message, status = describe_os_error(error), _FAILED
     Console().error(message)
     return status
+
+
+def _keep_freed_memory() -> None:
+    """Have torch's temporaries use their pages again, which saves a tenth of the time.
+
+    glibc keeps freed blocks up to the size of the largest that it has unmapped, if that is below
+    32 MB. That holds for the whole process, so the command does it and the library does not. The
+    block is never touched, and costs nothing with another allocator.
+    """
+    import numpy as np
+
+    np.empty(31 << 20, np.uint8)
 
 
 @contextmanager

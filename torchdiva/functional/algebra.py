@@ -36,6 +36,11 @@ def blend(start: Tensor, end: Tensor, scalars: Tensor) -> Tensor:
     return torch.view_as_complex(parts.reshape(-1, 2)).view(parts.shape[:-1])
 
 
+def ramp(values: Tensor, ends: tuple[float, float]) -> Tensor:
+    """Zero up to the first end, and one from the second on. They may be in either order."""
+    return ((values - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
+
+
 def rows_as_filters(matrices: Tensor) -> Tensor:
     """The filters, one source for each row of A, whose outputs wᴴx make up Ax."""
     return matrices[:, 0].movedim(3, 1).conj().contiguous().resolve_conj()

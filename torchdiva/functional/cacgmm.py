@@ -8,7 +8,10 @@ vote on who is speaking, and one fit serves all talkers.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +21,12 @@ from torchdiva.functional.bands import Bands
 from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.frames import around
 from torchdiva.functional.images import smoothed
+from torchdiva.functional.noise import Noise
 from torchdiva.functional.settings import SolverSettings
 from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
+from torchdiva.kernels.numerics import identity_like
 
 # As shares of FastDIVA's block, which lasts over a second: how far a boundary may be off, and
 # for how long a talker is taken to stay in one place.
@@ -38,6 +43,8 @@ LOADING = 1e-3
 CONFIDENCE = 0.7
 # Each of so many bands votes with the root of a talker's mean mask in it, plus the doubt.
 BANDS, DOUBT = 24, 0.02
+# Two labels are in one place from this similarity on. Lower, and neighbours are taken for one.
+SAME_PLACE = 0.9
 
 
 @dataclass(frozen=True)
@@ -72,44 +79,79 @@ def with_margins(activity: Tensor, blocks: Blocks, settings: SolverSettings) -> 
     return around(activity & blocks.valid, reach).any(-1) & blocks.valid
 
 
-def masks(
+class State(NamedTuple):
+    """The posteriors of the classes, the distances xᴴB⁻¹x, and the matrices B."""
+
+    posteriors: Tensor
+    distances: Tensor
+    shapes: Tensor
+
+    @staticmethod
+    def initial(mixture: Mixture, posteriors: Tensor) -> "State":
+        distances = ops.mahalanobis(mixture.covariance, mixture.x, mixture.blocks) + FAINT
+        return State(posteriors, distances, mixture.covariance)
+
+
+def guided_masks(
     mixture: Mixture, live: LiveChannels, activity: Tensor, settings: SolverSettings
 ) -> Tensor:
-    """The probability that each talker is the one heard, as a signal. The noise comes last."""
-    x, lengths = mixture.x, mixture.blocks.lengths
+    """The probability that each talker is the one heard, as a signal."""
+    x, lengths, noise = mixture.x, mixture.blocks.lengths, Noise.of(mixture, live.count)
     allowed = with_margins(activity, mixture.blocks, settings).to(live.count.dtype)
     odds = allowed.where(activity, MARGIN_ODDS * allowed)
+    # The level tells speech from noise even if the turns leave no frame to the noise alone.
+    speech = noise.speech_probability(mixture)
+    start = torch.cat([odds * speech, 1 - speech], 1)
+    state = State.initial(mixture, start / start.sum(1, keepdim=True))
     odds = torch.cat([odds, torch.ones_like(odds[:, :1])], 1)
 
     still = Blocks.by_count(lengths, x, 1)
     moving = Blocks.by_size(lengths, x, round(STAY * settings.tuning.block_frames))
-    posteriors = odds / odds.sum(1, keepdim=True)
-    distances = ops.mahalanobis(mixture.covariance, x, still) + FAINT
-    step = checkpointed(_em_step, x) if settings.checkpoint else _em_step
+    step = checkpointed(em_step, x) if settings.checkpoint else em_step
     for blocks in [still] * STILL_STEPS + [moving] * MOVING_STEPS:
-        posteriors, distances = step(mixture, live, blocks, odds, posteriors, distances)
-    return posteriors
+        state = step(mixture, live, blocks, partial(pooled, live), odds, state)
+    return _join_labels_of_one_place(state, noise, live, moving)
 
 
-def _em_step(
+def em_step(
     mixture: Mixture,
     live: LiveChannels,
     blocks: Blocks,
-    odds: Tensor,
-    posteriors: Tensor,
-    distances: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Fit B to the posteriors, and the posteriors to B. `distances` are xᴴB⁻¹x."""
-    scatter = ops.covariance(mixture.x, posteriors / distances, blocks)
-    scatter = smoothed(scatter) + ANCHOR * live.at_unit_level(scatter.sum(3, keepdim=True))
-    distances = ops.mahalanobis(_shapes(scatter, mixture, live), mixture.x, blocks) + FAINT
+    pool: Callable[[Tensor], Tensor],
+    odds: Tensor | None,
+    state: State,
+) -> State:
+    """Fit B to the posteriors, and the posteriors to B. `pool` shares statistics among blocks."""
+    posteriors = state.posteriors
+    scatter = ops.covariance(mixture.x, posteriors / state.distances, blocks)
+    shapes = _shapes(pool(scatter), mixture, live)
+    distances = ops.mahalanobis(shapes, mixture.x, blocks) + FAINT
 
-    evidence = odds.log()
+    evidence = distances.log() * (-CONFIDENCE * live.count[..., 0])
     if posteriors.shape[2] > 1:
         bands = Bands(BANDS, posteriors)
-        evidence = bands.spread((bands.gather(posteriors) + DOUBT).log() / 2) + evidence
-    evidence = torch.addcmul(evidence, distances.log(), live.count[..., 0], value=-CONFIDENCE)
-    return evidence.softmax(1), distances
+        evidence = evidence + bands.spread((bands.gather(posteriors) + DOUBT).log() / 2)
+    return State(
+        (evidence if odds is None else evidence + odds.log()).softmax(1), distances, shapes
+    )
+
+
+def pooled(live: LiveChannels, scatter: Tensor) -> Tensor:
+    """Each block's statistics with its neighbours', and a little of those of all blocks."""
+    return smoothed(scatter) + ANCHOR * live.at_unit_level(scatter.sum(3, keepdim=True))
+
+
+def _join_labels_of_one_place(
+    state: State, noise: Noise, live: LiveChannels, blocks: Blocks
+) -> Tensor:
+    """The talkers' masks. Two labels in one place are one voice, and each gets all of it."""
+    masks = state.posteriors[:, :-1]
+    if masks.shape[1] == 1:
+        return masks
+    similarity = noise.similarity(live.at_unit_level(state.shapes[:, :-1].detach()))
+    is_same = (similarity > SAME_PLACE) | identity_like(similarity).bool()
+    by_frame = blocks.for_each_frame(is_same.to(masks.dtype))
+    return torch.einsum("bnij,bjfn->bifn", by_frame, masks)
 
 
 def _shapes(scatter: Tensor, mixture: Mixture, live: LiveChannels) -> Tensor:

@@ -18,3 +18,9 @@ def mean_where(series: Tensor, counts: Tensor) -> Tensor:
     """The mean over the frames that count, or zero if none does, as (..., 1)."""
     total = torch.where(counts, series, 0).sum(-1, keepdim=True)
     return total / counts.sum(-1, keepdim=True).clamp_min(1)
+
+
+def moving_mean(series: Tensor, counts: Tensor, reach: int) -> Tensor:
+    """The mean over the frames that count, within so many to either side."""
+    total = around(torch.where(counts, series, 0), reach).sum(-1)
+    return total / around(counts, reach).sum(-1).clamp_min(1)

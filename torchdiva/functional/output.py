@@ -17,7 +17,7 @@ class Passthrough:
     A transient stays as it is heard, since it may be a word, and no frame near it is boosted.
 
     Attributes:
-        channel: The one at which each item is heard, (batch,). None if it is heard at all of them.
+        channel: The one at which each source is heard, (batch, source or 1). None is all of them.
         gains: From the microphones to what is heard, (batch, channel or 1, freq or 1, 1).
         transient: (batch, frame), and false in the padding.
         counted: (batch, frame).
@@ -30,9 +30,12 @@ class Passthrough:
 
     def apply(self, y: Tensor, x: Tensor) -> Tensor:
         """To the outputs y of x, with the images of each source side by side."""
-        if self.channel is not None:
-            x = x[torch.arange(x.shape[0], device=x.device), self.channel, None]
-        heard, y = (x * self.gains.to(x.dtype))[:, None], y.unflatten(1, (-1, x.shape[1]))
+        if self.channel is None:
+            heard = x[:, None]
+        else:
+            items = torch.arange(x.shape[0], device=x.device)[:, None]
+            heard = x[items, self.channel[..., None].flatten(1), None]
+        heard, y = heard * self.gains[:, None].to(x.dtype), y.unflatten(1, (-1, heard.shape[2]))
         is_boosted = y.detach().abs() > 2 * heard.detach().abs()
         transient, counted = self.transient[:, None, None, None], self.counted[:, None, None, None]
         return torch.where(transient | ~counted & is_boosted, heard, y).flatten(1, 2)
@@ -47,6 +50,7 @@ class OutputFilter:
         input_shape: The shape of the signals that they were estimated on.
         repair: What the input must go through first, if anything.
         gains: For each filter, bin and frame, if their output is to be weighted.
+        added: Another filter of the repaired signals, whose output is added to this one's.
     """
 
     filters: Tensor
@@ -56,6 +60,7 @@ class OutputFilter:
     repair: Repair | None = None
     gains: Tensor | None = None
     passthrough: Passthrough | None = None
+    added: "OutputFilter | None" = None
 
     def repaired(self, x: Tensor) -> Tensor:
         return x if self.repair is None else self.repair.apply(x)
@@ -65,7 +70,11 @@ class OutputFilter:
         run = ops.crossfade if self.fades else ops.project
         y = run(self.filters.to(x.dtype), x, self.blocks)
         y = y if self.passthrough is None else self.passthrough.apply(y, x)
-        return y if self.gains is None else y * self.gains
+        y = y if self.gains is None else y * self.gains
+        return y if self.added is None else y + self.added.filter(x)
+
+    def weighted(self, gains: Tensor) -> "OutputFilter":
+        return replace(self, gains=gains if self.gains is None else gains * self.gains)
 
     def for_frames_of(self, x: Tensor) -> "OutputFilter":
         """Filters of one block for another length, without what was found for single frames."""

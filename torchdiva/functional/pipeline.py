@@ -22,7 +22,8 @@ def observe(
     earlier: Health | None = None,
 ) -> Observation:
     """Examine the recording, once, and repair it. With a `prediction`, dereverberate it too."""
-    observation = examine_and_repair(x, blocks, settings.tuning, settings.ref_channel, earlier)
+    wanted = None if settings.chooses_reference else settings.ref_channel
+    observation = examine_and_repair(x, blocks, settings.tuning, wanted, earlier)
     if prediction is None:
         return observation
     # From here on the dry signal is the input, and it needs no further repair.
@@ -43,4 +44,4 @@ def extract(
         w, iterations = schemes.solve(mixture, reference, mask, start, settings)
 
     filters = postfilter(whitened, w, mask, settings)
-    return Solution(observation, whitened, w, iterations, filters)
+    return Solution(observation, whitened, w, iterations, filters, whitened.health.order[:, :1])

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchdiva.functional import wiener
-from torchdiva.functional.algebra import blend
+from torchdiva.functional.algebra import blend, inner, ramp, select
 from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.context import describe
 from torchdiva.functional.images import image_at, smoothed
@@ -33,6 +34,12 @@ class Filters:
     sources: Tensor
     images: list[Tensor]
     gains: Tensor | None = None
+
+    def at_reference(self, whitened: Whitened) -> Tensor:
+        """The image of a single source at the reference microphone."""
+        if len(self.images) == 1:
+            return self.images[0]
+        return select(torch.cat(self.images, 1), whitened.health.reference[:, None], 1)
 
 
 def postfilter(
@@ -64,6 +71,25 @@ def postfilter(
     return Filters(sources, images or [sources])
 
 
+def project_back(
+    whitened: Whitened,
+    w: Tensor,
+    mixing: Tensor,
+    references: Tensor,
+    trust: Tensor,
+    settings: SolverSettings,
+) -> Filters:
+    """For beamformers that come with mixing vectors, and a reference microphone for each."""
+
+    def image(microphone: Tensor) -> Tensor:
+        return restrained(whitened, w * inner(mixing, microphone), microphone, trust)
+
+    sources = image(references)
+    if settings.scaling != "images":
+        return Filters(sources, [sources])
+    return Filters(sources, list(map(image, output_microphones(whitened, settings))))
+
+
 def output_microphones(whitened: Whitened, settings: SolverSettings) -> list[Tensor]:
     if settings.scaling == "images":
         return list(whitened.basis.microphones.split(1, 1))
@@ -75,9 +101,8 @@ def trust_in_filters(whitened: Whitened, *, is_blind: bool) -> Tensor:
     mixture, unknowns = whitened.mixture, whitened.health.live.sum(1) - 1
     trust = (unknowns > 0).to(mixture.blocks.shares.dtype)
     if is_blind and dropouts.can_judge_frames(mixture.x):
-        fewest, enough = TRUSTED_FRAMES
         frames = mixture.blocks.lengths.to(trust.dtype) / unknowns.clamp_min(1)
-        trust = trust * ((frames - fewest) / (enough - fewest)).clamp(0, 1)
+        trust = trust * ramp(frames, TRUSTED_FRAMES)
     return trust[:, None, None, None, None]
 
 

@@ -73,5 +73,7 @@ class SolverSettings:
     tuning: Tuning
     is_real: bool
     backend: str = "auto"
+    # Whether `ref_channel` yields to a microphone that is clearly better.
+    chooses_reference: bool = False
     # None unless the source model can find the talker in a few of the bins.
     subband: SubbandSchedule | None = None

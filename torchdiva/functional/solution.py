@@ -22,6 +22,7 @@ class Solution:
     Attributes:
         last_iterate: The vectors at which the iterations ended.
         iterations: Those spent on each source, (batch, source).
+        references: The channel at which each is heard, (batch, source or 1).
     """
 
     observation: Observation
@@ -29,6 +30,7 @@ class Solution:
     last_iterate: Tensor
     iterations: Tensor
     filters: Filters
+    references: Tensor
 
     def separating(self) -> Tensor:
         """w, such that wᴴx has unit variance."""
@@ -72,7 +74,7 @@ class Solution:
         level = health.gain[:, None, None, None]
         if scaling == "reference":
             gains = level if rumble is None else level * rumble.reference_gains[..., 0]
-            return Passthrough(health.reference, gains, *frames)
+            return Passthrough(self.references, gains, *frames)
         if rumble is None:
             return Passthrough(None, torch.ones_like(level), *frames)
         return Passthrough(None, rumble.gains(whitened.basis.microphones)[..., 0], *frames)

@@ -99,8 +99,8 @@ def _on_subbands(
         covariances=pick(mixture.covariances),
         covariance=pick(mixture.covariance),
     )
-    parts = reference.microphone, reference.spectrum, reference.correlation
-    return few, Reference(*map(pick, parts), None, edges), pick(w)
+    microphone, spectrum = pick(reference.microphone), pick(reference.spectrum)
+    return few, Reference(microphone, spectrum, pick(reference.correlation), None, edges), pick(w)
 
 
 def _fit_all_bins(

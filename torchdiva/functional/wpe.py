@@ -41,9 +41,9 @@ class Prediction:
 
 def dereverberate(observation: Observation, settings: Prediction) -> Tensor:
     """y, for the repaired signals. It is zero in the padding."""
-    x = torch.where(observation.blocks.valid, observation.x, 0)
     late, peak = late_reverberation(observation, settings), observation.peak[:, None, None, None]
-    return torch.addcmul(x, late, peak.to(x.dtype), value=-1)
+    y = torch.addcmul(observation.x, late, peak.to(late.dtype), value=-1)
+    return y.masked_fill_(~observation.blocks.valid, 0)
 
 
 def subtract_outside_faults(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:

@@ -56,6 +56,11 @@ class Blocks:
         """⟨·⟩ₜ of vectors or scalars, in which a block counts by its number of frames."""
         return (values * self.shares).sum(3, keepdim=True)
 
+    def for_each_frame(self, values: Tensor) -> Tensor:
+        """From (batch, block, ...) to (batch, frame, ...)."""
+        block, _ = splitting.locate(self.edges, self.valid.shape[-1])
+        return values[torch.arange(len(block), device=block.device)[:, None], block]
+
     def between_centres(self) -> tuple[Tensor, Tensor]:
         """The edges of the stretches before, between and after the centres of these blocks.
 

@@ -8,13 +8,20 @@ from torchdiva.trained import storage
 
 
 def build_front_end(
-    model: str | None, sample_rate: int | None, dereverberate: bool, options: dict[str, Any]
+    model: str | None,
+    sample_rate: int | None,
+    dereverberate: bool,
+    options: dict[str, Any],
+    *,
+    keep: str | None = None,
 ) -> FrontEnd:
-    """Blind, or with a model, which may imply `dereverberate`. No rate means the model's own."""
+    """Blind, or with a model, which may imply `dereverberate` and `keep`. No rate is its own."""
     if model is None:
         layer = blind_layer(options, dereverberate=dereverberate)
-        return FrontEnd(sample_rate or 16000, layer, dereverberate=dereverberate)
+        return FrontEnd(
+            sample_rate or 16000, layer, dereverberate=dereverberate, keep=keep or "one"
+        )
     path = storage.locate(model, dereverberate=dereverberate)
     return FrontEnd.load(
-        path, sample_rate=sample_rate, dereverberate=dereverberate or None, **options
+        path, sample_rate=sample_rate, dereverberate=dereverberate or None, keep=keep, **options
     )

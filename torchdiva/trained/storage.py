@@ -9,9 +9,9 @@ import torch
 from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
-# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, and 3 its `scouts`. A file
-# gets the lowest that it needs.
-FORMAT_VERSION = 3
+# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, 3 its `scouts`, and 4
+# `keep` and a `ref_channel` of "auto". A file gets the lowest that it needs.
+FORMAT_VERSION = 4
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
 PRETRAINED = Path(__file__).with_name("pretrained.pt")
@@ -32,6 +32,7 @@ class Stored(NamedTuple):
     layer: FastDIVA
     dereverberate: bool
     layer_rate: int | None
+    keep: str = "one"
 
     @staticmethod
     def of(front_end: Any) -> "Stored":
@@ -40,7 +41,8 @@ class Stored(NamedTuple):
     def options(self) -> dict[str, Any]:
         """The keywords that differ from their defaults, since a subclass need not know of them."""
         layer_rate = None if self.layer_rate == self.sample_rate else self.layer_rate
-        given = {"dereverberate": self.dereverberate, "layer_rate": layer_rate}
+        given: dict[str, Any] = {"dereverberate": self.dereverberate, "layer_rate": layer_rate}
+        given["keep"] = None if self.keep == "one" else self.keep
         return {name: value for name, value in given.items() if value}
 
 
@@ -55,11 +57,14 @@ def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
     layer, model = stored.layer, stored.layer.source_model
     version = 3 if model.scouts else 2 if stored.options() or model.stride != 1 else 1
+    if stored.keep != "one" or layer.ref_channel == "auto":
+        version = 4
     return {
         "format_version": version,
         "sample_rate": stored.sample_rate,
         "dereverberate": stored.dereverberate,
         "layer_rate": stored.layer_rate,
+        "keep": stored.keep,
         "layer": {name: getattr(layer, name) for name in _LAYER_SETTINGS},
         "model": {
             name: getattr(model, name)
@@ -87,7 +92,9 @@ def from_checkpoint(content: Any, origin: object, options: dict[str, Any]) -> St
         settings = settings | {"num_iterations": None}  # The default depends on the sources.
     layer = FastDIVA(source_model=model, **settings | options)
     dereverberate, layer_rate = stored.get("dereverberate", False), stored.get("layer_rate")
-    return Stored(stored["sample_rate"], layer, dereverberate, layer_rate)
+    return Stored(
+        stored["sample_rate"], layer, dereverberate, layer_rate, stored.get("keep", "one")
+    )
 
 
 def locate(model: str, *, dereverberate: bool = False) -> Path:

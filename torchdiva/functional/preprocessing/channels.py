@@ -20,6 +20,9 @@ MENDABLE = 0.2
 USABLE = 0.7
 # A stand-in's level is matched on at least so many frames, in steps, and by at most 12 dB.
 MATCH_FRAMES, MATCH_STEP, MATCH_RANGE = 12, math.log(10) / 40, math.log(4)
+# A microphone is clearly better if its level varies this many times as much: less noise and
+# reverberation then fill the pauses. Those of a compact array differ by less.
+CLEARER = 1.4
 # One in so many of the probed bins will do to tell copies.
 COPY_STEP = 16
 
@@ -76,10 +79,10 @@ def examine(
     blocks: Blocks,
     peak: Tensor,
     tuning: Tuning,
-    ref_channel: int,
+    ref_channel: int | None,
     earlier: Health | None,
 ) -> Health:
-    """`earlier` is what was found of the stretch before."""
+    """Without a `ref_channel` one is chosen. `earlier` is what was found of the stretch before."""
     x, scale, probe = x.detach(), peak.reciprocal(), dropouts.probe(x)
     energy = ops.energy(x, scale, blocks)
     loudest, by_frame = energy.amax((1, 2)), tuning.is_robust and dropouts.can_judge_frames(x)
@@ -101,14 +104,18 @@ def examine(
     dead = power < math.exp(dropouts.SILENT) * power.amax(1, keepdim=True)
     most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
     live = ~(dead | (frames < MENDABLE * most))
-    order = _order(live, frames >= USABLE * most, ref_channel)
+    usable = frames >= USABLE * most
+    order = _order(live, usable, ref_channel or 0)
+    gains = _matching_gains(level, working & by_frame, ref_channel or 0, order[:, 0], earlier)
+    if ref_channel is None:
+        order, gains = _prefer_clearest(order, gains, level, working & (live & usable)[..., None])
     counted, strongest = (energy != 0).any(1) & ~reached, energy.amax(1)
     sample = torch.where(blocks.valid, x.index_select(2, probe[::COPY_STEP]), 0)
     return Health(
         live=live,
         faulty=faulty & live[..., None],
         order=order,
-        gains=_matching_gains(level, working & by_frame, ref_channel, order[:, 0], earlier),
+        gains=gains,
         transient=transient,
         counted=counted,
         amplitude=((strongest * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
@@ -121,6 +128,17 @@ def _order(live: Tensor, usable: Tensor, ref_channel: int) -> Tensor:
     channels = live.shape[1]
     rank = (torch.arange(channels, device=live.device) - ref_channel) % channels
     return (rank + channels * (2 * ~live + ~usable)).argsort(1)
+
+
+def _prefer_clearest(
+    order: Tensor, gains: Tensor, level: Tensor, working: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Channel selection by envelope variance. A channel that is chosen keeps its own level."""
+    variation = mean_where((level - mean_where(level, working)).abs(), working)[..., 0]
+    largest, best = variation.max(1, keepdim=True)
+    changes = largest > CLEARER * variation.gather(1, order[:, :1])
+    places = ((order != best) | ~changes).int().argsort(dim=1, stable=True)
+    return order.gather(1, places), gains.masked_fill(changes, 1)
 
 
 def _matching_gains(

@@ -30,9 +30,13 @@ class Observation:
 
 
 def examine_and_repair(
-    x: Tensor, blocks: Blocks, tuning: Tuning, ref_channel: int = 0, earlier: Health | None = None
+    x: Tensor,
+    blocks: Blocks,
+    tuning: Tuning,
+    ref_channel: int | None = 0,
+    earlier: Health | None = None,
 ) -> Observation:
-    """`earlier` is what was found of the stretch before."""
+    """The arguments are those of `channels.examine`."""
     if modes.is_transforming():  # Unlike the operators' derivatives, torch's own read the padding.
         x = torch.where(blocks.valid, x, 0)
     peak = ops.peak(x, blocks)

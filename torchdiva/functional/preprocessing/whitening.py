@@ -88,7 +88,7 @@ def whiten(observation: Observation, settings: SolverSettings) -> Whitened:
     microphone = select(basis.microphones, health.order[:, :1], 1)
     if is_robust:
         rumble = find_rumble(mixture, microphone, health.with_several, tuning.block_frames)
-    reference = Reference.of(mixture, microphone, rumble and rumble.reference_gains)
+    reference = Reference.of(mixture, microphone, rumble.reference_gains if rumble else None)
     return Whitened(mixture, basis, reference, health, rumble)
 
 

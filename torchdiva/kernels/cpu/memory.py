@@ -20,16 +20,6 @@ MAX_IDLE_BYTES = 256 << 20
 _idle: dict[int, np.ndarray] = {}
 
 
-@cache
-def keep_the_heap() -> None:
-    """Have torch's own temporaries use their memory again too, which saves a quarter of the time.
-
-    glibc keeps freed blocks up to the size of the largest that it has unmapped, if that is below
-    32 MB. This one is never touched, so it costs nothing here or with another allocator.
-    """
-    np.empty(31 << 20, np.uint8)
-
-
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(empty_array(shape, dtype))
 
@@ -50,7 +40,6 @@ def _for_numpy(dtype: torch.dtype) -> np.dtype:
 
 
 def _take(size: int) -> np.ndarray:
-    keep_the_heap()
     for key, buffer in reversed(_idle.copy().items()):
         if size <= buffer.size <= 1.25 * size and _idle.pop(key, None) is not None:
             return buffer

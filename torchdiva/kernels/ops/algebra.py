@@ -128,7 +128,8 @@ _normalize = declare(
 def average(matrices: Tensor, blocks: Blocks, coefficients: Tensor | float = 1.0) -> Tensor:
     """⟨cₜAᵗ⟩ₜ, for real scalars c."""
     weights = (coefficients * blocks.shares)[..., 0]
-    return _combine(matrices, weights.expand(-1, -1, matrices.shape[2], -1))
+    sources = max(matrices.shape[1], weights.shape[1])
+    return _combine(matrices, weights.expand(-1, sources, matrices.shape[2], -1))
 
 
 def _combine_backward(needs: Any, g: Tensor, matrices: Tensor, coefficients: Tensor) -> Gradients:

@@ -112,17 +112,17 @@ def take_bins(x: Tensor, index: Tensor) -> Tensor:
     return _take_bins(x, index)
 
 
+_put_bins = declare(
+    "put_bins",
+    "Tensor x, Tensor index, SymInt bins",
+    lambda x, _, bins: x.new_empty(*x.shape[:2], bins, x.shape[3]),
+)
 _take_bins = declare(
     "take_bins",
     "Tensor x, Tensor index",
     lambda x, index: x.new_empty(*x.shape[:2], index.shape[1], x.shape[3]),
     lambda _, g, x, index: (_put_bins(g, index, x.shape[2]),),
     reads_first=never,
-)
-_put_bins = declare(
-    "put_bins",
-    "Tensor x, Tensor index, SymInt bins",
-    lambda x, _, bins: x.new_empty(*x.shape[:2], bins, x.shape[3]),
 )
 
 

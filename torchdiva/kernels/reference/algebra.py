@@ -45,7 +45,8 @@ def power_steps_backward(
 
 def quadratic(matrices: Tensor, vectors: Tensor) -> Tensor:
     """wᴴAw for Hermitian A, with the operands of `multiply`."""
-    return (vectors.conj_physical() * multiply(matrices, vectors)).sum(-1).real
+    products = torch.view_as_real(multiply(matrices, vectors))
+    return (torch.view_as_real(vectors.resolve_conj()) * products).sum((-2, -1))
 
 
 def normalize(matrices: Tensor, vectors: Tensor) -> Tensor:

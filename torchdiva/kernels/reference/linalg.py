@@ -15,11 +15,11 @@ def cholesky(matrices: Tensor) -> Tensor:
     """The lower factor of Hermitian, positive semidefinite matrices, with their `margin`."""
     (relative, absolute), loaded = numerics.margin(matrices.dtype), matrices.clone()
     diagonal = loaded.diagonal(dim1=-2, dim2=-1).real
-    diagonal.add_(matrices.diagonal(dim1=-2, dim2=-1).real.abs(), alpha=relative).add_(absolute)
+    diagonal.mul_(1 + relative).add_(absolute)
     lower, failed = torch.linalg.cholesky_ex(_for_device(loaded))
     # Rounding can defeat the margin. Any invertible factor of the right size will then do.
-    fallback = diagonal.detach().abs().sqrt()[..., None] * numerics.identity_like(matrices)
-    return torch.where(failed[..., None, None] > 0, fallback, _as_complex(lower))
+    fallback = diagonal.detach().sqrt().diag_embed()
+    return torch.where(failed[..., None, None].bool(), fallback, _as_complex(lower))
 
 
 def solve_triangular(triangle: Tensor, right: Tensor, *, upper: bool = False) -> Tensor:
