@@ -104,6 +104,16 @@ def test_a_bad_turn_is_named_and_the_others_are_kept(talk, small_model, calls, c
     assert len(segments(talk)) == 3
 
 
+def test_the_turn_file_is_never_replaced(talk, small_model, capsys):
+    reference = [{"session_id": "talk", "speaker": "A", "start_time": 1, "end_time": 2}]
+    (turns := talk.with_suffix(".json")).write_text(json.dumps(reference))
+    assert (
+        transcribe(talk, small_model, f"--turns={turns}", f"-o={talk.parent}", "--overwrite") == 1
+    )
+    assert "would overwrite the input" in capsys.readouterr().err
+    assert json.loads(turns.read_text()) == reference
+
+
 def test_a_corpus_with_a_mono_a_silent_and_a_broken_file(talk, small_model, calls, capsys):
     corpus = talk.parent / "corpus"
     (corpus / "day").mkdir(parents=True)

@@ -14,6 +14,7 @@ from torchdiva import options
 from torchdiva.adapters.transformers import Recognizer
 from torchdiva.adapters.transformers.loading import hiding_progress_bars
 from torchdiva.corpus import CorpusError, Report, Settings
+from torchdiva.corpus.planning.collisions import identity
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.transcription.extracting import extract_turns
@@ -84,6 +85,7 @@ def transcribe(
     with _locked(folder):
         journal = Journal(folder)
         recordings = extract_turns(request, device, console.warn)
+        _check_turns_are_kept(request.turns, folder, recordings)
         turn_recognizer = TurnRecognizer(
             recognizer=model,
             model_name=os.fspath(recognizer),
@@ -135,6 +137,13 @@ def _check_paths(inputs: list[Path], folder: Path) -> None:
         path.stat()  # Raises for a missing one, in the system's words.
     if not folder.is_dir() and (folder.exists() or folder.suffix.lower() in FORMATS):
         raise CorpusError(f"cannot write to {folder}: name a folder, which gets all three formats")
+
+
+def _check_turns_are_kept(turns: Path | None, folder: Path, names: Iterable[str]) -> None:
+    """A reference in SegLST may have the name that its transcript would get."""
+    outputs = (folder / (name + suffix) for name in names for suffix in FORMATS)
+    if turns is not None and identity(turns) in map(identity, outputs):
+        raise CorpusError(f"a transcript would overwrite the input {turns}; name another folder")
 
 
 def _choose_device(name: str) -> torch.device:
