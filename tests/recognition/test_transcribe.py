@@ -68,7 +68,9 @@ def test_it_finds_who_said_what_and_when(talk):
         assert abs(segment["start_time"] - start) < 0.5
         assert word in segment["words"]
     for suffix in ("srt", "txt"):
-        assert f"{second}: Two" in (talk.parent / "out" / f"talk.{suffix}").read_text()
+        written = " ".join((talk.parent / "out" / f"talk.{suffix}").read_text().split())
+        for segment in found:
+            assert f"{segment['speaker']}: {segment['words'][:20]}" in written
 
 
 def test_an_interrupted_run_resumes_at_its_turn(talk, small_model, calls, monkeypatch):
