@@ -6,6 +6,7 @@ from typing import Any
 
 # The first is the default.
 CHOICES = {
+    "keep": ("one", "all"),
     "scheme": ("symmetric", "block_deflation", "deflation"),
     "source_model": ("speech", "rational", "laplace"),
     "hessian": ("measured", "paper"),

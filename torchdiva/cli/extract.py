@@ -17,7 +17,7 @@ _USUALLY = {
     "num_iterations": "4, or 12 to dereverberate or for several sources",
     "num_talkers": "as many as are found",
     "channels": "all",
-    "ref_channel": "the first in use",
+    "ref_channel": "the first in use; auto for turns with --dereverberate, and with --diarize",
     "rate": "the input's, or the model's",
     "encoding": "float32, or pcm24 for FLAC",
     "devices": "1, or the launcher's",
@@ -68,6 +68,7 @@ def run(arguments: argparse.Namespace) -> bool:
 
 def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
     _add(group, "num_sources", "talkers to extract, each to its own file", int, "N")
+    _add(group, "keep", "one talker, or all who speak in one signal")
     _add_switch(group, "--dereverberate", "aim at the dry speech; one channel will then do")
     _add(group, "num_blocks", "blocks of time per window; 1 is a static model", int, "N")
     _add(group, "num_iterations", "Newton iterations", int, "N")
@@ -121,7 +122,13 @@ def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
 def _add_audio_flags(group: argparse._ArgumentGroup) -> None:
     numbering = "as numbered in file names or manifests, or from 0 within one file"
     _add(group, "channels", f"such as 1,3-6, {numbering}", _parse_channels, "LIST")
-    _add(group, "ref_channel", "the microphone at which the talker is heard", int, "N")
+    _add(
+        group,
+        "ref_channel",
+        "the microphone at which the talker is heard",
+        _parse_reference,
+        "N|auto",
+    )
     _add(group, "rate", "resample to this rate first", int, "HZ")
     _add(group, "decoder", "what reads the audio; torchaudio needs FFmpeg")
     _add(group, "encoding", "the sample format of the outputs")
@@ -178,6 +185,13 @@ def _parse_path(text: str) -> tuple[tuple[float, float], ...]:
     except ValueError:
         message = f"expected degrees like 30, 30:15 or 30,45,60, found {text!r}"
         raise argparse.ArgumentTypeError(message) from None
+
+
+def _parse_reference(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or auto, found {text!r}") from None
 
 
 def _parse_channels(text: str) -> tuple[int, ...]:

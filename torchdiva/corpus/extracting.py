@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from operator import itemgetter
 
@@ -16,14 +17,17 @@ from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
 from torchdiva.front_end import Aim, Extraction, FrontEnd
+from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.long_form.extraction import Piece, follow, without_signals
 
 
 class Extractor:
     """Takes and gives tensors on the CPU. Raises `AudioError` for what cannot be extracted."""
 
-    def __init__(self, settings: Settings, device: torch.device) -> None:
-        self._settings, self._device = settings, device
+    def __init__(
+        self, settings: Settings, device: torch.device, *, chooses_reference: bool = False
+    ) -> None:
+        self._settings, self._device, self._chooses_reference = settings, device, chooses_reference
         # Files are read once, so that a change to them cannot reach half of a run.
         self._mixing = None if settings.mixing is None else read_mixing(settings.mixing)
         self._build = cache(partial(build_front_end, settings))
@@ -72,10 +76,16 @@ class Extractor:
             )
             self._latest = {task.recording: without_signals(found)}
             voices, health = found.voices.cpu(), found.beamformer.health
-        return {name: Piece(mixture, voices[rows[name], None], health) for name in wanted}
+        return {
+            name: Piece(mixture, voice[None], _heard_at(health, reference))
+            for name, voice, reference in zip(
+                wanted, voices, found.beamformer.references, strict=True
+            )
+        }
 
     def _front_end(self, layout: Layout) -> FrontEnd:
-        return self._build(layout.sample_rate, layout.ref_index).to(self._device).eval()
+        reference = "auto" if self._chooses_reference else layout.ref_index
+        return self._build(layout.sample_rate, reference).to(self._device).eval()
 
     def _aim(self, layout: Layout, *, allows_path: bool = True) -> Aim | None:
         def aim(spec: Tensor, frames: Tensor | None) -> tuple[Tensor | None, Tensor]:
@@ -97,6 +107,12 @@ class Extractor:
         angles = torch.stack(torch.broadcast_tensors(*paths)).unbind(-1)
         grid = {"sample_rate": layout.sample_rate, "num_bins": num_bins}
         return steering.far_field(layout.geometry, *angles, **grid).transpose(1, 2)
+
+
+def _heard_at(health: Health, reference: Tensor) -> Health:
+    """With a talker's own reference first among the channels."""
+    places = (health.order != reference).int().argsort(stable=True)
+    return replace(health, order=health.order[places])
 
 
 @contextmanager

@@ -69,7 +69,7 @@ class RecordingReader:
         rate = settings.rate or file_rate
         self._resampler = Resampler(file_rate, rate, length) if rate != file_rate else None
         length = self._resampler.num_samples if self._resampler else length
-        ref_index = 0 if settings.ref_channel is None else channels.index(settings.ref_channel)
+        ref_index = channels.index(settings.ref_channel) if settings.ref_channel in channels else 0
         points = _positions(settings.geometry or (), channels, listed)
         self.layout = Layout(rate, length, channels, ref_index, file_rate, points, trimmed)
 
@@ -128,7 +128,7 @@ def _choose_channels(
         raise AudioError(f"it has {count} channels; pick up to {MAX_CHANNELS} with --channels")
     if len(chosen) < settings.num_sources:
         raise AudioError(f"{len(chosen)} channels are too few for {settings.num_sources} sources")
-    if (reference := settings.ref_channel) not in (None, *chosen):
+    if (reference := settings.ref_channel) not in (None, "auto", *chosen):
         raise AudioError(f"it has no reference channel {reference}, only {spell(chosen)}")
     return chosen
 

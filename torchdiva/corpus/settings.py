@@ -7,7 +7,7 @@ import math
 import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -35,6 +35,7 @@ class Settings:
     Attributes:
         num_sources, num_blocks, num_iterations, scheme, hessian, refine, scaling, backend:
             As for `FastDIVA`. Blocks are counted per window.
+        keep: "one" talker, or "all" who speak in one signal, as for `FrontEnd`.
         source_model: "speech", "rational" or "laplace".
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
         published: Use `FastDIVA.published`, which has the paper's defaults and never refines.
@@ -47,7 +48,8 @@ class Settings:
         start_only: Steer only the start, and go on blindly.
         channels: The channels to use, by the numbers in their file names or manifest, or counted
             from 0 within one file.
-        ref_channel: The reference microphone, numbered like `channels`. The default is the first.
+        ref_channel: The reference microphone, numbered like `channels`, or "auto" to choose one.
+            The default is the first, or "auto" for turns when dereverberating or diarising.
         rate: Resample to this many Hz before extracting.
         window: A recording of more than this many seconds is extracted in overlapping windows.
         decoder: "soundfile", "torchaudio", or "auto" for the first that can read the file.
@@ -55,6 +57,7 @@ class Settings:
     """
 
     num_sources: int = _INHERITED
+    keep: str = _INHERITED
     num_blocks: int | None = None
     num_iterations: int | None = None
     scheme: str = _INHERITED
@@ -71,7 +74,7 @@ class Settings:
     mixing: str | None = None
     start_only: bool = False
     channels: tuple[int, ...] | None = None
-    ref_channel: int | None = None
+    ref_channel: int | Literal["auto"] | None = None
     rate: int | None = None
     window: float = options.DEFAULTS["window"]
     decoder: str = "auto"
@@ -91,7 +94,11 @@ class Settings:
             self._imply("rate", stored.layer_rate or stored.sample_rate)
             vars(self).update(dereverberate=self.dereverberate or stored.dereverberate)
         _check_channels(self)
-        layer = build_front_end(self, self.rate or 16000).layer
+        front_end = build_front_end(self, self.rate or 16000)
+        if sources and front_end.keep == "all":
+            raise ValueError("Expected keep='one' with steering, which tells whom to keep")
+        layer = front_end.layer
+        vars(self).update(keep=front_end.keep)
         vars(self).update(num_sources=layer.num_sources, scheme=layer.scheme, scaling=layer.scaling)
         if self.refine is None:
             vars(self).update(refine=layer.refine or self.published)
@@ -103,17 +110,22 @@ class Settings:
         vars(self)[name] = value
 
 
-def build_front_end(settings: Settings, sample_rate: int, ref_index: int = 0) -> FrontEnd:
+def build_front_end(settings: Settings, sample_rate: int, reference: int | str = 0) -> FrontEnd:
+    """`reference` is an index into the channels in use, or "auto"."""
     given = {name: getattr(settings, name) for name in _LAYER_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
-    given["ref_channel"] = ref_index
+    given["ref_channel"] = reference
     if settings.source_model:
         given["source_model"] = getattr(source_models, settings.source_model.title())()
     if settings.published:
         given.pop("refine", None)
         layer = FastDIVA.published(**given)
-        return FrontEnd(sample_rate, layer, dereverberate=settings.dereverberate)
-    return building.build_front_end(settings.model, sample_rate, settings.dereverberate, given)
+        return FrontEnd(
+            sample_rate, layer, dereverberate=settings.dereverberate, keep=settings.keep or "one"
+        )
+    return building.build_front_end(
+        settings.model, sample_rate, settings.dereverberate, given, keep=settings.keep
+    )
 
 
 def read_mixing(path: str) -> Tensor:
@@ -177,13 +189,15 @@ def _check_values(settings: Settings) -> None:
 
 def _check_channels(settings: Settings) -> None:
     channels, reference = settings.channels, settings.ref_channel
+    if isinstance(reference, str) and reference != "auto":
+        raise ValueError(f"Expected ref_channel to be a number or 'auto', found {reference!r}")
     if channels is None:
         return
     if not all(isinstance(number, int) for number in channels):
         raise TypeError(f"Expected channels to be whole numbers, found {channels!r}")
     if len(channels) < (1 if settings.dereverberate else 2) or len(set(channels)) < len(channels):
         raise ValueError(f"Expected two or more different channels, found {list(channels)}")
-    if reference is not None and reference not in channels:
+    if reference not in (None, "auto", *channels):
         raise ValueError(f"Expected ref_channel among channels {list(channels)}, found {reference}")
 
 

@@ -67,11 +67,18 @@ class Request:
         return self.diarize or self.turns is not None
 
     @property
+    def chooses_reference(self) -> bool:
+        """Where the output need not be what one microphone hears, that is the default for turns."""
+        if self.settings.ref_channel is None:
+            return self.diarize or (self.has_turns and self.settings.dereverberate)
+        return self.settings.ref_channel == "auto"
+
+    @property
     def watches_for_removed_speech(self) -> bool:
         """Not where the user said whom to keep, nor where the level tells nothing."""
         settings = self.settings
         is_chosen = self.has_turns or settings.directions or settings.mixing
-        return not is_chosen and settings.scaling != "unit"
+        return settings.keep == "one" and not is_chosen and settings.scaling != "unit"
 
     @property
     def draws_each(self) -> bool:

@@ -54,13 +54,13 @@ class Console:
         for remark, number in _tally(r for task in plan.tasks for r in _remarks(task, request)):
             self.note(f"{remark} ({number})")
 
-    def announce_outcome(self, report: Report, reference: int | None) -> None:
+    def announce_outcome(self, report: Report, request: Request) -> None:
         if report.error:
             self._failures += 1
             if self._failures <= _MAX_NAMED:
                 self.error(f"{report.name}: {report.error}")
             return
-        for doubt in _doubts(report, report.channels[0] if reference is None else reference):
+        for doubt in _doubts(report, request):
             if not report.talker:
                 self.warn(f"{report.name}: {doubt}")
             elif (doubt, *report.inputs) not in self._said:  # Once for a meeting is enough.
@@ -139,10 +139,13 @@ def _when(stretches: list[list[float]]) -> str:
     return f"at {shown}" + (f" and {count(later, 'time')} later" if later > 0 else "")
 
 
-def _doubts(report: Report, reference: int) -> Iterator[str]:
+def _doubts(report: Report, request: Request) -> Iterator[str]:
     if report.dead_channels:
         yield f"no signal on channel {spell(report.dead_channels)}"
-    if others := [number for number in report.reference_channels if number != reference]:
+    given = request.settings.ref_channel
+    reference = report.channels[0] if given is None else given
+    others = [number for number in report.reference_channels if number != reference]
+    if others and not request.chooses_reference:
         yield f"channel {spell(others)} stood in for the reference, {reference}"
     for seconds, paths in groupby(report.trimmed, key=report.trimmed.__getitem__):
         names = spell(Path(path).name for path in paths)

@@ -108,7 +108,11 @@ class _Job(ExitStack):
 
     def work(self, tasks: list[Task]) -> list[Report]:
         share = share_of(tasks, self._process.rank, self._process.world_size)
-        extractor = Extractor(self._request.settings, self._process.device)
+        extractor = Extractor(
+            self._request.settings,
+            self._process.device,
+            chooses_reference=self._request.chooses_reference,
+        )
         with self._console.progress(sum(task.seconds for task in share)) as advance:
             Pipeline(self._request, extractor, self._record, advance).run(share, self._budget)
         return self._reports
@@ -189,7 +193,7 @@ class _Job(ExitStack):
 
     def _record(self, *reports: Report) -> None:
         for report in reports:
-            self._console.announce_outcome(report, self._request.settings.ref_channel)
+            self._console.announce_outcome(report, self._request)
         if reports and not self._request.is_file:
             append_reports(self._request.folder, self._process.rank, reports)
         self._reports += reports

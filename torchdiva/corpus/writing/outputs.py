@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdiva.audio.base import AudioError
 from torchdiva.audio.writing import AudioWriter, audio_writer
@@ -41,14 +42,12 @@ class Outputs(ExitStack):
             writer.write(voice)
         if piece.mixture.numpy().any():  # Digital silence says nothing about the channels.
             self._healths.append(piece.health)
-        row = self._layout.ref_index
-        at_reference = voices[:, min(row, voices.shape[1] - 1)]
-        signals = [piece.mixture[row], *at_reference]
+        signals = _at_channel(piece.mixture, voices, self._layout.ref_index)
         for panel, signal in zip(self._panels.values(), signals, strict=False):
             panel.add(signal)
         if self._request.watches_for_removed_speech:
-            microphone = piece.mixture[int(piece.health.reference)]
-            self._removed.add(microphone.numpy(), at_reference.numpy())
+            microphone, *kept = _at_channel(piece.mixture, voices, int(piece.health.reference))
+            self._removed.add(microphone.numpy(), np.stack([voice.numpy() for voice in kept]))
 
     def finish(self) -> Report:
         request, layout = self._request, self._layout
@@ -73,6 +72,11 @@ class Outputs(ExitStack):
         layout, encoding = self._layout, self._request.settings.encoding
         path, shape = self._request.folder / name, (num_channels, layout.num_samples)
         return self.enter_context(audio_writer(path, layout.sample_rate, shape, encoding=encoding))
+
+
+def _at_channel(mixture: Tensor, voices: Tensor, row: int) -> list[Tensor]:
+    """That microphone, and then each source, which has all channels or only one."""
+    return [mixture[row], *voices[:, min(row, voices.shape[1] - 1)]]
 
 
 def _summarize(healths: list[Health], channels: tuple[int, ...]) -> dict[str, Any]:
