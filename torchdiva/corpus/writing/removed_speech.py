@@ -4,6 +4,8 @@ This runs on every output, so it looks only at the spectra of one microphone and
 uses NumPy, which stays on the writing thread, where torch would compete with the layer.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -15,8 +17,9 @@ _LOW_BANDS = 4
 _EXCERPT, _STEP = 125, 16
 # The output lacks what is so many dB below the microphone. Dereverberation alone takes up to 9.
 _MIN_LOSS = 11.0
-# A voice so many dB below the loudest excerpt belongs to the background.
-_MAX_DISTANCE = 20.0
+# A voice belongs to the background if it is so many dB below the loudest excerpt, or fewer than so
+# many above the noise, as the voices in babble are.
+_MAX_DISTANCE, _MIN_SNR = 20.0, 12.0
 # The longest pause within a stretch, in seconds.
 _MAX_PAUSE = 1.0
 # One stretch at least has so many excerpts of speech. Noise passes for speech now and then.
@@ -46,6 +49,7 @@ class RemovedSpeech:
         self._held: list[np.ndarray] = []
         self._position, self._loudest = 0, 0.0
         self._found: list[tuple[float, float, float]] = []  # Start, end and energy.
+        self._pauses: list[float] = []  # The energy of each excerpt's quiet frames.
 
     def add(self, microphone: np.ndarray, voices: np.ndarray) -> None:
         """`microphone` is (time,), and `voices` are (source, time) as that microphone has them."""
@@ -61,9 +65,13 @@ class RemovedSpeech:
 
     def stretches(self) -> list[list[float]]:
         """The start and end of each, in seconds."""
+        if not self._found:
+            return []
+        noise = _decibels(float(np.quantile(self._pauses, 0.1)))
+        background = max(_decibels(self._loudest) - _MAX_DISTANCE, noise + _MIN_SNR)
         groups: list[list[tuple[float, float]]] = []
         for start, end, energy in self._found:
-            if _decibels(self._loudest) - _decibels(energy) > _MAX_DISTANCE:
+            if _decibels(energy) < background:
                 continue
             if not groups or start - groups[-1][-1][1] > _MAX_PAUSE:
                 groups.append([])
@@ -85,9 +93,10 @@ class RemovedSpeech:
         heard, kept = power[0].sum(1), power[1:].sum((0, 2))
         for first in firsts:
             excerpt = slice(first, first + _EXCERPT)
-            energy = heard[excerpt].sum()
+            energy = heard[excerpt].mean()
+            self._pauses.append(np.sort(heard[excerpt])[_EXCERPT // 10])
             self._loudest = max(self._loudest, energy)
-            is_lost = _decibels(energy) - _decibels(kept[excerpt].sum()) > _MIN_LOSS
+            is_lost = _decibels(energy) - _decibels(kept[excerpt].mean()) > _MIN_LOSS
             if is_lost and _is_speech(power[0, excerpt], self._edges[:-1] - self._edges[0]):
                 active = self._position + first + np.flatnonzero(_active(heard[excerpt]))
                 start, end = int(active[0]), int(active[-1]) + _HOPS_PER_FRAME
@@ -140,5 +149,5 @@ def _smooth(values: np.ndarray, length: int) -> np.ndarray:
     return sliding_window_view(padded, length, axis=0).mean(-1)
 
 
-def _decibels(power: np.ndarray | float) -> np.ndarray:
+def _decibels(power: Any) -> Any:
     return 10 * np.log10(power + _TINY)
