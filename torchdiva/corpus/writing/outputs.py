@@ -55,6 +55,8 @@ class Outputs(ExitStack):
             path = request.folder / request.picture_name(self._recording)
             save_spectrograms(path, self._panels, title=self._recording.name)
         self.close()
+        # A meeting keeps its finished outputs, whose tensors would pin the heap for hours.
+        healths, self._healths = self._healths, []
         return request.report(
             self._recording,
             "done",
@@ -65,7 +67,7 @@ class Outputs(ExitStack):
             clipped_samples=sum(writer.clipped_samples for writer in self._writers),
             removed_speech=self._removed.stretches(),
             trimmed={str(path.absolute()): seconds for path, seconds in layout.trimmed},
-            **_summarize(self._healths, layout.channels),
+            **_summarize(healths, layout.channels),
         )
 
     def _open(self, name: str, num_channels: int) -> AudioWriter:
