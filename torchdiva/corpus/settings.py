@@ -104,6 +104,9 @@ class Settings:
             vars(self).update(refine=layer.refine or self.published)
         options.check_limit("num_sources", self.num_sources)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"keep": "one"} | state)  # An older pickle lacks it.
+
     def _imply(self, name: str, value: int, unless: int | None = None) -> None:
         if getattr(self, name) not in (None, value, unless):
             raise ValueError(f"Expected {name} to be {value} here, found {getattr(self, name)}")
