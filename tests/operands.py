@@ -37,6 +37,13 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         ),
         "delayed_covariance": (x, weights[:, :1], *delays),
         "delayed_project": (noise(batch, 4, bins, 1, len(taps), dtype=dtype), x, *delays),
+        "delayed_correlate": (x, noise(batch, 4, bins, frames, dtype=dtype, seed=4), *delays),
+        "delayed_adjoint": (
+            noise(batch, channels, bins, 1, len(taps), dtype=dtype),
+            x,
+            *delays,
+            channels,
+        ),
         "project": (filters, x, *span),
         "project/one block": (filters[:, :, :, :1], x, edges[:, [0, -1]], frames),
         "put_bins": (x, torch.arange(bins).flip(0).repeat(batch, 1), bins + 1),
@@ -114,6 +121,7 @@ ALL = [
         "weighted_correlation_backward",
         "normalized_average_backward",
     ),
+    *("delayed_correlate", "delayed_adjoint"),
 ]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdiva.functional import wpe
+from torchdiva.functional import linear_prediction, wpe
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.preprocessing.observation import examine_and_repair
 from torchdiva.functional.settings import DRY_SPEECH
@@ -32,7 +32,7 @@ class Memory:
 
     Attributes:
         recent: The latest input.
-        statistics: Those of `wpe.measure`.
+        statistics: Those of `linear_prediction.measure`.
         filters: G, once it has been fitted.
         fitted: The frames that are in the statistics.
         waiting: Those that came since.
@@ -69,11 +69,11 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     mean = mean_where(wpe.total_power(recent), health.counted[:, None, None])
     weights = wpe.weigh(wpe.total_power(clean - late), mean, settings.floor)
     weights[..., :-waiting] = 0
-    statistics = wpe.measure(clean, weights, taps, blocks).nan_to_num(0, 0, 0)
+    statistics = linear_prediction.measure(clean, weights, taps, blocks).nan_to_num(0, 0, 0)
     statistics = statistics + memory.statistics * (1 - 1 / MEMORY) ** waiting
     fitted = memory.fitted + waiting
     usable = _usable(statistics, taps, health.live, fitted)
-    filters = wpe.fit(usable, taps.shape[1], settings.loading)
+    filters = linear_prediction.Fit.of(usable, taps.shape[1], settings.loading).filters
     return y, Memory(memory.recent, statistics, filters, fitted)
 
 

@@ -11,10 +11,9 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import divide, epsilon, squared
 from torchdiva.functional.frames import mean_where
+from torchdiva.functional.linear_prediction import predict
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import Observation
-from torchdiva.kernels import modes, numerics, ops
-from torchdiva.kernels.blocks import Blocks
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8
@@ -22,8 +21,6 @@ MAX_PREDICTORS = 8
 TAP_BUDGET, MAX_TAPS = 56, 20
 # With fewer frames than this for each unknown, the prediction would fit the speech itself.
 FRAMES_PER_UNKNOWN = 4
-# The least that is added to the diagonal, so that a row that is silent or unused predicts nothing.
-IDLE_LOAD = 3.5e-4
 
 
 @dataclass(frozen=True)
@@ -55,17 +52,13 @@ def subtract_outside_faults(x: Tensor, late: Tensor, peak: Tensor, health: Healt
 def late_reverberation(observation: Observation, settings: Prediction) -> Tensor:
     """Gᴴz, relative to the observation's peak."""
     x, blocks = fitted_signals(observation), observation.blocks
-    # Single precision finds the output to 10⁻⁴, but its gradient only to 10⁻².
-    if modes.wants_gradient(x) and x.device.type != "mps":
-        x = x.to(torch.complex128)
     taps, late = choose_taps(observation.health.live, blocks.lengths, settings), None
     for _ in range(settings.num_iterations):
         power = total_power(x if late is None else x - late)
         weights = weigh(power, mean_where(power, blocks.valid), settings.floor)
-        filters = fit(measure(x, weights, taps, blocks), taps.shape[1], settings.loading)
-        late = ops.delayed_project(filters, x, taps, blocks)
+        late = predict(x, weights, taps, blocks, settings.loading)
     assert late is not None
-    return late.to(observation.x.dtype)
+    return late
 
 
 def fitted_signals(observation: Observation) -> Tensor:
@@ -103,20 +96,3 @@ def total_power(y: Tensor) -> Tensor:
 def weigh(power: Tensor, mean: Tensor, floor: float) -> Tensor:
     """r, floored at a share of each bin's mean power so that silence does not dominate."""
     return (power + (floor * mean + epsilon(power) ** 2)).reciprocal()
-
-
-def measure(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
-    """Σ r u uᴴ, where u is z followed by x."""
-    channels = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
-    present = torch.stack([channels, torch.zeros_like(channels)], -1)
-    return ops.delayed_covariance(x, weights, torch.cat([taps, present], 1), blocks)
-
-
-def fit(statistics: Tensor, rows: int, loading: float) -> Tensor:
-    """G, as one filter for each channel, from what `measure` gives for so many rows of z."""
-    past, cross = statistics[..., :rows, :rows], statistics[..., :rows, rows:]
-    diagonal = past.diagonal(dim1=-2, dim2=-1).real
-    # Less what the solver adds itself, so that both precisions solve the same system.
-    load = ((loading - numerics.margin(diagonal.dtype)[0]) * diagonal).clamp_min(IDLE_LOAD)
-    filters = ops.solve(past + load[..., None] * numerics.identity_like(past), cross)
-    return filters[:, 0].movedim(-1, 1)

@@ -6,14 +6,26 @@ Jobs are as in `frame_loops`. The copies are never stacked: they are read from o
 import numpy as np
 from numpy import ndarray
 
-from torchdiva.kernels.cpu.compiler import compiled
+from torchdiva.kernels.cpu.compiler import compiled, inlined
 from torchdiva.kernels.cpu.covariance_loops import (
     CHUNK,
     add_outer_products,
     new_sums,
     take_hermitian,
 )
-from torchdiva.kernels.cpu.lanes import WIDTH, add_product, load, scale, splat, stash, store
+from torchdiva.kernels.cpu.lanes import (
+    WIDTH,
+    add_product,
+    conjugate,
+    fetch,
+    load,
+    scale,
+    splat,
+    stash,
+    store,
+    total,
+)
+from torchdiva.kernels.cpu.tiles import scratch
 
 
 @compiled
@@ -76,6 +88,73 @@ def delayed_project(
                 store(out, (b, s1, f, n), count, y1)
                 store(out, (b, s2, f, n), count, y2)
         out[b, :, f, lengths[b] :] = 0
+
+
+@compiled
+def delayed_correlate(
+    first: int, last: int, out: ndarray, x: ndarray, y: ndarray, taps: ndarray, lengths: ndarray
+) -> None:
+    _, sources, bins, _, rows = out.shape
+    zero, reach = splat(x.dtype.type(0)), taps.max()
+    history, outputs = np.zeros((x.shape[1] + 1, reach + x.shape[3]), x.dtype), _new_rows(y)
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        _remember(history, x[b, :, f], reach)
+        _stash_rows(outputs, y, b, f, lengths[b])
+        for r in range(rows):
+            channel, start = taps[b, r, 0], reach - taps[b, r, 1]
+            for s0 in range(0, sources, 3):  # As in `delayed_project`.
+                s1, s2 = min(s0 + 1, sources - 1), min(s0 + 2, sources - 1)
+                sum0 = sum1 = sum2 = zero
+                for n in range(0, lengths[b], WIDTH):
+                    frames = load(history, (channel, start + n), lengths[b] - n)
+                    sum0 = add_product(sum0, frames, fetch(outputs, (s0, n)))
+                    sum1 = add_product(sum1, frames, fetch(outputs, (s1, n)))
+                    sum2 = add_product(sum2, frames, fetch(outputs, (s2, n)))
+                out[b, s0, f, 0, r], out[b, s1, f, 0, r] = total(sum0), total(sum1)
+                out[b, s2, f, 0, r] = total(sum2)
+
+
+@compiled
+def delayed_adjoint(
+    first: int,
+    last: int,
+    out: ndarray,
+    filters: ndarray,
+    y: ndarray,
+    taps: ndarray,
+    lengths: ndarray,
+) -> None:
+    _, sources, bins, _, rows = filters.shape
+    channels, reach = out.shape[1], taps.max()
+    history, outputs = np.zeros((channels + 1, reach + y.shape[3]), y.dtype), _new_rows(y)
+    for job in range(first, last):
+        b, f = divmod(job, bins)
+        history[:] = 0
+        _stash_rows(outputs, y, b, f, lengths[b])
+        for r in range(rows):
+            for n in range(0, lengths[b], WIDTH):
+                at = taps[b, r, 0], reach + n - taps[b, r, 1]
+                sums = load(history, at, lengths[b] - n)
+                for s in range(sources):
+                    gain = conjugate(splat(filters[b, s, f, 0, r]))
+                    sums = add_product(sums, fetch(outputs, (s, n)), gain)
+                store(history, at, lengths[b] - n, sums)
+        for c in range(channels):
+            for n in range(out.shape[3]):
+                out[b, c, f, n] = history[c, reach + n]
+
+
+@inlined
+def _new_rows(y: ndarray) -> ndarray:
+    return scratch(y.shape[1], (y.shape[3] // WIDTH + 1) * WIDTH, y)
+
+
+@inlined
+def _stash_rows(rows: ndarray, y: ndarray, b: int, f: int, length: int) -> None:
+    for s in range(y.shape[1]):
+        for n in range(0, length, WIDTH):
+            stash(rows, (s, n), load(y, (b, s, f, n), length - n))
 
 
 @compiled

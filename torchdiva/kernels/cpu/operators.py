@@ -126,6 +126,18 @@ def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -
     return run(delay_loops.delayed_project, shape, x.dtype, x.shape[2], filters, x, taps, lengths)
 
 
+def delayed_correlate(x: Tensor, y: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    shape = (*y.shape[:3], 1, taps.shape[1])
+    return run(delay_loops.delayed_correlate, shape, x.dtype, x.shape[2], x, y, taps, lengths)
+
+
+def delayed_adjoint(
+    filters: Tensor, y: Tensor, taps: Tensor, lengths: Tensor, channels: int
+) -> Tensor:
+    shape = (len(y), channels, *y.shape[2:])
+    return run(delay_loops.delayed_adjoint, shape, y.dtype, y.shape[2], filters, y, taps, lengths)
+
+
 def multiply(matrices: Tensor, right: Tensor) -> Tensor:
     rows, inner = matrices.shape[4:]
     shape = (*map(max, matrices.shape[:4], right.shape[:4]), rows, *right.shape[5:])

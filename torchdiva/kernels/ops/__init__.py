@@ -7,4 +7,5 @@ keeps the data once rather than once for each iteration.
 from torchdiva.kernels.backend import is_surely_none as is_surely_none
 from torchdiva.kernels.ops.algebra import *  # noqa: F403
 from torchdiva.kernels.ops.composites import composite as composite
+from torchdiva.kernels.ops.composites import gradients_by_definition as gradients_by_definition
 from torchdiva.kernels.ops.passes import *  # noqa: F403

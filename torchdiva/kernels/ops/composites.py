@@ -52,15 +52,16 @@ class _Loop(Function):
         inputs = [saved[i] if option is None else option for i, option in enumerate(ctx.options)]
         with backend.running("auto", gradients[0].device):
             if torch.is_grad_enabled() or not modes.is_eager(*gradients):
-                return None, *_by_definition(ctx.definition, gradients, inputs)
+                return None, *gradients_by_definition(ctx.definition, gradients, inputs)
             loop = getattr(backend.loops("composites"), f"{ctx.definition.__name__}_backward")
             found = loop(gradients, saved[len(inputs) :], *inputs)
         return None, *found, *[None] * (len(inputs) - len(found))
 
 
-def _by_definition(
+def gradients_by_definition(
     definition: Callable[..., Any], gradients: tuple[Tensor, ...], inputs: list[Any]
 ) -> list[Tensor | None]:
+    """Torch's own gradients of the function, which can be differentiated again."""
     is_recorded = torch.is_grad_enabled()
     needs = [getattr(x, "requires_grad", False) for x in inputs]
     with torch.enable_grad():

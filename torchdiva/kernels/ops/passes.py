@@ -20,6 +20,8 @@ __all__ = [
     "block_mean",
     "covariance",
     "crossfade",
+    "delayed_adjoint",
+    "delayed_correlate",
     "delayed_covariance",
     "delayed_project",
     "energy",
@@ -326,12 +328,10 @@ def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, blocks: Blocks) ->
 def _delayed_project_backward(
     needs: Any, g: Tensor, filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor
 ) -> Gradients:
-    g = torch.where(splitting.is_valid(lengths[:, None], x.shape[-1]), g, 0).transpose(1, 2)
-    delays = Delays(x, taps, lengths)
-    for_filters = (g.conj() @ delays.stack(x).mT).transpose(1, 2)[:, :, :, None]
-    if not needs[1]:
-        return for_filters, None
-    return for_filters, delays.unstack(filters[:, :, :, 0].movedim(1, -1) @ g)
+    return (
+        _delayed_correlate(x, g, taps, lengths) if needs[0] else None,
+        _delayed_adjoint(filters, g, taps, lengths, x.shape[1]) if needs[1] else None,
+    )
 
 
 _delayed_project = declare(
@@ -339,4 +339,30 @@ _delayed_project = declare(
     f"Tensor filters, Tensor x, {_TAPS}",
     _empty_output,
     _delayed_project_backward,
+)
+
+
+def delayed_correlate(x: Tensor, y: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
+    """The vectors Σ z y* over all frames."""
+    return _delayed_correlate(x, y, taps, blocks.lengths)
+
+
+_delayed_correlate = declare(
+    "delayed_correlate",
+    f"Tensor x, Tensor y, {_TAPS}",
+    lambda x, y, taps, _: x.new_empty(*y.shape[:3], 1, taps.shape[1]),
+)
+
+
+def delayed_adjoint(
+    filters: Tensor, y: Tensor, taps: Tensor, blocks: Blocks, channels: int
+) -> Tensor:
+    """The adjoint of `delayed_project`, from its outputs y to a signal of so many channels."""
+    return _delayed_adjoint(filters, y, taps, blocks.lengths, channels)
+
+
+_delayed_adjoint = declare(
+    "delayed_adjoint",
+    f"Tensor filters, Tensor y, {_TAPS}, SymInt channels",
+    lambda _, y, __, ___, channels: y.new_empty(y.shape[0], channels, *y.shape[2:]),
 )

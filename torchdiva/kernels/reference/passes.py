@@ -199,6 +199,30 @@ def delayed_project(filters: Tensor, x: Tensor, taps: Tensor, lengths: Tensor) -
     return in_parts(apply, x, filters.conj_physical(), copies=delays.copies)
 
 
+def delayed_correlate(x: Tensor, y: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
+    """Σ z y* over all frames of the stacked signal z, shaped as filters."""
+    delays = Delays(x, taps, lengths)
+
+    def measure(x: Tensor, y: Tensor) -> Tensor:
+        return (y.transpose(1, 2) @ delays.stack(x).mT).transpose(1, 2)[:, :, :, None]
+
+    y = torch.where(is_valid(lengths[:, None], x.shape[-1]), y, 0).conj_physical()
+    return in_parts(measure, x, y, copies=delays.copies)
+
+
+def delayed_adjoint(
+    filters: Tensor, y: Tensor, taps: Tensor, lengths: Tensor, channels: int
+) -> Tensor:
+    """The adjoint of `delayed_project`: from its outputs y to a signal of so many channels."""
+    delays = Delays(y[:, :1].expand(-1, channels, -1, -1), taps, lengths)
+
+    def apply(y: Tensor, filters: Tensor) -> Tensor:
+        return delays.unstack(filters[:, :, :, 0].movedim(1, -1) @ y.transpose(1, 2))
+
+    y = torch.where(is_valid(lengths[:, None], y.shape[-1]), y, 0)
+    return in_parts(apply, y, filters, copies=delays.copies)
+
+
 def mahalanobis(matrices: Tensor, x: Tensor, edges: Tensor, capacity: int) -> Tensor:
     """xᴴA⁻¹x for every frame, with the positive definite matrix of the frame's block."""
     rows = linalg.invert_lower(linalg.cholesky(matrices)).movedim(4, 2).flatten(1, 2)

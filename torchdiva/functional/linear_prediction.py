@@ -1,0 +1,111 @@
+"""One fit of WPE: the weighted least-squares prediction of x from its past, with a derivative."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import Function
+
+from torchdiva.functional.algebra import squared
+from torchdiva.kernels import backend, modes, numerics, ops
+from torchdiva.kernels.blocks import Blocks
+
+# The least that is added to the diagonal, so that a row that is silent or unused predicts nothing.
+IDLE_LOAD = 3.5e-4
+
+
+class Fit(NamedTuple):
+    """G = R⁻¹ Σ r z xᴴ as one filter for each channel, where R is Σ r z zᴴ with a loaded diagonal.
+
+    Attributes:
+        slopes: How fast each row's load grows with its diagonal entry.
+    """
+
+    filters: Tensor
+    loaded: Tensor
+    slopes: Tensor
+
+    @staticmethod
+    def of(statistics: Tensor, rows: int, loading: float) -> "Fit":
+        """From what `measure` gives for so many rows of z."""
+        past, cross = statistics[..., :rows, :rows], statistics[..., :rows, rows:]
+        diagonal = past.diagonal(dim1=-2, dim2=-1).real
+        # Less what the solver adds itself, so that both precisions solve the same system.
+        margin = numerics.margin(diagonal.dtype)[0]
+        load = ((loading - margin) * diagonal).clamp_min(IDLE_LOAD)
+        loaded = past + load.diag_embed()
+        slopes = margin + (loading - margin) * (load > IDLE_LOAD).to(load.dtype)
+        return Fit(_as_filters(ops.solve(loaded, cross)), loaded, slopes)
+
+
+def measure(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
+    """Σ r u uᴴ, where u is z followed by x."""
+    channels = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
+    present = torch.stack([channels, torch.zeros_like(channels)], -1)
+    return ops.delayed_covariance(x, weights, torch.cat([taps, present], 1), blocks)
+
+
+def predict(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks, loading: float) -> Tensor:
+    """Gᴴz, for the G that is best under the weights r."""
+    if modes.wants_gradient(x, weights) and modes.is_eager(x, weights):
+        return _Prediction.apply(x, weights, taps, blocks, loading)
+    return _fit_and_predict(x, weights, taps, blocks, loading)[0]
+
+
+def _fit_and_predict(
+    x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks, loading: float
+) -> tuple[Tensor, Fit]:
+    fit = Fit.of(measure(x, weights, taps, blocks), taps.shape[1], loading)
+    return ops.delayed_project(fit.filters, x, taps, blocks), fit
+
+
+class _Prediction(Function):
+    """The derivative by the normal equations Σ r z yᴴ = load · G, where y = x − Gᴴz.
+
+    For the gradient g of Gᴴz, let A = R⁻¹ Σ z gᴴ and v = Aᴴz. Then the loss changes as
+    Re Σ (gᴴGᴴz + r vᴴy) − Re tr(Aᴴ load G) does with G and A held still. That takes a few passes as
+    cheap as the prediction, where the derivative of the statistics would take a matrix for each
+    frame, and would lose its digits in differences.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weights: Tensor, taps: Tensor, *settings: Any) -> Tensor:
+        late, fit = _fit_and_predict(x, weights, taps, *settings)
+        ctx.save_for_backward(x, weights, taps, *fit)
+        ctx.settings, ctx.backend = settings, backend.current()
+        return late
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> Any:
+        (x, weights, taps, *fit), (blocks, _) = ctx.saved_tensors, ctx.settings
+        with backend.running(ctx.backend, g.device):
+            if not torch.is_grad_enabled():
+                return *_gradients(g, x, weights, taps, blocks, Fit(*fit)), None, None, None
+            inputs = [x, weights, taps, *ctx.settings]
+            found = ops.gradients_by_definition(lambda *i: _fit_and_predict(*i)[0], (g,), inputs)
+            return tuple(found)
+
+
+def _gradients(
+    g: Tensor, x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks, fit: Fit
+) -> tuple[Tensor, Tensor]:
+    """For x and for the weights."""
+    channels, correlation = x.shape[1], ops.delayed_correlate(x, g, taps, blocks)
+    adjoint = _as_filters(ops.solve(fit.loaded, correlation.movedim(1, -1)[:, None]))
+    both = torch.cat([fit.filters, adjoint], 1)
+    late, v = ops.delayed_project(both, x, taps, blocks).chunk(2, 1)
+    y, for_y = x - late, weights * v
+    for_past = torch.cat([g - for_y, weights * y], 1)
+    for_x = ops.delayed_adjoint(both, for_past, taps, blocks, channels).add_(for_y)
+    for_weights = (y.conj() * v).real.sum(1, keepdim=True)
+
+    # The load follows the diagonal Σ r |z|².
+    for_diagonal = -fit.slopes * (adjoint.conj() * fit.filters).real.sum(1, keepdim=True)
+    for_diagonal, power = for_diagonal.to(x.dtype), squared(x).to(x.dtype)
+    for_weights += ops.delayed_project(for_diagonal, power, taps, blocks).real
+    for_power = ops.delayed_adjoint(for_diagonal, weights.to(x.dtype), taps, blocks, channels)
+    return for_x.addcmul_(for_power, x, value=2), for_weights
+
+
+def _as_filters(columns: Tensor) -> Tensor:
+    return columns[:, 0].movedim(-1, 1)
