@@ -17,7 +17,7 @@ from torch import Tensor
 from recipes.benchmarks import methods
 from recipes.benchmarks.counting import demands
 from recipes.benchmarks.measuring import race
-from torchdiva import WPE, FastDIVA, FrontEnd
+from torchdiva import WPE, FastDIVA, FrontEnd, diarize
 from torchdiva.kernels.cpu import memory, threads
 
 # The loops that read only a few bins of what they are given.
@@ -47,6 +47,8 @@ def front_ends() -> dict[str, FrontEnd]:
         "FrontEnd": FrontEnd(16000),
         "pretrained": FrontEnd.pretrained().requires_grad_(False),
         "dereverberating": FrontEnd(16000, dereverberate=True),
+        "recommended": FrontEnd.pretrained(dereverberate=True).requires_grad_(False),
+        "keep all": FrontEnd.pretrained(dereverberate=True, keep="all").requires_grad_(False),
     }
 
 
@@ -77,7 +79,8 @@ def peers(device: str) -> None:
         FastDIVA(),
         methods.five(1, 10),
     )
-    blind, trained, drying = (module.to(device) for module in front_ends().values())
+    blind, trained, drying, best, everyone = (one.to(device) for one in front_ends().values())
+    guided, turns = FrontEnd(16000, FastDIVA(2), dereverberate=True), clips[0, :2] > 0
     mask = torch.rand(8, 1, 513, 376, device=device)
 
     def versus(title: str, ours: Job, peer: Job, *inputs: Tensor) -> None:
@@ -99,6 +102,14 @@ def peers(device: str) -> None:
     versus("one clip of 2 s, against FIVE", blind, partial(five_in_stft, 10), clips[:1, :, :32000])
     versus("pretrained, against FIVE", trained, partial(five_in_stft, 10), clips)
     versus("dereverberating 2, against nara_wpe and FIVE", drying, wpe_and_five, clips[:2])
+    versus("recommended, against the same", best, wpe_and_five, clips[:2])
+    versus("keep all, against the same", everyone, wpe_and_five, clips[:2])
+    versus(
+        "diarize, against the extraction by its turns",
+        partial(diarize, sample_rate=16000),
+        partial(guided, activity=turns),
+        clips[0],
+    )
     versus("the layer, against FIVE", layer, five, x)
     versus(
         "forward and backward of 4, against FIVE",

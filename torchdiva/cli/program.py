@@ -9,9 +9,13 @@ from contextlib import contextmanager
 from importlib import metadata
 from typing import Any, NoReturn
 
+from torchdiva.cli import compile as compile_kernels
 from torchdiva.cli import demo, extract, transcribe
+from torchdiva.kernels.deferring import deferring
 
 _FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
+# Compiling takes 20 to 50 s. A job that needs less than this of plain torch is better off without.
+_SECONDS_WITHOUT_COMPILER = 12
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,20 +29,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _make_parser().parse_args(argv)
     with _interrupting_once(ends_process=argv is None):
         try:
-            return _run(arguments)
+            return _run(arguments, is_whole_process=argv is None)
         except KeyboardInterrupt:
             print("error: interrupted; finished outputs are kept", file=sys.stderr)
             return _INTERRUPTED
 
 
-def _run(arguments: argparse.Namespace) -> int:
+def _run(arguments: argparse.Namespace, *, is_whole_process: bool) -> int:
     # These load torch, which --help and a wrong flag should not wait for.
     from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
     from torchdiva.corpus.running.console import Console
 
-    _keep_freed_memory()
+    if is_whole_process:
+        _keep_freed_memory()
+    defers = is_whole_process and getattr(arguments, "backend", None) != "fused"
     try:
-        return 0 if arguments.run(arguments) else _FAILED
+        with deferring(_SECONDS_WITHOUT_COMPILER if defers else 0) as deferral:
+            has_succeeded = arguments.run(arguments)
+        if deferral.spent and deferral.holds:
+            Console(quiet=getattr(arguments, "quiet", False)).note(
+                "Plain torch stood in for kernels that are not compiled yet, since this job was "
+                "short. `torchdiva compile` makes later jobs faster."
+            )
+        return 0 if has_succeeded else _FAILED
     except (ValueError, TypeError) as error:
         message, status = first_line(error), _WRONG_USAGE
     except CorpusError as error:
@@ -92,7 +105,13 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchdiva {_version()}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in {"extract": extract, "transcribe": transcribe, "demo": demo}.items():
+    modules = {
+        "extract": extract,
+        "transcribe": transcribe,
+        "demo": demo,
+        "compile": compile_kernels,
+    }
+    for name, module in modules.items():
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -18,6 +18,8 @@ import numba
 from numba.core import serialize
 from numba.core.caching import FunctionCache
 
+from torchdiva.kernels.deferring import check_may_compile
+
 
 class DiskCache(FunctionCache):
     """The cache of `cache=True`, except that a full disk or a damaged file only costs time."""
@@ -28,7 +30,10 @@ class DiskCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # Unpickling a damaged file can raise anything.
-            return super().load_overload(sig, target_context)
+            if (found := super().load_overload(sig, target_context)) is not None:
+                return found
+        check_may_compile()
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):

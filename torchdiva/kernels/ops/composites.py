@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd import Function
 
 from torchdiva.kernels import backend, modes
+from torchdiva.kernels.deferring import loop_or_definition
 
 Definition = TypeVar("Definition", bound=Callable[..., Any])
 
@@ -26,7 +27,7 @@ def composite(definition: Definition) -> Definition:
         may_loop = modes.is_eager(*inputs) and backend.allows_loops(inputs[0])
         loops = backend.loops("composites") if may_loop else None
         if loops and not modes.wants_gradient(*inputs):
-            return getattr(loops, name)(*inputs)
+            return loop_or_definition(getattr(loops, name), definition, *inputs)
         if loops and hasattr(loops, f"{name}_backward"):
             return _Loop.apply(definition, *inputs)
         return definition(*inputs)

@@ -1,6 +1,7 @@
 """How a definition in `reference` becomes an operator with a derivative."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.autograd import Function
 
 from torchdiva import precision
 from torchdiva.kernels import backend, modes
+from torchdiva.kernels.deferring import loop_or_definition
 from torchdiva.kernels.reference import algebra, passes
 
 Gradients = tuple[Tensor | None, ...]
@@ -97,7 +99,11 @@ def definition(name: str) -> Callable[..., Any]:
 def run(name: str, *inputs: Any, fused: bool) -> Any:
     """The loop if it is allowed and there is one, and otherwise the definition."""
     if fused and inputs[0].is_cpu and (loops := backend.loops("operators")):
-        return getattr(loops, name)(*inputs)
+        return loop_or_definition(getattr(loops, name), partial(_run_definition, name), *inputs)
+    return _run_definition(name, *inputs)
+
+
+def _run_definition(name: str, *inputs: Any) -> Any:
     with precision.full(inputs[0].device):  # A compiled graph runs outside `backend.running`.
         result = definition(name)(*inputs)
     return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
