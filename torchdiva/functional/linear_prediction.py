@@ -18,11 +18,13 @@ class Fit(NamedTuple):
     """G = R⁻¹ Σ r z xᴴ as one filter for each channel, where R is Σ r z zᴴ with a loaded diagonal.
 
     Attributes:
-        slopes: How fast each row's load grows with its diagonal entry.
+        loads: What each row's diagonal entry is loaded with.
+        slopes: How fast that grows with the entry.
     """
 
     filters: Tensor
     loaded: Tensor
+    loads: Tensor
     slopes: Tensor
 
     @staticmethod
@@ -35,7 +37,7 @@ class Fit(NamedTuple):
         load = ((loading - margin) * diagonal).clamp_min(IDLE_LOAD)
         loaded = past + load.diag_embed()
         slopes = margin + (loading - margin) * (load > IDLE_LOAD).to(load.dtype)
-        return Fit(_as_filters(ops.solve(loaded, cross)), loaded, slopes)
+        return Fit(_as_filters(ops.solve(loaded, cross)), loaded, load + margin * diagonal, slopes)
 
 
 def measure(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
@@ -90,17 +92,27 @@ def _gradients(
     g: Tensor, x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks, fit: Fit
 ) -> tuple[Tensor, Tensor]:
     """For x and for the weights."""
-    channels, correlation = x.shape[1], ops.delayed_correlate(x, g, taps, blocks)
-    adjoint = _as_filters(ops.solve(fit.loaded, correlation.movedim(1, -1)[:, None]))
-    both = torch.cat([fit.filters, adjoint], 1)
-    late, v = ops.delayed_project(both, x, taps, blocks).chunk(2, 1)
-    y, for_y = x - late, weights * v
-    for_past = torch.cat([g - for_y, weights * y], 1)
-    for_x = ops.delayed_adjoint(both, for_past, taps, blocks, channels).add_(for_y)
+    channels, loads = x.shape[1], fit.loads
+
+    def solve(correlations: Tensor) -> Tensor:
+        return _as_filters(ops.solve(fit.loaded, correlations.movedim(1, -1)[:, None]))
+
+    def residuals(both: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """y, v, and side by side the signals r y and g − r v."""
+        late, v = ops.delayed_project(both, x, taps, blocks).chunk(2, 1)
+        y = x - late
+        return y, v, torch.cat([weights * y, torch.addcmul(g, weights, v, value=-1)], 1)
+
+    # G and A, with a step of iterative refinement: single precision would leave 3·10⁻³ of error.
+    both = torch.cat([fit.filters, solve(ops.delayed_correlate(x, g, taps, blocks))], 1)
+    both = both + solve(ops.delayed_correlate(x, residuals(both)[2], taps, blocks) - loads * both)
+    (filters, adjoint), (y, v, signals) = both.chunk(2, 1), residuals(both)
+    for_x = ops.delayed_adjoint(torch.cat([adjoint, filters], 1), signals, taps, blocks, channels)
+    for_x.addcmul_(weights, v)
     for_weights = (y.conj() * v).real.sum(1, keepdim=True)
 
     # The load follows the diagonal Σ r |z|².
-    for_diagonal = -fit.slopes * (adjoint.conj() * fit.filters).real.sum(1, keepdim=True)
+    for_diagonal = -fit.slopes * (adjoint.conj() * filters).real.sum(1, keepdim=True)
     for_diagonal, power = for_diagonal.to(x.dtype), squared(x).to(x.dtype)
     for_weights += ops.delayed_project(for_diagonal, power, taps, blocks).real
     for_power = ops.delayed_adjoint(for_diagonal, weights.to(x.dtype), taps, blocks, channels)

@@ -20,8 +20,8 @@ from torchdiva.kernels.numerics import identity_like
 
 # Within so many frames, a gap is filled from the channels that work all through them.
 STRETCH_FRAMES = 64
-# As a share of the bin's power: enough for single precision.
-LOADING = 1e-5
+# As a share of the bin's power. With less, rounding changes a gradient by over 10⁻³.
+LOADING = 3e-5
 
 
 @dataclass(frozen=True)
