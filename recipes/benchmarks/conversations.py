@@ -16,11 +16,22 @@ from numpy.random import Generator
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from recipes.benchmarks.meeting_scenes import NOISES, TALKERS, Meeting, Venue, plan_turns, record
+from recipes.benchmarks.meeting_scenes import (
+    NOISES,
+    TALKERS,
+    Meeting,
+    Turn,
+    Venue,
+    plan_turns,
+    record,
+)
 from recipes.benchmarks.meetings import find_utterances
 from torchdiva import FastDIVA, FrontEnd, diarize
 from torchdiva.training.corpora import Clip, find_noise
 from torchdiva.training.rooms import RATE, Plan, distant_responses
+
+# Samples below this share of a turn's peak are silence.
+SILENCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -73,10 +84,17 @@ def seated_at(condition: Condition, random: Generator) -> Venue:
     return Venue(responses[:TALKERS, None], responses[TALKERS:, None])
 
 
+def trimmed(turn: Turn) -> Turn:
+    """With at most a tenth of a second of silence at each end, as a person would mark it."""
+    first, last = np.flatnonzero(abs(turn.dry) > SILENCE * abs(turn.dry).max())[[0, -1]]
+    first, last = max(int(first) - RATE // 10, 0), min(int(last) + RATE // 10, len(turn.dry))
+    return replace(turn, start=turn.start + first, stop=turn.start + last, dry=turn.dry[first:last])
+
+
 def stage(
     condition: Condition, speech: list[Clip], noise: list[Clip], num_turns: int, random: Generator
 ) -> Meeting:
-    turns = plan_turns(speech, num_turns, random)
+    turns = [trimmed(turn) for turn in plan_turns(speech, num_turns, random)]
     if condition.seats:
         venue = seated_at(condition, random)
     else:

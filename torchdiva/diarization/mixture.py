@@ -42,11 +42,13 @@ class Presence:
         sources: The label of each row.
         shares: (source, frame): how much of the frame's spectrum is that source's.
         voiced: (source, frame): whether it has a voice's harmonics.
+        levels: (source, frame): its power over that of the noise, in dB.
     """
 
     sources: list[int]
     shares: Tensor
     voiced: Tensor
+    levels: Tensor
 
 
 def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarray) -> Presence:
@@ -54,7 +56,7 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
     sources = np.unique(labels[labels >= 0]).tolist()
     if not sources:
         nobody = spectra.power[:0].cpu().clone()
-        return Presence([], nobody, nobody.bool())
+        return Presence([], nobody, nobody.bool(), nobody)
     members, seeds = (part.to(spectra.x.device) for part in _places(sources, labels, positions))
     z = _whiten(spectra.x[spectra.bins(*BAND)], spectra.is_noise)
     snr = power_of(z).mean(2)
@@ -69,7 +71,8 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
     lead = (shares - 0.5) * loudness
     is_own = (lead[:low].sum(0) > 0) & (lead.sum(0) > 0)
     voiced = is_own & find_voiced_frames(snr[:low], spectra.bin_width)
-    return Presence(sources, shares.mean(0).cpu(), voiced.cpu())
+    levels = 10 * ((shares * snr[:, None]).mean(0) + TINY).log10()
+    return Presence(sources, shares.mean(0).cpu(), voiced.cpu(), levels.cpu())
 
 
 def _places(sources: list[int], labels: np.ndarray, positions: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Which of the sources are talkers, and which are noises."""
 
-from collections import Counter
+from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,23 +12,46 @@ from torchdiva.diarization.mixture import Presence
 MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.15
 # The first voice needs only this share of that, since to find nobody is the worse mistake.
 FIRST_VOICE = 0.7
+# A source that is so many dB below the first voice needs this share instead. A noise that comes and
+# goes is seldom as voiced, and the few frames that a quiet talker fills are mostly vowels.
+FAINT, MIN_FAINT_SHARE = 8, 0.3
+
+
+@dataclass
+class _Evidence:
+    """Counts of frames, and the sum of the levels of those that the source fills."""
+
+    voiced: int = 0
+    filled: int = 0
+    levels: float = 0
+
+    @property
+    def level(self) -> float:
+        return self.levels / max(self.filled, 1)
+
+    def is_voice(self, first: "_Evidence | None") -> bool:
+        needed = MIN_VOICED_FRAMES + MIN_VOICED_SHARE * self.filled
+        if first is None:
+            return self.voiced >= FIRST_VOICE * needed
+        if self.level < first.level - FAINT:
+            needed = max(needed, MIN_FAINT_SHARE * self.filled)
+        return self.voiced >= needed
 
 
 def rank_sources(presences: list[Presence]) -> tuple[list[int], list[int]]:
     """The voices and the noises, each with the most voiced first."""
-    voiced: Counter[int] = Counter()
-    filled: Counter[int] = Counter()
+    evidence: defaultdict[int, _Evidence] = defaultdict(_Evidence)
     for presence in presences:
-        voiced.update(dict(zip(presence.sources, presence.voiced.sum(1).tolist(), strict=True)))
-        frames = (presence.shares > 0.5).sum(1).tolist()
-        filled.update(dict(zip(presence.sources, frames, strict=True)))
+        for row, source in enumerate(presence.sources):
+            fills = presence.shares[row] > 0.5
+            evidence[source].voiced += int(presence.voiced[row].sum())
+            evidence[source].filled += int(fills.sum())
+            evidence[source].levels += float(presence.levels[row, fills].sum())
     voices: list[int] = []
     noises: list[int] = []
-    for source, count in voiced.most_common():
-        needed = (MIN_VOICED_FRAMES + MIN_VOICED_SHARE * filled[source]) * (
-            1 if voices else FIRST_VOICE
-        )
-        (voices if count >= needed else noises).append(source)
+    for source in sorted(evidence, key=lambda source: -evidence[source].voiced):
+        first = evidence[voices[0]] if voices else None
+        (voices if evidence[source].is_voice(first) else noises).append(source)
     return voices, noises
 
 
