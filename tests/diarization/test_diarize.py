@@ -7,6 +7,7 @@ import pytest
 import soundfile
 import torch
 from scipy.signal import resample_poly
+from torch.nn.functional import pad
 
 from torchdiva import diarize
 from torchdiva.demo.room import record_still
@@ -58,7 +59,7 @@ def test_a_real_walker_is_one_talker():
     assert found[0, 6 * rate : 30 * rate].all()
 
 
-@pytest.mark.parametrize("rate", [8000, 11025, 44100])
+@pytest.mark.parametrize("rate", [4000, 8000, 11025, 44100])
 def test_any_sample_rate(rate):
     mixture = resample_poly(conversation().mixture.numpy(), rate, RATE, axis=1)
     truth = conversation().activity[:, torch.arange(mixture.shape[1]) * RATE // rate]
@@ -94,6 +95,8 @@ CHANGES = {
     "a reversed channel": lambda x: replaced(x, 2, -x[2]),
     "a copied channel": lambda x: replaced(x, 1, x[0]),
     "not finite": lambda x: replaced(x, (slice(2), 40000), torch.tensor([torch.nan, torch.inf])),
+    "a click": lambda x: replaced(x, (slice(None), 9000), 1e6),
+    "clipping": lambda x: (20 * x).clamp(-1, 1),
     "digital silence": lambda x: replaced(x, (slice(None), slice(RATE // 2)), 0),
     "many channels": lambda x: x.repeat(3, 1) + 1e-3 * noise(18, x.shape[1]),
     "three channels": lambda x: x[::2],
@@ -166,6 +169,13 @@ def test_talkers_keep_their_numbers_in_a_recording_that_is_read_in_windows(monke
         found[turn.talker, turn.start : turn.stop] = True
     assert error(found, truth) < 0.15
     assert turns == sorted(turns, key=lambda turn: turn.start)
+
+
+def test_windows_of_digital_silence_are_passed_over(monkeypatch):
+    monkeypatch.setattr(spectra, "WINDOW_SEGMENTS", 60)
+    talk = conversation()
+    mixture, truth = (pad(x, (30 * RATE, 30 * RATE)) for x in (talk.mixture, talk.activity))
+    assert error(diarize(mixture, RATE), truth) < 0.15
 
 
 @pytest.mark.parametrize("gains", [[1], [1, 0, 0], [1, 1], [1, -0.5]])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 # From a first sample and the one after the last, to those samples as (channel, time).
 Read = Callable[[int, int], Tensor]
@@ -12,6 +13,9 @@ Read = Callable[[int, int], Tensor]
 MAX_CHANNELS = 8
 # A channel that correlates so well with another is a copy of it, and not a second microphone.
 COPY_CORRELATION = 0.99999
+# So many clicks of up to so many samples are clipped at this multiple of the rest's peak. They
+# would otherwise make all channels look like copies.
+MAX_CLICKS, CLICK_SAMPLES, CLICK_HEADROOM = 8, 64, 10
 
 _EXPECTED = "Expected two channels or more, to tell talkers apart by where they are"
 
@@ -43,8 +47,11 @@ def check_channels(count: int) -> None:
 def normalize(waveform: Tensor) -> Tensor:
     """Each channel with a peak of one, in single precision, and zero where it was not finite."""
     waveform = waveform.to(torch.promote_types(waveform.dtype, torch.float32)).nan_to_num(0, 0, 0)
-    peak = waveform.abs().amax(1, keepdim=True)
-    return (waveform / peak.where(peak > 0, 1)).float()
+    peaks = max_pool1d(waveform.abs(), min(CLICK_SAMPLES, waveform.shape[1]), ceil_mode=True)
+    loudest = peaks.topk(min(MAX_CLICKS + 1, peaks.shape[1])).values
+    peak, limit = loudest[:, :1], CLICK_HEADROOM * loudest[:, -1:]
+    peak = peak.where(limit == 0, torch.minimum(peak, limit))
+    return (waveform / peak.where(peak > 0, 1)).clamp_(-1, 1).float()
 
 
 def _live_channels(waveform: Tensor) -> list[int]:
