@@ -12,8 +12,8 @@ from torchdiva.diarization.mixture import Presence
 MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.15
 # The first voice needs only this share of that, since to find nobody is the worse mistake.
 FIRST_VOICE = 0.7
-# A source that is so many dB below the first voice needs this share instead. A noise that comes and
-# goes is seldom as voiced, and the few frames that a quiet talker fills are mostly vowels.
+# A source that is so many dB below the first voice also needs this share, less a word's worth. In a
+# long recording a machine gathers voiced frames, but what a quiet talker fills is mostly vowels.
 FAINT, MIN_FAINT_SHARE = 8, 0.3
 
 
@@ -34,7 +34,7 @@ class _Evidence:
         if first is None:
             return self.voiced >= FIRST_VOICE * needed
         if self.level < first.level - FAINT:
-            needed = max(needed, MIN_FAINT_SHARE * self.filled)
+            needed = max(needed, MIN_FAINT_SHARE * self.filled - MIN_VOICED_FRAMES)
         return self.voiced >= needed
 
 
