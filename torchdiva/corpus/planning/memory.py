@@ -23,6 +23,8 @@ _BYTES_PER_SIGNAL = 60
 _BYTES_PER_ENTRY, _BYTES_PER_BLOCK_ENTRY = 170, 56
 # For each sample, a talker of a meeting takes so much more, and so much for each pair of channels.
 _BYTES_PER_TALKER, _BYTES_PER_TALKER_PAIR = 20, 4.5
+# Keeping everyone in one signal takes as much more as so many talkers do.
+_TALKERS_TO_KEEP_ALL = 3
 _SHORTEST_WINDOW_SECONDS = 2.0
 # The shortest recording of a batch is at least this fraction of the longest.
 _MIN_FILL = 0.8
@@ -106,7 +108,8 @@ def cost(settings: Settings, rate: int, channels: int, talkers: int = 0) -> tupl
     per_entry = _BYTES_PER_ENTRY + (settings.num_blocks or 0) * _BYTES_PER_BLOCK_ENTRY
     # A talker has a covariance for each bin, of which there are fewer to dereverberate.
     pairs = channels**2 * _hop(settings, rate) / (HOP_SECONDS * rate)
-    for_talkers = round(talkers * (_BYTES_PER_TALKER + pairs * _BYTES_PER_TALKER_PAIR))
+    tracked = talkers or (_TALKERS_TO_KEEP_ALL if settings.keep == "all" else 0)
+    for_talkers = round(tracked * (_BYTES_PER_TALKER + pairs * _BYTES_PER_TALKER_PAIR))
     fixed = 2 * _hop(settings, rate) * channels**2 * per_entry
     return fixed, signals * _BYTES_PER_SIGNAL + for_talkers
 
