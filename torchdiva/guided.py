@@ -15,6 +15,7 @@ from torchdiva.functional.channel_selection import choose_references
 from torchdiva.functional.context import describe
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.images import split_power
+from torchdiva.functional.noise import Noise
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
 from torchdiva.functional.settings import SolverSettings
@@ -31,8 +32,9 @@ def separate(observation: Observation, activity: Tensor, settings: SolverSetting
     whitened, wanted = whiten(observation, settings), slice(settings.num_sources)
     mixture = whitened.mixture
     live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
+    noise = Noise.of(mixture, whitened.health)
 
-    masks = cacgmm.guided_masks(mixture, live, activity, settings)[:, wanted]
+    masks = cacgmm.guided_masks(mixture, live, noise, activity, settings)[:, wanted]
     talkers = ops.covariance(mixture.x, masks, mixture.blocks)
     rest = gev.rest_of_each_block(mixture, live, talkers)
     w, mixing = gev.beamformers(talkers, rest, mixture.normalize(whitened.reference.microphone))

@@ -136,10 +136,13 @@ def test_a_device_without_complex_solves_and_gathers_gets_real_ones(monkeypatch)
 
 
 @pytest.mark.wide
-def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size():
+def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size(monkeypatch):
+    with_wind, _ = demands(FrontEnd(16000), *SMALL_AND_LARGE[0])
+    monkeypatch.setattr("torchdiva.front_end.suppress_wind", lambda spec, *_: spec)
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
     assert short < 1450
     assert long < 1750
+    assert with_wind - short < 180
 
 
 @pytest.mark.parametrize(

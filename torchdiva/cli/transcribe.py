@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from torchdiva import options
-from torchdiva.cli.extract import _add, _add_switch, _parse_channels
+from torchdiva.cli.extract import _add, _add_switch, _parse_channels, _parse_reference
 
 SUMMARY = "Write who said what and when in a recording or a corpus: SegLST, subtitles and text."
 
@@ -47,7 +47,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the front end's trained source model (default: %(default)s)",
     )
     _add(audio, "channels", "such as 1,3-6, numbered as for extract", _parse_channels, "LIST")
-    _add(audio, "ref_channel", "the microphone at which the talkers are heard", int, "N")
+    _add(
+        audio,
+        "ref_channel",
+        "the microphone at which the talkers are heard",
+        _parse_reference,
+        "N|auto",
+    )
     _add(audio, "window", "cut longer recordings into windows", float, "SECONDS")
 
     running = parser.add_argument_group("running")

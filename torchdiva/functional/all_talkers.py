@@ -50,7 +50,7 @@ def output_filter(main: Solution, settings: SolverSettings) -> OutputFilter:
     mixture = whitened.mixture
 
     live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
-    noise = Noise.of(mixture, live.count)
+    noise = Noise.of(mixture, whitened.health)
     similarity = noise.similarity(mixture.covariances.transpose(1, 3))[:, 0]
     mask = _speech_mask(mixture, live, noise, similarity)
     filters = _filters_for_any_speech(whitened, mask, settings)

@@ -93,10 +93,10 @@ class State(NamedTuple):
 
 
 def guided_masks(
-    mixture: Mixture, live: LiveChannels, activity: Tensor, settings: SolverSettings
+    mixture: Mixture, live: LiveChannels, noise: Noise, activity: Tensor, settings: SolverSettings
 ) -> Tensor:
     """The probability that each talker is the one heard, as a signal."""
-    x, lengths, noise = mixture.x, mixture.blocks.lengths, Noise.of(mixture, live.count)
+    x, lengths = mixture.x, mixture.blocks.lengths
     allowed = with_margins(activity, mixture.blocks, settings).to(live.count.dtype)
     odds = allowed.where(activity, MARGIN_ODDS * allowed)
     # The level tells speech from noise even if the turns leave no frame to the noise alone.

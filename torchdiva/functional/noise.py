@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import FAINT, trace
 from torchdiva.functional.frames import moving_mean
+from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
 
@@ -31,9 +32,12 @@ class Noise:
     channels: Tensor
 
     @staticmethod
-    def of(mixture: Mixture, channels: Tensor) -> "Noise":
+    def of(mixture: Mixture, health: Health) -> "Noise":
         x, blocks = mixture.x, mixture.blocks
         counted = blocks.valid if mixture.counted is None else mixture.counted
+        # A frame with a filled-in channel seems quiet, so it is taken only if all are like that.
+        whole = counted & ~health.faulty.any(1)[:, None, None]
+        counted = whole.where(whole.any(-1, keepdim=True), counted)
         power = ops.mahalanobis(mixture.covariance.detach(), x.detach(), blocks) + FAINT
         level = moving_mean(power.log().mean(2, keepdim=True), counted, LEVEL_FRAMES)
         level = level.where(counted, math.inf)
@@ -41,6 +45,7 @@ class Noise:
         quiet = (counted & (level <= limit)).to(power.dtype)
         weights = quiet * blocks.lengths[:, None, None, None] / quiet.sum(-1, True).clamp_min(1)
         covariance = ops.overall_covariance(x, weights, blocks)
+        channels = health.live.sum(1).clamp_min(1).to(power.dtype)[:, None, None, None, None]
         return Noise(covariance + LOADING * mixture.covariance, channels)
 
     def speech_probability(self, mixture: Mixture) -> Tensor:
