@@ -84,3 +84,12 @@ def test_auto_takes_a_close_microphone_without_turns():
     x, talker = talker_in_noise()
     x = torch.cat([x[:3], talker[None] + 0.02 * x[3:4]])
     assert FrontEnd(RATE, FastDIVA(ref_channel="auto")).extract(x).beamformer.references == 3
+
+
+def test_auto_does_not_dereverberate_lapel_microphones():
+    def is_changed(x):
+        front_end = FrontEnd(RATE, FastDIVA(ref_channel="auto"), dereverberate=True)
+        return relative_error(front_end.extract(x).spec, front_end.stft(x)) > 0.03
+
+    assert not is_changed(lapels(0.1)[0])
+    assert is_changed(talker_in_noise()[0][:2] * torch.tensor([[1], [0.1]]))

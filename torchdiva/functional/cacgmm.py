@@ -43,8 +43,10 @@ LOADING = 1e-3
 CONFIDENCE = 0.7
 # Each of so many bands votes with the root of a talker's mean mask in it, plus the doubt.
 BANDS, DOUBT = 24, 0.02
-# Two labels are in one place from this similarity on. Lower, and neighbours are taken for one.
-SAME_PLACE = 0.9
+# Two labels are in one place from the first similarity on. Lower, and neighbours are taken for one.
+# The second holds if one label never occurs without the other, as a spurious one does: on a talker
+# who walks, the two then differ more.
+SAME_PLACE = (0.9, 0.6)
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def guided_masks(
     step = checkpointed(em_step, x) if settings.checkpoint else em_step
     for blocks in [still] * STILL_STEPS + [moving] * MOVING_STEPS:
         state = step(mixture, live, blocks, partial(pooled, live), odds, state)
-    return _join_labels_of_one_place(state, noise, live, moving)
+    return _join_labels_of_one_place(state, activity, noise, live, moving)
 
 
 def em_step(
@@ -142,16 +144,19 @@ def pooled(live: LiveChannels, scatter: Tensor) -> Tensor:
 
 
 def _join_labels_of_one_place(
-    state: State, noise: Noise, live: LiveChannels, blocks: Blocks
+    state: State, activity: Tensor, noise: Noise, live: LiveChannels, blocks: Blocks
 ) -> Tensor:
     """The talkers' masks. Two labels in one place are one voice, and each gets all of it."""
     masks = state.posteriors[:, :-1]
     if masks.shape[1] == 1:
         return masks
+    rows = (activity & blocks.valid)[:, :, 0].to(masks.dtype)
+    inside = rows @ rows.mT / rows.sum(-1, keepdim=True).clamp_min(1)
+    usual, least = SAME_PLACE
+    limit = usual + (least - usual) * torch.maximum(inside, inside.mT)
     similarity = noise.similarity(live.at_unit_level(state.shapes[:, :-1].detach()))
-    is_same = (similarity > SAME_PLACE) | identity_like(similarity).bool()
-    by_frame = blocks.for_each_frame(is_same.to(masks.dtype))
-    return torch.einsum("bnij,bjfn->bifn", by_frame, masks)
+    is_same = (similarity > limit[:, None]) | identity_like(similarity).bool()
+    return torch.einsum("bnij,bjfn->bifn", blocks.for_each_frame(is_same.to(masks.dtype)), masks)
 
 
 def _shapes(scatter: Tensor, mixture: Mixture, live: LiveChannels) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import FAINT, squared
+from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened
 from torchdiva.functional.statistics import variance
 from torchdiva.kernels import ops
@@ -15,6 +16,20 @@ from torchdiva.kernels import ops
 CLEARLY_BETTER = math.log(10 ** (4 / 10))
 # A microphone hardly hears a talker whom it has 25 dB weaker than that one does.
 HARDLY_HEARD = 10 ** (-25 / 10)
+# A microphone that has a voice 10 dB louder than any other does is within its direct field.
+CLOSE_TALKING = 10.0
+
+
+def close_talking_channels(observation: Observation) -> Tensor:
+    """Which are worn or held, (batch, channel), so that what they hear is dry already.
+
+    There must be two such, or one might only have a higher gain than the rest.
+    """
+    energy = ops.energy(observation.x, observation.peak.reciprocal(), observation.blocks)
+    energy = energy * observation.health.counted[:, None]
+    second = energy.topk(min(2, energy.shape[1]), dim=1).values[:, -1:]
+    is_close = (energy * (energy > CLOSE_TALKING * second)).sum(-1) > energy.sum(-1) / 2
+    return is_close & (is_close.sum(1, keepdim=True) > 1)
 
 
 @torch.no_grad()

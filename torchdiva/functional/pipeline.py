@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchdiva.functional import initialization, schemes, subband_init, wpe
+from torchdiva.functional.channel_selection import close_talking_channels
 from torchdiva.functional.postfilter import postfilter
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import Observation, examine_and_repair
@@ -26,8 +27,11 @@ def observe(
     observation = examine_and_repair(x, blocks, settings.tuning, wanted, earlier)
     if prediction is None:
         return observation
+    dry = wpe.dereverberate(observation, prediction)
+    if settings.chooses_reference:  # From a lapel microphone, WPE could take only speech.
+        dry = observation.x.where(close_talking_channels(observation)[..., None, None], dry)
     # From here on the dry signal is the input, and it needs no further repair.
-    return replace(observation, x=wpe.dereverberate(observation, prediction), repair=None)
+    return replace(observation, x=dry, repair=None)
 
 
 def extract(
