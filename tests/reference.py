@@ -20,7 +20,7 @@ def overall_covariance(blocks):
 
 
 def mixing_vector(x, w):
-    """eq:orthogonalconstraint"""
+    """Equation 14"""
     return covariance(x) @ w / (w.conj() @ covariance(x) @ w)
 
 
@@ -29,7 +29,7 @@ def unit_variance(x, w):
 
 
 def newton_update(x, w):
-    """eq:fullgradient and eq:updatefinal, with the score eq:ratinonl."""
+    """Equations 43 and 45, with the score of equation 93."""
     datasets, blocks = range(len(x)), range(len(x[0]))
     gradient, hessian = [0] * len(x), [0] * len(x)
     for t in blocks:
@@ -55,7 +55,7 @@ def one_unit(x, w, iterations):
 
 def symmetric(x, starts, iterations):
     def orthogonalize(vectors):
-        """eq:symmetricorthogonalization"""
+        """Equation 52"""
         result = []
         for k in range(len(x)):
             matrix = np.stack([w[k] for w in vectors], axis=1)
@@ -84,7 +84,7 @@ def deflation(x, starts, iterations):
 
 
 def block_deflation(x, starts, iterations):
-    """eq:bdstep1 to eq:bdstep3, with an orthonormal E."""
+    """Equations 55 to 58, with an orthonormal E."""
     datasets, blocks = range(len(x)), range(len(x[0]))
     identity = np.eye(len(x[0][0]))
     p = [[identity for _ in blocks] for _ in datasets]

@@ -43,7 +43,7 @@ def match(beamformer: Beamformer, mixture: Tensor, images: Tensor) -> tuple[Tens
 
 
 def isr(outputs: Tensor, wanted: Tensor) -> Tensor:
-    """`eq:ISRdef`: the power of all else in the outputs, over that of their `wanted` parts."""
+    """Equation 88: the power of all else in the outputs, over that of their `wanted` parts."""
     _check_alike(outputs, wanted)
     return _energy(outputs - wanted) / _energy(wanted)
 

@@ -85,7 +85,7 @@ def c2_mixture(
         w, a = _normal((2, size, 1), real, base)
         a = _with_unit_gain(a, w) + variability * _normal((*batch, blocks, size, 1), real, random)
         w = w + variability * _normal((*batch, 1, size, 1), real, random)
-        rows.append((w.mH @ remainder).expand(*batch, blocks, 1, channels))  # `eq:bdstep3`
+        rows.append((w.mH @ remainder).expand(*batch, blocks, 1, channels))  # Equation 58
         reduction = torch.linalg.qr(w, mode="complete").Q[..., 1:].mH
         remainder = reduction @ (remainder - _with_unit_gain(a, w) @ rows[-1])
     return _mix_by_block(sources, torch.cat(rows, -2), channels)

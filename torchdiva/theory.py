@@ -26,7 +26,7 @@ def asymptotic_isr(
     phi: Tensor | float,
     num_samples: int,
 ) -> Tensor:
-    """The mean ISR of `eq:finalISR`, (...), for blocks of equal length.
+    """The mean ISR of equation 89, (...), for blocks of equal length.
 
     Args:
         background: C_z, the covariance of all but the source, (..., block, d − 1, d − 1).
@@ -54,14 +54,14 @@ def asymptotic_isr(
 def cramer_rao_bound(
     background: Tensor, variance: Tensor | float, *, kappa: Tensor | float, num_samples: int
 ) -> Tensor:
-    """`eq:CRLB`: the ISR with the true score, whose mean square is `kappa`. None can be lower."""
+    """Equation 92: the ISR with the true score, whose mean square is `kappa`. None can be lower."""
     return asymptotic_isr(
         background, variance, nu=1.0, rho=kappa, phi=kappa, num_samples=num_samples
     )
 
 
 def estimate_isr(spec: Tensor, beamformer: Beamformer) -> Tensor:
-    """`eq:finalISR` from the data that the beamformer was estimated on, (..., source, freq).
+    """Equation 89 from the data that the beamformer was estimated on, (..., source, freq).
 
     Each source counts as if one-unit FastDIVA had converged to it, with no mask, and before any
     Wiener filter. Noise that no filter can cancel is not included. The estimate is too low for a

@@ -24,7 +24,7 @@ def bogive_w(
     step: float = 0.1,
     tolerance: float = 1e-4,
 ) -> tuple[Tensor, Tensor]:
-    """Gradient ascent on `eq:fullgradient`, without whitening, until its norm is below `tolerance`.
+    """Gradient ascent on equation 43, without whitening, until its norm is below `tolerance`.
 
     `spec` and `init` are as for the layer, with one batch axis and one source. The results are the
     separating vectors, shaped as `init`, and the iterations of each item.
@@ -47,7 +47,7 @@ def quickive2(
 ) -> tuple[Tensor, Tensor]:
     """A reconstruction, since the paper does not define it. For complex data, and as `bogive_w`.
 
-    It is Newton's method on `eq:fullgradient` with the mixing vectors held fixed, so that
+    It is Newton's method on equation 43 with the mixing vectors held fixed, so that
     H = −⟨Ê[(∂φ/∂s*) x xᴴ] / (νσₜ²)⟩ₜ. It stops by FastDIVA's rule.
     """
     if not spec.is_complex():
@@ -71,7 +71,7 @@ def quickive2(
 
 
 def _gradient(mixture: Mixture, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """∇ (`eq:fullgradient`), the output's power at unit variance in each block, and 1 / (νσₜ²)."""
+    """∇ (equation 43), the output's power at unit variance in each block, and 1 / (νσₜ²)."""
     blocks, variances = mixture.blocks, variance(w, mixture.covariances)
     power = ops.power(w * variances.rsqrt(), mixture.x, blocks)
     weighted = ops.covariance(mixture.x, _score_weights(power), blocks)
@@ -81,7 +81,7 @@ def _gradient(mixture: Mixture, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _score_weights(power: Tensor) -> Tensor:
-    """φ / s* (`eq:ratinonl`)."""
+    """φ / s* (equation 93)."""
     return 1 / (1 + power.sum(2, keepdim=True))
 
 

@@ -109,7 +109,7 @@ def _isr(w: Tensor, simulation: Simulation) -> Tensor:
 
 
 def _theory(simulation: Simulation) -> Tensor:
-    """`eq:finalISR` with the statistics at the true separating vectors."""
+    """Equation 89 with the statistics at the true separating vectors."""
     truth = FastDIVA.published(1, BLOCKS, 0).estimate(
         simulation.mixture, init=simulation.separating[..., 0, :]
     )

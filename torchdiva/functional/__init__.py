@@ -9,5 +9,5 @@ Everything is complex, has exactly one batch axis, and is laid out as
 
 An axis has size one where the value is shared: a separating vector has one block, and a covariance
 of the mixture one source. A microphone is given as the vector that picks it out of the signals.
-Labels such as `eq:updatefinal` are those of the paper.
+Equation numbers are those of the paper.
 """

@@ -1,7 +1,7 @@
 """One iteration of one-unit FastDIVA, for all sources and bins at once.
 
 With the score written as φ = s̄* r for real weights r, and with Vᵗ = Ê[r x xᴴ], the gradient
-`eq:fullgradient` is
+equation 43 is
 
     ∇ = ⟨aᵗ − Vᵗw / (wᴴVᵗw)⟩ₜ = (C̄ − V̄) w,    C̄ = ⟨Cᵗ / σₜ²⟩ₜ,    V̄ = ⟨Vᵗ / (wᴴVᵗw)⟩ₜ.
 
@@ -55,7 +55,7 @@ def iteration(
 def differentiate(
     mixture: Mixture, score: Score, w: Tensor, settings: SolverSettings, *, as_published: bool
 ) -> Derivatives:
-    """The paper's H is ⟨(ν − ρ)/ν · Cᵗ/σₜ²⟩ₜ, where νₜσₜ² = wᴴVᵗw (`eq:nu`)."""
+    """The paper's H is ⟨(ν − ρ)/ν · Cᵗ/σₜ²⟩ₜ, where νₜσₜ² = wᴴVᵗw (equation 24)."""
     blocks, floor = mixture.blocks, variance_floor(w, settings)
     c_bar = ops.normalized_average(mixture.covariances, w, blocks, floor)
     v_bar = ops.normalized_average(score.covariances, w, blocks, floor)
@@ -70,7 +70,7 @@ def differentiate(
 def step(
     mixture: Mixture, derivatives: Derivatives, w: Tensor, *, steps: int, jointly: bool = False
 ) -> Tensor:
-    """The Newton step w − H⁻¹∇ (`eq:updatefinal`).
+    """The Newton step w − H⁻¹∇ (equation 45).
 
     The paper takes Vᵗ to be ρₜCᵗ, which the pauses of speech make untrue. With the measured
     H = −V̄ the step is V̄⁻¹C̄w. That H is definite, so the step cannot run away, and is taken so many
@@ -88,7 +88,7 @@ def step(
 
 
 def gradient(derivatives: Derivatives, w: Tensor) -> Tensor:
-    """∇ (`eq:fullgradient`)."""
+    """∇ (equation 43)."""
     # A variance floor leaves the two terms unequal along w, where the gradient must vanish.
     return mixing_vectors(w, derivatives.c_bar) - mixing_vectors(w, derivatives.v_bar)
 

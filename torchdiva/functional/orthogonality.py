@@ -10,7 +10,7 @@ from torchdiva.kernels.numerics import identity_like
 
 
 def orthogonalize_symmetrically(mixture: Mixture, w: Tensor) -> Tensor:
-    """W (WᴴRW)^(−1/2) (`eq:symmetricorthogonalization`)."""
+    """W (WᴴRW)^(−1/2) (equation 52)."""
     if w.shape[1] == 1:
         return mixture.normalize(w)
     root = inverse_square_root(_correlations(mixture, w))
@@ -58,7 +58,7 @@ def inverse_square_root(matrices: Tensor) -> Tensor:
 
 
 def _correlations(mixture: Mixture, w: Tensor) -> Tensor:
-    """WᴴRW (`eq:OGcondition1`)."""
+    """WᴴRW (equation 51)."""
     return ops.multiply(_as_columns(w).mH, _as_columns(ops.multiply(mixture.covariance, w)))
 
 

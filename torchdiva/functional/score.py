@@ -21,7 +21,7 @@ MASK_FLOOR = 0.01
 
 @dataclass(frozen=True)
 class Score:
-    """Vᵗ, and ρₜ (`eq:rho`), which is also the weight of the diagonal loading in it."""
+    """Vᵗ, and ρₜ (equation 35), which is also the weight of the diagonal loading in it."""
 
     covariances: Tensor
     rho: Tensor
@@ -48,7 +48,7 @@ def score_by_model(
 
 
 def output_power(mixture: Mixture, w: Tensor, settings: SolverSettings) -> Tensor:
-    """|s̄|², as the source model sees it (`eq:modeldensity`)."""
+    """|s̄|², as the source model sees it (equation 10)."""
     if settings.tuning.per_block_score:
         w = w * block_variances(w, mixture.covariances, mixture.blocks, settings).rsqrt()
     return ops.power(w, mixture.x, mixture.blocks)
@@ -63,7 +63,7 @@ def model_weights(
     *,
     with_slope: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The weights r that the source model gives the outputs' power, and ρₜ (`eq:rho`)."""
+    """The weights r that the source model gives the outputs' power, and ρₜ (equation 35)."""
     model, context = settings.source_model, describe(mixture, reference, w)
     weights = model(power, context)
     if weights.shape not in (power.shape, (*power.shape[:2], 1, power.shape[3])):

@@ -14,7 +14,7 @@ class Tuning:
         variance_floor: The share of the overall variance that is added to each block's before
             dividing by it, so that a block in which the source is silent does not dominate.
         per_block_score: Whether the source model sees unit variance in each block
-            (`eq:modeldensity`), or over the whole item.
+            (equation 10), or over the whole item.
         releases_constraint: Whether the symmetric scheme starts its sources in order and ends
             without the orthogonality constraint.
         is_robust: Whether dropouts, transients, hum and rumble are looked for and dealt with.

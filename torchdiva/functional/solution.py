@@ -39,7 +39,7 @@ class Solution:
         return divide(w, basis.peak).expand(-1, -1, -1, mixture.covariances.shape[3], -1)
 
     def mixing(self) -> Tensor:
-        """aᵗ (`eq:orthogonalconstraint`, `eq:OGCinoriginaldomain`)."""
+        """aᵗ (equations 14 and 59)."""
         mixture, basis = self.whitened.mixture, self.whitened.basis
         mixing = mixing_vectors(mixture.normalize(self.filters.sources), mixture.covariances)
         return basis.restore_mixing(mixing) * basis.peak

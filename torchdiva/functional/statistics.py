@@ -49,12 +49,12 @@ class Mixture:
 
 
 def variance(w: Tensor, covariances: Tensor) -> Tensor:
-    """σ² = wᴴCw (`eq:sigma`), which rounding cannot take below zero."""
+    """σ² = wᴴCw (equation 11), which rounding cannot take below zero."""
     return ops.quadratic(covariances, w).clamp_min(0)
 
 
 def mixing_vectors(w: Tensor, covariances: Tensor) -> Tensor:
-    """a = Cw / σ² (`eq:orthogonalconstraint`), for w of unit variance overall."""
+    """a = Cw / σ² (equation 14), for w of unit variance overall."""
     correlation = ops.multiply(covariances, w)
     power = real_inner(w, correlation).clamp_min(0)
     return divide(correlation, power + epsilon(power))

@@ -16,7 +16,7 @@ BAND_WEIGHT = 2.0
 
 
 def lcmp(x: Tensor, blocks: Blocks, mixing: Tensor, loading: float) -> Tensor:
-    """R⁻¹Λ (ΛᴴR⁻¹Λ)⁻¹ 1 (`eq:LCMP`), with one block. For one mixing vector it is `eq:MPDR`."""
+    """R⁻¹Λ (ΛᴴR⁻¹Λ)⁻¹ 1 (equation 18), with one block. For one mixing vector it is equation 16."""
     constraints = mixing.mT[:, :, :, None]
     covariance = scaled_covariance(x, blocks, ops.peak(x, blocks))
     steered = ops.solve(_loaded(covariance, loading), constraints)

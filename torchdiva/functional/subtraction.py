@@ -49,7 +49,7 @@ class Subtraction:
         return ops.multiply(self.reduction, filters)
 
     def restore(self, filters: Tensor) -> Tensor:
-        """Filters for the mixture that give what these give for the remainder (`eq:bdstep3`)."""
+        """Filters for the mixture that give what these give for the remainder (equation 58)."""
         return ops.multiply(self.projections.mH, filters)
 
 

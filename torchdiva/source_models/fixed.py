@@ -6,7 +6,7 @@ from torchdiva.functional.context import Context
 
 
 class Rational(nn.Module):
-    """The paper's score (`eq:ratinonl`): r = 1 / (1 + Σₖ|s̄ₖ|²)."""
+    """The paper's score (equation 93): r = 1 / (1 + Σₖ|s̄ₖ|²)."""
 
     def forward(self, power: Tensor, context: Context) -> Tensor:
         return (1 + power.sum(-2, keepdim=True)).reciprocal()
