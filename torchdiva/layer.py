@@ -305,6 +305,7 @@ class FastDIVA(nn.Module):
             backend=self.backend,
             chooses_reference=self.ref_channel == "auto",
             subband=subband,
+            compares_candidates=isinstance(model, Neural) and model.compares_candidates,
         )
 
     def _output_axes(self, sources: int, channels: int) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchdiva.functional import initialization, schemes, subband_init, wpe
+from torchdiva.functional import candidates, initialization, schemes, subband_init, wpe
 from torchdiva.functional.channel_selection import close_talking_channels
 from torchdiva.functional.postfilter import postfilter
 from torchdiva.functional.preprocessing.channels import Health
@@ -42,7 +42,10 @@ def extract(
     mixture, reference = whitened.mixture, whitened.reference
     start = initialization.starting_vectors(whitened, init, settings)
 
-    if mask is None and init is None and subband_init.applies(mixture, settings):
+    is_unsteered = mask is None and init is None
+    if is_unsteered and candidates.applies(settings):
+        w, iterations = candidates.solve(mixture, reference, start, settings)
+    elif is_unsteered and subband_init.applies(mixture, settings):
         w, iterations = subband_init.solve(mixture, reference, start, settings)
     else:
         w, iterations = schemes.solve(mixture, reference, mask, start, settings)

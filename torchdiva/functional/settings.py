@@ -77,3 +77,5 @@ class SolverSettings:
     chooses_reference: bool = False
     # None unless the source model can find the talker in a few of the bins.
     subband: SubbandSchedule | None = None
+    # Whether the source model can tell which of two outputs holds the louder speech.
+    compares_candidates: bool = False

@@ -51,11 +51,14 @@ class Neural(nn.Module):
         stride: The networks take so many frames as one. 3 suits a dereverberating front end.
         scouts: Whether to use sub-band initialisation, in which the first three iterations show it
             only an eighth of the bins. That saves a fifth of the time.
+        compares_candidates: Whether a call with seven or more iterations, for one source and
+            without `mask` or `init`, extracts two candidates and keeps the one with louder speech.
     """
 
     # For modules that were pickled without them.
     stride = 1
     scouts = False
+    compares_candidates = False
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class Neural(nn.Module):
         depth: int = 2,
         stride: int = 1,
         scouts: bool = False,
+        compares_candidates: bool = False,
     ) -> None:
         super().__init__()
         self.bands = checks.integer("bands", bands, 2)
@@ -72,6 +76,7 @@ class Neural(nn.Module):
         self.depth = checks.integer("depth", depth, 1)
         self.stride = checks.integer("stride", stride, 1)
         self.scouts = bool(scouts)
+        self.compares_candidates = bool(compares_candidates)
         self.prior = Speech()
         self.weigher = BandNetwork(_FEATURES, 3, bands, width, depth)
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)

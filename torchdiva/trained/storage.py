@@ -10,7 +10,7 @@ from torchdiva.layer import FastDIVA
 from torchdiva.source_models import Neural
 
 # Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, 3 its `scouts`, and 4
-# `keep` and a `ref_channel` of "auto". A file gets the lowest that it needs.
+# its `compares_candidates`, `keep` and a `ref_channel` of "auto". A file gets the lowest it needs.
 FORMAT_VERSION = 4
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
@@ -22,7 +22,9 @@ _LAYER_SETTINGS = (
     "scaling",
 )  # fmt: skip
 # With the version that added each.
-_MODEL_SETTINGS = {"bands": 1, "width": 1, "depth": 1, "stride": 2, "scouts": 3}
+_MODEL_SETTINGS = {
+    "bands": 1, "width": 1, "depth": 1, "stride": 2, "scouts": 3, "compares_candidates": 4,
+}  # fmt: skip
 
 
 class Stored(NamedTuple):
@@ -57,7 +59,7 @@ def describe(stored: Stored) -> dict[str, Any]:
     """Plain values and tensors, which `weights_only` can load."""
     layer, model = stored.layer, stored.layer.source_model
     version = 3 if model.scouts else 2 if stored.options() or model.stride != 1 else 1
-    if stored.keep != "one" or layer.ref_channel == "auto":
+    if stored.keep != "one" or layer.ref_channel == "auto" or model.compares_candidates:
         version = 4
     return {
         "format_version": version,

@@ -17,7 +17,7 @@ from torchdiva import checks, precision
 from torchdiva.front_end import FrontEnd
 from torchdiva.trained import storage
 from torchdiva.training.batches import Batch
-from torchdiva.training.losses import MEASURES
+from torchdiva.training.losses import MEASURES, at_unit_level, weighted_score
 from torchdiva.training.optimizing import adamw_with_cosine
 from torchdiva.training.stored import FrontEndModule
 
@@ -108,19 +108,11 @@ def _score(outputs: Tensor, batch: Batch, measures: dict[str, float] | None = No
         return scale_invariant_signal_distortion_ratio(output, target) * target.any(-1)
 
     # At unit level, since torchmetrics adds an absolute epsilon.
-    outputs, targets = _at_unit_level(outputs), _at_unit_level(targets)
+    outputs, targets = at_unit_level(outputs), at_unit_level(targets)
     # It caches its permutations, which autograd refuses if they were made in inference mode.
     with torch.no_grad():
         _, order = permutation_invariant_training(outputs, targets, if_present)
     outputs, is_present = pit_permutate(outputs, order), targets.any(-1)
     with precision.full(outputs.device):
-        weighted = (measures or {"si_sdr": 1.0}).items()
-        scores = torch.stack(
-            [weight * MEASURES[name](outputs, targets) for name, weight in weighted]
-        )
-    return (scores.sum(0) * is_present).sum(1) / is_present.sum(1)
-
-
-def _at_unit_level(signals: Tensor) -> Tensor:
-    peak = signals.detach().abs().amax(-1, keepdim=True).float()
-    return signals.float() / torch.where(peak > 0, peak, 1)
+        scores = weighted_score(outputs, targets, measures)
+    return (scores * is_present).sum(1) / is_present.sum(1)

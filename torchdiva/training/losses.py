@@ -55,6 +55,17 @@ MEASURES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 
 
+def weighted_score(output: Tensor, target: Tensor, weights: dict[str, float] | None) -> Tensor:
+    """The sum of these `MEASURES`, each times its weight. None is SI-SDR alone."""
+    chosen = (weights or {"si_sdr": 1.0}).items()
+    return torch.stack([weight * MEASURES[name](output, target) for name, weight in chosen]).sum(0)
+
+
+def at_unit_level(signals: Tensor) -> Tensor:
+    peak = signals.detach().abs().amax(-1, keepdim=True).float()
+    return signals.float() / torch.where(peak > 0, peak, 1)
+
+
 def _power(signal: Tensor) -> Tensor:
     """(..., freq, frame), at a mean of one."""
     spec = _STFT(signal[..., None, :])[..., 0, :, :]
