@@ -1,32 +1,32 @@
-"""The front end as a lhotse transform: of cuts, or of a recording's audio."""
+"""The transform of cuts, and that of a recording's audio."""
 
-import io
 import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import soundfile
 import torch
-from lhotse import AudioSource, CutSet, MonoCut, Recording
-from lhotse.array import TemporalArray
+from lhotse import CutSet, MonoCut
 from lhotse.augmentation import AudioTransform
 from lhotse.cut import Cut, MixedCut, PaddingCut
-from lhotse.utils import fastcopy
 
+from torchdiva.adapters.lhotse.fields import join_fields
+from torchdiva.adapters.lhotse.recordings import in_memory
+from torchdiva.adapters.lhotse.supervisions import move_supervisions
+from torchdiva.adapters.lhotse.tracks import audible_tracks
 from torchdiva.front_end import FrontEnd
 from torchdiva.trained import storage
 from torchdiva.trained.building import build_front_end
-
-__all__ = ["EnhanceCuts", "ExtractTalker"]
 
 
 class EnhanceCuts:
     """Turns multichannel cuts into mono cuts of their talker, with the audio in memory.
 
-    It goes first among a dataset's `cut_transforms`. Ids, supervisions and custom fields are kept,
-    and precomputed features are dropped, since they are those of the microphones.
+    It goes first among a dataset's `cut_transforms`. The new cut starts at zero, and its
+    supervisions, alignments, custom recordings and temporal arrays are moved to match. A label that
+    cannot be kept in step raises a `ValueError`. Precomputed features are dropped, since they are
+    those of the microphones.
 
     Args:
         front_end: For one source, on the CPU, at the cuts' sample rate.
@@ -50,16 +50,22 @@ class EnhanceCuts:
         if isinstance(cut, PaddingCut):
             return cut
         self._check(cut)
-        voice = self.front_end(torch.tensor(cut.load_audio())).numpy()
         name = cut.id if isinstance(cut, MixedCut) else cut.recording_id
+        tracks = list(audible_tracks(cut))
+        try:
+            supervisions = [s for t in tracks for s in move_supervisions(t, name, cut.duration)]
+            custom = join_fields(tracks, cut.duration)
+        except ValueError as error:
+            raise ValueError(f"Cannot keep the labels of the cut {cut.id}. {error}") from error
+        voice = self.front_end(torch.tensor(cut.load_audio())).numpy()
         return MonoCut(
             id=cut.id,
             start=0.0,
             duration=cut.duration,
             channel=0,
-            supervisions=[fastcopy(s, channel=0, recording_id=name) for s in cut.supervisions],
-            recording=_in_memory(name, voice, cut.sampling_rate),
-            custom=_custom_fields(cut),
+            supervisions=supervisions,
+            recording=in_memory(name, voice, cut.sampling_rate),
+            custom=custom,
         )
 
     def _check(self, cut: Any) -> None:
@@ -70,7 +76,10 @@ class EnhanceCuts:
                 f"Expected the cut {cut.id} at the front end's {rate} Hz, found "
                 f"{cut.sampling_rate} Hz. Use `cuts.resample({rate})`."
             )
-        if isinstance(cut, MonoCut) and cut.recording.num_channels > 1:
+        sounds = [track.cut for track in audible_tracks(cut) if not track.is_padding]
+        if all(isinstance(sound, MonoCut) for sound in sounds) and any(
+            sound.recording.num_channels > 1 for sound in sounds
+        ):
             warnings.warn(
                 "EnhanceCuts was given one channel of an array. Trim with "
                 "`trim_to_supervisions(keep_all_channels=True)`, and select no channel.",
@@ -128,27 +137,3 @@ def _front_end(
     model: str | None, rate: int, dereverberate: bool, keep: str | None, file_version: object
 ) -> FrontEnd:
     return build_front_end(model, rate, dereverberate, {"scaling": "images"}, keep=keep)
-
-
-def _custom_fields(cut: Any) -> dict[str, Any] | None:
-    """Those that run along the recording are cut out, since the new cut starts at zero."""
-    if isinstance(cut, MixedCut):
-        return _custom_fields(next(t.cut for t in cut.tracks if not isinstance(t.cut, PaddingCut)))
-
-    def stretch(name: str, value: Any) -> Any:
-        if isinstance(value, TemporalArray):
-            return value.move_to_memory(start=cut.start, duration=cut.duration)
-        if isinstance(value, Recording) and not cut.custom.get(f"{name}_unaligned"):
-            samples = value.load_audio(offset=cut.start, duration=cut.duration)
-            return _in_memory(value.id, samples, value.sampling_rate)
-        return value
-
-    return cut.custom and {name: stretch(name, value) for name, value in cut.custom.items()}
-
-
-def _in_memory(name: str, samples: np.ndarray, rate: int) -> Recording:
-    """As floats, where lhotse's own way would round to 16 bits and clip."""
-    content, (channels, count) = io.BytesIO(), samples.shape
-    soundfile.write(content, samples.T, rate, "FLOAT", format="WAV")
-    source = AudioSource("memory", list(range(channels)), content.getvalue())
-    return Recording(name, [source], rate, count, count / rate)
