@@ -6,20 +6,14 @@ import warnings
 from pathlib import Path
 
 from torchdiva import options
-from torchdiva.cli.extract import _add, _add_switch, _parse_channels, _parse_reference
+from torchdiva.cli import flags
 
 SUMMARY = "Write who said what and when in a recording or a corpus: SegLST, subtitles and text."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s INPUT [INPUT ...] -o FOLDER [options]"
-    parser.add_argument(
-        "inputs",
-        nargs="+",
-        type=Path,
-        metavar="INPUT",
-        help="audio file, folder, Kaldi wav.scp or data folder, or lhotse recordings or cuts",
-    )
+    flags.add_inputs(parser)
     parser.add_argument(
         "-o",
         "--output",
@@ -35,32 +29,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME|FOLDER",
         help="a Whisper or CTC model from Hugging Face (default: %(default)s)",
     )
-    _add(words, "language", "for Whisper, such as de or German (default: detected)", str, "NAME")
+    flags.add(
+        words, "language", "for Whisper, such as de or German (default: detected)", str, "NAME"
+    )
 
     audio = parser.add_argument_group("extraction")
-    _add(audio, "turns", "who speaks when, such as RTTM (default: found)", Path, "FILE")
-    _add(audio, "num_talkers", "without --turns, how many speak", int, "N")
+    flags.add(audio, "turns", "who speaks when, such as RTTM (default: found)", Path, "FILE")
+    flags.add(audio, "num_talkers", "without --turns, how many speak", int, "N")
     audio.add_argument(
         "--model",
         default="pretrained",
         metavar="pretrained|CHECKPOINT",
         help="the front end's trained source model (default: %(default)s)",
     )
-    _add(audio, "channels", "such as 1,3-6, numbered as for extract", _parse_channels, "LIST")
-    _add(
-        audio,
-        "ref_channel",
-        "the microphone at which the talkers are heard",
-        _parse_reference,
-        "N|auto",
-    )
-    _add(audio, "window", "cut longer recordings into windows", float, "SECONDS")
+    flags.add_channels(audio)
+    flags.add_window(audio)
 
     running = parser.add_argument_group("running")
-    _add(running, "device", "auto takes CUDA where there is one")
-    _add(running, "memory", "working memory of a window", float, "MB")
-    _add_switch(running, "--overwrite", "redo finished turns, and replace edited transcripts")
-    running.add_argument("-q", "--quiet", action="store_true", help="print only problems")
+    flags.add_device(running)
+    flags.add(running, "memory", "working memory of a window", float, "MB")
+    flags.add_switch(running, "--overwrite", "redo finished turns, and replace edited transcripts")
+    flags.add_quiet(running)
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -71,8 +60,7 @@ def run(arguments: argparse.Namespace) -> bool:
     # The library reads this when it is imported. Its advice is for those who train models.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
 
-    given = {name: value for name, value in vars(arguments).items() if value is not None}
-    del given["run"]
+    given = flags.given(arguments)
     names = given.keys() & {"model", "channels", "ref_channel", "window"}
     settings = Settings(dereverberate=True, **{name: given.pop(name) for name in names})
     with warnings.catch_warnings():
