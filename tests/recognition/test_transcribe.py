@@ -139,12 +139,25 @@ def test_long_stereo_of_one_signal_is_cut_at_pauses_and_can_be_redone(
     soundfile.write(source := tmp_path / "talk.wav", voice[:, None].expand(-1, 2), RATE)
     for flags in ([], ["--overwrite"]):
         assert transcribe(source, small_model, *flags) == 0
-        assert "all words go to one talker" in capsys.readouterr().err
+        warnings = capsys.readouterr().err
+        assert "all words go to one talker" in warnings
+        assert "edited" not in warnings
     first, second = segments(source)
     assert (first["start_time"], first["end_time"]) == (0, second["start_time"])
     assert second["end_time"] == pytest.approx(len(voice) / RATE, abs=0.002)
     assert transcribe(source, small_model) == 0
     assert (len(calls), capsys.readouterr().err) == (4, "")
+
+
+def test_a_correction_of_mono_turns_outlasts_overwrite(tmp_path, small_model, calls, capsys):
+    soundfile.write(source := tmp_path / "talk.wav", sentence(0), RATE)
+    assert transcribe(source, small_model) == 0
+    assert "Kaldi" not in capsys.readouterr().out
+    rttm = tmp_path / "out/turns/talk.rttm"
+    rttm.write_text(rttm.read_text().replace("talker1", "Ann"))
+    assert transcribe(source, small_model, "--overwrite") == 0
+    assert "as it was edited" in capsys.readouterr().err
+    assert [segment["speaker"] for segment in segments(source)] == ["Ann"]
 
 
 def test_what_is_missing_is_said_before_any_work(talk, capsys, monkeypatch):

@@ -15,11 +15,13 @@ from torchdiva.adapters.transformers import Recognizer
 from torchdiva.adapters.transformers.loading import hiding_progress_bars
 from torchdiva.corpus import CorpusError, Report, Settings
 from torchdiva.corpus.planning.collisions import identity
-from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.request import Request, locate_turns
 from torchdiva.corpus.running.console import Console, count
+from torchdiva.corpus.settings import file_digests
 from torchdiva.transcription.extracting import extract_turns
 from torchdiva.transcription.formats import FORMATS
 from torchdiva.transcription.journal import Journal
+from torchdiva.transcription.mono import mono_turns
 from torchdiva.transcription.recognizing import TurnRecognizer
 from torchdiva.transcription.transcript import Transcript
 
@@ -65,26 +67,29 @@ def transcribe(
     folder, console = Path(output), Console(quiet=quiet)
     # Wrong paths are reported before a download, and a wrong model before the extraction.
     _check_paths(paths if turns is None else [*paths, Path(turns)], folder)
+    settings = settings or Settings(model="pretrained", dereverberate=True)
     request = Request(
         inputs=paths,
         output=folder / TURNS_FOLDER,
-        settings=settings or Settings(model="pretrained", dereverberate=True),
-        turns=None if turns is None else Path(turns),
+        settings=settings,
+        turns=locate_turns(turns),
         diarize=turns is None,
         num_talkers=num_talkers,
         tracks=False,
-        file_digests={},
+        file_digests=file_digests(settings),
         memory=memory,
         overwrite=overwrite,
         plot=False,
         quiet=quiet,
+        mono_turns=mono_turns,
+        is_for_user=False,
     )
     target = _choose_device(device)
     console.note(f"Loading {recognizer}")
     model = _load(recognizer, language, quiet).to(target)
     with _locked(folder):
         journal = Journal(folder)
-        recordings = extract_turns(request, device, console.warn)
+        recordings = extract_turns(request, device)
         _check_turns_are_kept(request.turns, folder, recordings)
         turn_recognizer = TurnRecognizer(
             recognizer=model,

@@ -1,22 +1,41 @@
 """What a run was asked to do, and what its outputs are called."""
 
+import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from torchdiva import options
 from torchdiva.audio.reading import AUDIO_SUFFIXES
 from torchdiva.audio.writing import WRITABLE_SUFFIXES
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.reading import RecordingReader
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.settings import Settings, as_stored, differences
+from torchdiva.diarization import TalkerTurn
+from torchdiva.textfiles import is_file
+
+
+def locate_turns(turns: str | os.PathLike[str] | None) -> Path | None:
+    """A Kaldi data folder stands for its `segments`."""
+    if turns is None:
+        return None
+    return Path(turns, "segments") if is_file(Path(turns, "segments")) else Path(turns)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments of `extract`, and the `file_digests` of its settings as they were then."""
+    """The arguments of `extract`, and the `file_digests` of its settings as they were then.
+
+    Attributes:
+        mono_turns: With `diarize`, gives the turns of a recording of one channel, which would
+            otherwise fail, and none for any other.
+        is_for_user: Whether the audio is the result, and not a step on the way to one.
+    """
 
     inputs: list[Path]
     output: Path
@@ -30,8 +49,14 @@ class Request:
     overwrite: bool
     plot: bool
     quiet: bool
+    mono_turns: Callable[[RecordingReader], list[TalkerTurn]] | None = None
+    is_for_user: bool = True
 
     def __post_init__(self) -> None:
+        if not self.inputs:
+            raise ValueError("Expected at least one input, found none")
+        options.check_limit("num_talkers", self.num_talkers)
+        options.check_limit("memory", self.memory)
         settings = self.settings
         flag = "--diarize" if self.diarize else "--turns"
         if self.diarize and self.turns:

@@ -22,6 +22,8 @@ from torchdiva.corpus.turn_files.formats import read_turns
 from torchdiva.corpus.writing.rttm import RttmOutput
 from torchdiva.diarization import find_turns
 
+_ONE_CHANNEL = "one channel cannot tell talkers apart, so all words go to one talker"
+
 
 @dataclass(frozen=True)
 class Diarization:
@@ -83,7 +85,11 @@ class Diarization:
 
     def _diarize(self, whole: Recording, device: torch.device) -> None:
         with open_recording(whole, self.request.settings) as reader, explaining_errors():
-            layout = reader.layout
+            layout, mono_turns = reader.layout, self.request.mono_turns
+            if mono_turns and (turns := mono_turns(reader)):
+                RttmOutput(whole, self.request).write(turns, layout.sample_rate)
+                self.console.warn(f"{whole.name}: {_ONE_CHANNEL}")
+                return
             turns = find_turns(
                 lambda start, stop: reader.read(start, stop).to(device),
                 layout.num_samples,

@@ -6,12 +6,11 @@ from functools import partial
 from pathlib import Path
 
 from torchdiva import options
-from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.planning.request import Request, locate_turns
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.running.job import run_job
 from torchdiva.corpus.running.processes import launch
 from torchdiva.corpus.settings import Settings, file_digests
-from torchdiva.textfiles import is_file
 
 PathLike = str | os.PathLike[str]
 
@@ -62,20 +61,15 @@ def extract(
         CorpusError: The run was refused before any work, or the disk is full.
     """
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    if not paths:
-        raise ValueError("Expected at least one input, found none")
     options.check_choice("device", device)
-    counts = {"devices": devices, "num_nodes": num_nodes, "num_talkers": num_talkers}
-    for name, value in (counts | {"memory": memory}).items():
-        options.check_limit(name, value)
-    if turns is not None and is_file(Path(turns, "segments")):
-        turns = Path(turns, "segments")
+    options.check_limit("devices", devices)
+    options.check_limit("num_nodes", num_nodes)
     settings = settings or Settings()
     request = Request(
         inputs=[Path(path) for path in paths],
         output=Path(output),
         settings=settings,
-        turns=None if turns is None else Path(turns),
+        turns=locate_turns(turns),
         diarize=diarize,
         num_talkers=num_talkers,
         tracks=tracks,

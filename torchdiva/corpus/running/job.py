@@ -140,9 +140,10 @@ class _Job(ExitStack):
         return find_meetings(find_wholes(paths, output), turns, self._console.warn)
 
     def _writes_for_kaldi(self) -> bool:
-        folder = self._request.folder
-        names = (name for listing in self._inputs.lists for name in listing.claims(folder))
-        return not self._request.is_file and any(name.endswith(".scp") for name in names)
+        request = self._request
+        names = (name for listing in self._inputs.lists for name in listing.claims(request.folder))
+        has_list = not request.is_file and any(name.endswith(".scp") for name in names)
+        return has_list and request.is_for_user
 
     def _clear_leftovers(self, finished: dict[str, Report]) -> set[str]:
         """Remove the turns that new ones have replaced. Returns the reports that are outdated."""
