@@ -21,8 +21,10 @@ from tests.corpus.corpus_helpers import (
     visible_files,
 )
 from torchdiva import FastDIVA, FrontEnd, source_models
+from torchdiva.audio import resampling
 from torchdiva.cli import main
 from torchdiva.corpus import Settings
+from torchdiva.corpus.reading import RecordingReader
 
 ROOT = Path(__file__).parents[2]
 
@@ -137,6 +139,29 @@ def test_a_mistake_gets_one_line_and_writes_nothing(
     (message,) = capsys.readouterr().err.splitlines()
     assert cause in message
     assert visible_files(tmp_path) == before
+
+
+@pytest.mark.parametrize("error", ["OSError", "ImportError", "RuntimeError"])
+def test_a_torchaudio_that_does_not_load_is_named(error, tmp_path, monkeypatch, capsys):
+    failure = f"raise {error}('Could not load') from OSError('undefined symbol: what')"
+    Path("torchaudio.py").write_text(failure)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "torchaudio", raising=False)
+    resampling._transform.cache_clear()
+    assert run("in.wav -o out.wav --rate 8000") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "resampling needs torchaudio" in line
+    assert f"beside torch {torch.__version__} (undefined symbol: what)" in line
+    assert not Path("out.wav").exists()
+
+
+def test_another_library_that_does_not_load_is_not_blamed_on_the_output(monkeypatch, capsys):
+    def fail(*_):
+        raise OSError("libdecoder.so: cannot open shared object file")
+
+    monkeypatch.setattr(RecordingReader, "read", fail)
+    assert run("in.wav -o out.wav") == 1
+    assert capsys.readouterr().err == "error: in: libdecoder.so: cannot open shared object file\n"
 
 
 def test_an_interrupt_leaves_no_partial_file(tmp_path, monkeypatch, capsys):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdiva.audio.base import AudioError, UnknownFormatError, check_rate
 from torchdiva.audio.headers import mend_header
+from torchdiva.audio.libraries import load_torchaudio
 from torchdiva.audio.mending import MendedFile
 
 # `torchaudio.load` holds the whole file in memory, so longer files are decoded packet by packet.
@@ -107,8 +108,7 @@ class FFmpegFile:
         return header.sample_rate, header.num_channels, header.duration_seconds
 
     def _load(self) -> Tensor:
-        import torchaudio
-
+        torchaudio = load_torchaudio(f"decoding {self._path}")
         try:
             with self._source() as source:
                 return torchaudio.load(source)[0]

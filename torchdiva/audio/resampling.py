@@ -7,6 +7,7 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from torchdiva.audio.base import AudioError
+from torchdiva.audio.libraries import load_torchaudio
 
 _ZERO_CROSSINGS = 32
 _ROLLOFF = 0.93
@@ -47,9 +48,7 @@ class Resampler:
 
 @functools.lru_cache(maxsize=8)
 def _transform(old_period: int, new_period: int) -> nn.Module:
-    from torchaudio.transforms import Resample
-
-    return Resample(
+    return load_torchaudio("resampling").transforms.Resample(
         old_period,
         new_period,
         resampling_method="sinc_interp_kaiser",

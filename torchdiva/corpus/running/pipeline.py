@@ -13,7 +13,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from torchdiva.audio.base import AudioError
-from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.memory import Budget
@@ -149,7 +149,10 @@ def failing_alone(
     except AudioError as error:
         record(request.report(recording, "failed", error=str(error)))
     except OSError as error:
-        cause = f"cannot write {request.folder / output}: {error.strerror}"
+        # One without a number is not the file system's, as when a library does not load.
+        cause = first_line(error)
+        if error.errno is not None:
+            cause = f"cannot write {request.folder / output}: {error.strerror}"
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise CorpusError(f"{cause}; free some space and run again to resume") from error
         record(request.report(recording, "failed", error=cause))
