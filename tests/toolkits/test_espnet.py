@@ -34,10 +34,11 @@ MIXTURE = IMAGES + noise(3, 12000, dtype=torch.float32, seed=1) / 300
 
 @pytest.fixture(scope="module", autouse=True)
 def _offline(tmp_path_factory):
-    """ESPnet's programs import g2p_en, which downloads these two unless it finds them."""
+    """ESPnet's programs import g2p_en, which downloads these unless it finds them."""
     folder = tmp_path_factory.mktemp("nltk")
-    for name in ("taggers/averaged_perceptron_tagger.zip", "corpora/cmudict.zip"):
-        (folder / name).parent.mkdir()
+    taggers = (f"taggers/averaged_perceptron_tagger{variant}.zip" for variant in ("", "_eng"))
+    for name in (*taggers, "corpora/cmudict.zip"):
+        (folder / name).parent.mkdir(exist_ok=True)
         zipfile.ZipFile(folder / name, "w").close()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("NLTK_DATA", str(folder))
