@@ -1,8 +1,10 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 
 from tests.corpus.corpus_helpers import load
 from torchdiva.cli import main
@@ -28,6 +30,8 @@ def test_the_demo_prints_the_gains_of_the_files_it_writes(tmp_path, monkeypatch,
     assert dynamic > max(7, static + 2)
     assert load("torchdiva-demo/mixture.wav").shape == (len(talker), 6)
     assert Path("torchdiva-demo/spectrograms.png").read_bytes().startswith(b"\x89PNG")
+    before, after = np.array_split(imread("torchdiva-demo/before_and_after.jpg"), 2, axis=1)
+    assert after.mean() < 0.9 * before.mean()  # Noise is bright.
 
     speech = torch.from_numpy(load_speech())
     heard, dry = (torch.as_tensor(load(f"torchdiva-demo/distant{end}.wav")) for end in ("", "_dry"))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.audio.writing import write_audio
+from torchdiva.demo.picture import save_before_and_after
 from torchdiva.demo.room import SAMPLE_RATE
 from torchdiva.demo.scene import make_conversation, make_distant_mixture, make_scene
 from torchdiva.diarization import diarize
@@ -63,6 +64,7 @@ def run_demo(folder: Path) -> DemoResult:
         trials.append(Trial(label, after - before, folder / name))
         signals[f"Extracted with {label}: SDR {after:.1f} dB"] = voices[0]
     _draw(picture_path, {**signals, "The talker alone": scene.talker}, "A walking talker in noise")
+    save_before_and_after(folder / "before_and_after.jpg", scene.mixture[0], voices[0])
     return DemoResult(
         FastDIVA().backend_for(scene.mixture.device), trials, microphone_path, picture_path
     )
