@@ -28,7 +28,9 @@ class Beamformer:
         iterations: The iterations spent on each source, (..., source).
         next_init: Where they ended, before any Wiener filter, (..., source, freq, channel). Pass it
             as `init` to go on from there, or to follow the same sources into the next stretch.
-        health: What was found of the channels. `apply` fills in the frames that it marks as faulty.
+        health: What was found of the channels: which are `live`, which frames are `faulty` or hold
+            a `transient`, the `reference` in use, and whether all are `copies` of one. `apply`
+            fills in the faulty frames.
         references: The channel at which each source is heard, (..., source).
     """
 

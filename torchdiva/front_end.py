@@ -40,7 +40,10 @@ class Extraction:
 
 
 class FrontEnd(nn.Module):
-    """STFT, `FastDIVA`, inverse STFT.
+    """Extracts a talker's waveform from the waveforms of a microphone array.
+
+    It takes the short-time Fourier transform (STFT), runs `FastDIVA`, and inverts the transform.
+    Built like this it has no trained part. `FrontEnd.pretrained` adds one.
 
     Args:
         sample_rate: In hertz. The window lasts about 128 ms at any rate.
@@ -52,7 +55,11 @@ class FrontEnd(nn.Module):
         keep: "one" keeps a single talker and removes all others. "all" gives one signal with
             whoever speaks, which is what a conversation needs.
 
-    Example:
+    Attributes:
+        stft (nn.Module): The transform. `stft(waveform)` is the spectrogram, and
+            `stft.num_frames(lengths)` turns lengths in samples into lengths in frames.
+
+    Examples:
         >>> FrontEnd(16000)(torch.randn(4, 8000)).shape
         torch.Size([1, 8000])
     """
@@ -90,7 +97,13 @@ class FrontEnd(nn.Module):
 
     @classmethod
     def pretrained(cls, *, dereverberate: bool = False, **options: Any) -> "FrontEnd":
-        """With a source model that ships, for 16 kHz unless told. `options` are as for `load`."""
+        """A front end with one of the two trained source models that come with the package.
+
+        Args:
+            dereverberate: Take the model that also removes reverberation, which is the better one
+                in front of a recogniser.
+            **options: As for `load`. Pass `sample_rate` for audio that is not at 16 kHz.
+        """
         return cls.load(storage.locate("pretrained", dereverberate=dereverberate), **options)
 
     @classmethod
@@ -103,10 +116,15 @@ class FrontEnd(nn.Module):
         keep: str | None = None,
         **options: Any,
     ) -> "FrontEnd":
-        """From `save`, or from a recipe's checkpoint.
+        """Open a file from `save`, or a checkpoint of a training recipe.
 
-        The keywords replace the stored settings, and `options` are `FastDIVA`'s. At another
-        `sample_rate`, the model goes on working at its own.
+        Args:
+            path: The file. It is read with `weights_only=True`.
+            sample_rate: That of your audio, if it is not the stored one. The model goes on working
+                at its own rate, so the output has nothing above half of that.
+            dereverberate: Replaces the stored setting.
+            keep: Replaces the stored setting.
+            **options: Arguments of `FastDIVA`, which replace the stored ones.
         """
         stored = storage.load(path, options)
         if dereverberate is not None:
@@ -171,12 +189,17 @@ class FrontEnd(nn.Module):
         activity: Tensor | None = None,
         num_sources: int | None = None,
     ) -> Extraction:
-        """As `forward`, with all that was found on the way.
+        """As `forward`, but also return the spectrograms and the filters.
 
         Args:
-            aim: Gives `mask` and `init`, from the layer's input and its valid frames.
-            after: The extraction of the stretch before, whose stand-in microphone keeps its level.
+            aim: A function from the layer's input and its valid frames to a `mask` and an `init`.
+            after: The result for the stretch of audio before this one. If another microphone has
+                replaced a failed reference, the output then keeps its level.
             num_sources: Replaces the layer's own, for stretches that differ in their talkers.
+
+        Returns:
+            An object with the `voices` that `forward` returns, the layer's input `spec`, its
+                output `extracted`, and the `beamformer`.
         """
         spec, frames, lengths = self._spectrogram(waveform, lengths)
         options = self._call_options(activity, waveform, lengths)

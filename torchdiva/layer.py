@@ -35,9 +35,11 @@ class FastDIVA(nn.Module):
     Args:
         num_sources: How many sources to extract, at most one for each channel.
         num_blocks: How many blocks each item is divided into; a source may move from one to the
-            next. None gives each item as many as it takes for blocks of at most 48 frames.
+            next. None gives each item as many as it takes for blocks of at most 48 frames, or
+            96 if the call says `dry`.
         num_iterations: None is 4 for one source and 12 for several.
         scheme: How several sources are kept apart: "symmetric", "block_deflation" or "deflation".
+            For one source, all three are the paper's one-unit algorithm.
         source_model: A module as `torchdiva.source_models` describes. None is `Speech()`.
         ref_channel: The microphone at which the sources are heard. If it fails for long, the next
             good one stands in. "auto" is the first unless another is clearly better, and with an
@@ -51,7 +53,7 @@ class FastDIVA(nn.Module):
         backend: "auto" runs fused kernels on the CPU and plain torch elsewhere. "fused" and "plain"
             insist on one.
 
-    Example:
+    Examples:
         >>> spec = torch.randn(2, 4, 129, 100, dtype=torch.complex64)
         >>> FastDIVA()(spec, lengths=torch.tensor([100, 70])).shape
         torch.Size([2, 1, 129, 100])
@@ -143,9 +145,9 @@ class FastDIVA(nn.Module):
             spec: (..., channel, freq, frame), complex or real.
             lengths: (...,), the valid frames of each item. The padding may hold anything.
             mask: (..., source, freq or 1, frame), from 0 to 1: where each source is present. It
-                takes the place of the source model.
-            init: (..., source, freq, channel), separating vectors to start from. The default is the
-                reference microphone and those after it.
+                takes the place of the source model, and sets the order of the outputs.
+            init: (..., source, freq, channel), separating vectors to start from, at any scale. The
+                default, which zero vectors get too, is the reference microphone and those after it.
             dry: Whether `spec` comes from `WPE`, at a hop of about 12 ms. Blocks then have more
                 frames, and the output stage puts no reverberation back.
             activity: (..., talker, frame), boolean: who may be speaking. The first `num_sources`
@@ -187,7 +189,7 @@ class FastDIVA(nn.Module):
 
         With a `tolerance`, an item stops before `num_iterations` once 1 − |w_newᴴ R w| is below it
         in every bin. That check waits for the device in each iteration. `after` is the beamformer
-        of the stretch before, whose stand-in for a failed reference then keeps its level.
+        of the stretch before, which keeps the level steady if the reference microphone has failed.
         `num_sources` replaces the layer's own, for stretches that differ in their talkers.
         """
         sources = self.num_sources if num_sources is None else num_sources

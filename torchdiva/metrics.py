@@ -43,18 +43,25 @@ def match(beamformer: Beamformer, mixture: Tensor, images: Tensor) -> tuple[Tens
 
 
 def isr(outputs: Tensor, wanted: Tensor) -> Tensor:
-    """Equation 88: the power of all else in the outputs, over that of their `wanted` parts."""
+    """The interference-to-signal ratio of equation 88.
+
+    It is the power of all else in the outputs, over that of their `wanted` parts.
+    """
     _check_alike(outputs, wanted)
     return _energy(outputs - wanted) / _energy(wanted)
 
 
 def sinr(outputs: Tensor, wanted: Tensor) -> Tensor:
-    """The inverse of `isr`, in which noise counts as interference."""
+    """The signal-to-interference-plus-noise ratio, which is the inverse of `isr`."""
     return isr(outputs, wanted).reciprocal()
 
 
 def sdr(wanted: Tensor, sources: Tensor) -> Tensor:
-    """The power of the outputs' `wanted` parts, over that of what no constant gain explains."""
+    """The paper's signal-to-distortion ratio.
+
+    It is the power of the outputs' `wanted` parts, over that of what no constant gain on the true
+    `sources` explains.
+    """
     _check_alike(wanted, sources)
     gains = (wanted * sources.conj()).sum(-1) / _energy(sources)
     return _energy(wanted) / _energy(wanted - gains[..., None] * sources)

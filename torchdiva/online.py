@@ -45,7 +45,7 @@ class SemiOnline(nn.Module):
         warm_up: The frames before the first update, up to `window`. None is `shift`.
         dry: As for `FastDIVA.forward`.
 
-    Example:
+    Examples:
         >>> online = SemiOnline(window=40, shift=8)
         >>> y, state = online(torch.randn(4, 65, 20, dtype=torch.complex64))
         >>> y.shape[-1], online.flush(state).shape[-1]

@@ -58,7 +58,10 @@ def far_field(
 def mpdr(
     spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = LOADING
 ) -> Tensor:
-    """The separating vectors of least output power with wᴴa = 1, (..., source, freq, channel).
+    """The minimum power distortionless response beamformer, to pass to the layer as `init`.
+
+    It gives the separating vectors w of least output power with wᴴa = 1, shaped
+    (..., source, freq, channel).
 
     Args:
         spec: (..., channel, freq, frame).
@@ -73,7 +76,11 @@ def mpdr(
 def lcmp(
     spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = LOADING
 ) -> Tensor:
-    """As `mpdr`, for `mixing` of shape (..., source, freq, block, channel): wᴴaᵗ = 1 for all t."""
+    """The linearly constrained minimum power beamformer, for a source that moves.
+
+    It is as `mpdr`, for `mixing` of shape (..., source, freq, block, channel), and has wᴴaᵗ = 1 in
+    every block t, as far as the channels allow.
+    """
     w = _steer(steering.lcmp, spec, mixing, lengths, loading)[..., 0, :]
     return w if spec.is_complex() else w.real
 

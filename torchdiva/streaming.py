@@ -21,9 +21,10 @@ HOP_SECONDS = 0.012
 
 
 class StreamingFrontEnd(nn.Module):
-    """STFT, `SemiOnline`, inverse STFT, for one stream at a time and without gradients.
+    """Extracts a talker from audio that arrives in chunks, with a bounded delay.
 
-    Joined, the outputs align with the input, and do not depend on how it was cut into chunks.
+    It runs `SemiOnline` between an STFT and its inverse, for one stream at a time and without
+    gradients. Joined, the outputs align with the input, and do not depend on how it was cut.
 
     Args:
         sample_rate: In hertz.
@@ -35,7 +36,7 @@ class StreamingFrontEnd(nn.Module):
         dereverberate: Aim at the talker's dry speech, at the same latency. The prediction of the
             reverberation takes about four seconds to reach its full length.
 
-    Example:
+    Examples:
         >>> stream = StreamingFrontEnd(16000)
         >>> parts = [stream(chunk) for chunk in torch.randn(4, 8000).split(1000, -1)]
         >>> torch.cat([*parts, stream.flush()], -1).shape
@@ -81,7 +82,10 @@ class StreamingFrontEnd(nn.Module):
 
     @torch.no_grad()
     def forward(self, chunk: Tensor) -> Tensor:
-        """The next (..., channel, time), of any length, to the (..., source, time) now ready."""
+        """Take the next chunk, (..., channel, time), and return what is ready, (..., source, time).
+
+        The chunk may have any length, and the result may be empty.
+        """
         checks.signal("chunk", chunk, ("channel", "time"))
         if chunk.is_complex():
             raise TypeError(f"Expected a real chunk, found {chunk.dtype}.")

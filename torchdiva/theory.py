@@ -1,4 +1,7 @@
-"""How much interference one-unit FastDIVA leaves (Section IV). All results are linear."""
+"""How much interference FastDIVA leaves when it extracts one source (Section IV of the paper).
+
+All results are interference-to-signal ratios (ISR), and are linear rather than in dB.
+"""
 
 import torch
 from torch import Tensor
@@ -36,7 +39,7 @@ def asymptotic_isr(
         phi: E[|φ|²].
         num_samples: N, of all blocks together.
 
-    Example:
+    Examples:
         >>> asymptotic_isr(torch.eye(5)[None], 1.0, nu=1.0, rho=3.0, phi=3.0, num_samples=100)
         tensor(0.0250)
     """

@@ -31,7 +31,7 @@ class WPE(nn.Module):
         num_iterations: How often the prediction is fitted, each time weighted by the last output.
         backend: As for `FastDIVA`.
 
-    Example:
+    Examples:
         >>> spec = torch.randn(2, 4, 129, 100, dtype=torch.complex64)
         >>> WPE()(spec, lengths=torch.tensor([100, 70])).shape
         torch.Size([2, 4, 129, 100])

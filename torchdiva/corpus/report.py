@@ -25,8 +25,9 @@ class Report:
         error: Why it failed.
         inputs: The files that it was read from.
         outputs: One file per source, relative to the output folder.
-        recording, talker, start: For a turn, the name of its recording, who speaks, and from
-            which second.
+        recording: For a turn, the name of its recording.
+        talker: For a turn, who speaks.
+        start: For a turn, the second at which it begins.
         duration: Its length in seconds.
         sample_rate: The rate of the outputs, in Hz.
         channels: The channels that were used.

@@ -33,8 +33,9 @@ class Settings:
     """The options of `torchdiva extract` that shape its outputs. `None` is the layer's default.
 
     Attributes:
-        num_sources, num_blocks, num_iterations, scheme, hessian, refine, scaling, backend:
-            As for `FastDIVA`. Blocks are counted per window.
+        num_sources: As for `FastDIVA`, and so are `num_iterations`, `scheme`, `hessian`, `refine`,
+            `scaling` and `backend`.
+        num_blocks: The blocks of time in each window.
         keep: "one" talker, or "all" who speak in one signal, as for `FrontEnd`.
         source_model: "speech", "rational" or "laplace".
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.

@@ -45,7 +45,7 @@ def extract_long(
     Returns:
         Consecutive (source, time) pieces, which together are as long as the input.
 
-    Example:
+    Examples:
         >>> chunks = (torch.randn(4, 8000) for _ in range(5))
         >>> torch.cat([*extract_long(FrontEnd(16000), chunks, window=1)], -1).shape
         torch.Size([1, 40000])

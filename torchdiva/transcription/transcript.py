@@ -7,7 +7,14 @@ from torchdiva.adapters.transformers import Phrase
 
 @dataclass(frozen=True, kw_only=True)
 class Utterance:
-    """The words of one turn. All times are in seconds from the start of the recording."""
+    """The words of one turn. All times are in seconds from the start of the recording.
+
+    Attributes:
+        talker: Who speaks.
+        start: When the turn begins.
+        end: When it ends.
+        phrases: What was said, in pieces with times of their own. `text` joins them.
+    """
 
     talker: str
     start: float
