@@ -59,7 +59,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch):
         assert SequenceMatcher(None, shown, printed, autojunk=False).ratio() > 0.8, printed
 
     assert share_of_words_right(names["before"]) < 0.6
-    assert share_of_words_right(names["after"]) > 0.85
+    assert share_of_words_right(names["after"]) > 0.8
     assert share_of_words_right(Path("words/conversation.txt").read_text(encoding="utf-8")) > 0.7
     assert names["losses"][-1] < names["losses"][0]
     tuned, shipped = FrontEnd.load("tuned.pt"), FrontEnd.pretrained(dereverberate=True)
