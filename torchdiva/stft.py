@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdiva import checks, precision
+from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.kernels import modes
 from torchdiva.kernels.cpu import memory
 
@@ -118,7 +119,12 @@ class STFT(nn.Module):
         """From (..., frame, window_length) samples to (..., freq, frame)."""
         if not frames.numel():
             return frames[..., : self.num_bins].mT.to(frames.dtype.to_complex())
-        return torch.fft.rfft(frames * self._window(frames)).mT
+        # Autograd would keep the windowed frames, four times the signal, only for their shape.
+        transform = checkpointed(self._rfft, frames) if frames.requires_grad else self._rfft
+        return transform(frames).mT
+
+    def _rfft(self, frames: Tensor) -> Tensor:
+        return torch.fft.rfft(frames * self._window(frames))
 
     def _frames(self, waveform: Tensor) -> Tensor:
         padded = nn.functional.pad(waveform, (self.window_length // 2,) * 2)

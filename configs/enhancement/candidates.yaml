@@ -1,7 +1,7 @@
 # For recipes.enhancement.candidates, with --model.weights_from the result of dry.yaml. This run
 # made the dereverberating model that ships.
 model:
-  learning_rate: 0.001
+  learning_rate: 0.0015
   measures: {si_sdr: 0.4, spectrum: 0.7, envelopes: 2.0}
   front_end:
     class_path: torchdiva.FrontEnd
@@ -26,14 +26,14 @@ data:
     test_speech: data/librispeech/test
     test_noise: data/noise/test
     conditions:
-      channels: [2, 7]
+      channels: [3, 7]
       seconds: [2.5, 6.5]
       snr: [-5, 35]
       usual_snr: 0
       rival: 0.45
       least_lead: 1.0
       most_lead: 7.0
-      music: 0.3
+      music: 0.35
       brief: 0.25
       swapped: 0.4
       clipping: 0.06
@@ -48,7 +48,7 @@ data:
 trainer:
   default_root_dir: runs/candidates
   accelerator: cpu
-  max_epochs: 14
+  max_epochs: 10
   gradient_clip_val: 1.0
   log_every_n_steps: 10
   num_sanity_val_steps: 0

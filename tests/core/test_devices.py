@@ -96,7 +96,7 @@ def busy_calls():
     """Their outputs and gradients, computed on demand. Between them, they reach every stage."""
     layers = FastDIVA(backend="plain"), FastDIVA(2, num_iterations=2, backend="plain")
     activity = torch.arange(4000) < torch.tensor([[3000], [1500]])
-    trained = FrontEnd.pretrained(dereverberate=True, backend="plain", num_iterations=1).layer
+    trained = FrontEnd.pretrained(dereverberate=True, backend="plain", num_iterations=7).layer
     calls = [
         (FrontEnd(4000, layers[0]), talkers() + 1, {}),
         (FrontEnd(2000, layers[1]), talkers(), {"activity": activity}),

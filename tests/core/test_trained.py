@@ -111,16 +111,15 @@ def test_saving_keeps_the_settings_and_loading_keeps_the_random_state(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "version"), [({}, 1), ({"stride": 2}, 2), ({"scouts": True}, 3)]
+    ("options", "version"),
+    [({}, 1), ({"stride": 2}, 2), ({"scouts": True}, 3), ({"compares_candidates": True}, 4)],
 )
 def test_a_file_gets_the_lowest_format_that_holds_its_model(tmp_path, options, version):
     FrontEnd(8000, FastDIVA(source_model=Neural(width=4, **options))).save(tmp_path / "own.pt")
     assert torch.load(tmp_path / "own.pt")["torchdiva"]["format_version"] == version
     model = FrontEnd.load(tmp_path / "own.pt").layer.source_model
-    assert {"stride": model.stride, "scouts": model.scouts} == {
-        "stride": 1,
-        "scouts": False,
-    } | options
+    defaults = {"stride": 1, "scouts": False, "compares_candidates": False}
+    assert {name: getattr(model, name) for name in defaults} == defaults | options
 
 
 def test_format_1_keeps_its_meaning():

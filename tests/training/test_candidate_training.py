@@ -70,8 +70,8 @@ def test_an_output_holds_the_talker_whom_it_is_made_of_at_any_gain():
     beams = torch.cat([0.01j * (second + 0.1 * first), music])
     held = HeldTalker.of(beams, talkers, torch.full((2, 1, 20, 1), 0.05))
     assert held.index[0] == 1
-    assert held.share[0] > 0.9
-    assert held.share[1] < 0.05
+    assert held.shares[0, 1] > 0.9
+    assert held.shares[1].max() < 0.05
 
 
 @pytest.mark.parametrize("dereverberate", [True, False])

@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import schemes, wiener
-from torchdiva.functional.context import Reference, describe
+from torchdiva.functional.checkpointing import checkpointed
+from torchdiva.functional.context import Context, Reference, describe
 from torchdiva.functional.images import image_at
 from torchdiva.functional.settings import SolverSettings
 from torchdiva.functional.statistics import Mixture
+from torchdiva.kernels import ops
 
 # The shares of the iterations that each candidate gets. The winner then takes the others.
 SHARES = (0.4, 0.3)
 # With fewer, neither would get far enough to be judged.
 MIN_ITERATIONS = 7
-# A bin's loudness is its power raised to this. By power alone, the lowest bins would decide.
-COMPRESSION = 0.5
 # The second wins only by this factor, or rounding would decide when both hold the same talker.
 MARGIN = 1.02
 
@@ -41,13 +41,14 @@ def solve(
         )
 
     counts = [round(share * settings.num_iterations) for share in SHARES]
-    first, on_first = run(w, counts[0])
-    second, on_second = run(rest_of(mixture, reference, first), counts[1])
-    with torch.no_grad():
-        both = torch.cat([first, second], 1)
-        of_first, of_second = speech_loudness(mixture, reference, both, settings).chunk(2, 1)
-    winner = torch.where((of_second > MARGIN * of_first)[..., None, None, None], second, first)
-    w, on_winner = run(winner, settings.num_iterations - sum(counts))
+    w, on_first = run(w, counts[0])
+    # The second seldom wins, so autograd keeps nothing of it.
+    second, on_second = checkpointed(run, w)(rest_of(mixture, reference, w), counts[1])
+    powers = _judge(mixture, reference, torch.cat([w, second], 1), settings)
+    second_wins = powers[:, 1] > MARGIN * powers[:, 0]
+    if not ops.is_surely_none(second_wins):
+        w = torch.where(second_wins[:, None, None, None, None], second, w)
+    w, on_winner = run(w, settings.num_iterations - sum(counts))
     return w, on_first + on_second + on_winner
 
 
@@ -57,13 +58,15 @@ def rest_of(mixture: Mixture, reference: Reference, w: Tensor) -> Tensor:
     return microphone - image_at(microphone, w, mixture.covariance)
 
 
-def speech_loudness(
-    mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings
-) -> Tensor:
-    """Of what the source model takes for a talker in each output, as (batch, source)."""
+def speech_power(presence: Tensor, source: Tensor, context: Context) -> Tensor:
+    """Of each output once it is masked by its presence, as (batch, source)."""
+    return (context.spectrum * (presence.square() * source).sum(-1, keepdim=True)).sum((2, 3))
+
+
+@torch.no_grad()
+def _judge(mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings) -> Tensor:
     context = describe(mixture, reference, w)
     presence = wiener.model_presence(settings.source_model, context)
     assert presence is not None
     source, rest = context.split()
-    power = (presence(source, rest)[0] * source).sum(-1, keepdim=True)
-    return (context.spectrum.pow(COMPRESSION) * power).sum((2, 3))
+    return speech_power(presence(source, rest)[0], source, context)

@@ -35,7 +35,8 @@ class Fit(NamedTuple):
         # Less what the solver adds itself, so that both precisions solve the same system.
         margin = numerics.margin(diagonal.dtype)[0]
         load = ((loading - margin) * diagonal).clamp_min(IDLE_LOAD)
-        loaded = past + load.diag_embed()
+        loaded = past.clone(memory_format=torch.contiguous_format)
+        loaded.diagonal(dim1=-2, dim2=-1).add_(load)
         slopes = margin + (loading - margin) * (load > IDLE_LOAD).to(load.dtype)
         return Fit(_as_filters(ops.solve(loaded, cross)), loaded, load + margin * diagonal, slopes)
 

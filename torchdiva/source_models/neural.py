@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchdiva import checks
 from torchdiva.functional import wiener
 from torchdiva.functional.bands import Bands
+from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.context import Context
 from torchdiva.kernels import ops
 from torchdiva.source_models.fixed import Speech
@@ -82,8 +83,11 @@ class Neural(nn.Module):
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)
 
     def forward(self, power: Tensor, context: Context) -> Tensor:
-        (change,) = self._corrections(self.weigher, _Heard.of(*context.split()), context)
-        return self.prior(power, context) * (_REACH * change.div_(_REACH).tanh_()).exp_()
+        heard = _Heard.of(*context.split())
+        spread, (terms,) = self._corrections(self.weigher, heard, context)
+        # It is quick to repeat, and would keep four values for every bin and frame.
+        correct = checkpointed(_corrected, power)
+        return correct(self.prior(power, context), spread, terms, *heard.levels)
 
     def slope(self, power: Tensor, weights: Tensor, context: Context) -> Tensor:
         """That of `Speech`, with the corrections taken for constants."""
@@ -92,14 +96,20 @@ class Neural(nn.Module):
 
     def presence(self, source: Tensor, rest: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         heard = _Heard.of(source, rest)
-        for_source, for_rest = self._corrections(self.judge, heard, context)
+        spread, terms = self._corrections(self.judge, heard, context)
+        for_source, for_rest = (modulate(spread, each, *heard.levels) for each in terms)
         leak = wiener.leak(source, rest, context.valid.sum(-1, keepdim=True))
         # Bounded, so that the network can still raise a gain that is blindly zero.
         rest_odds = (heard.presence * (0.96 * leak)).add_(0.02).logit()
         return for_source.add_(heard.odds).sigmoid_(), for_rest.add_(rest_odds).sigmoid_()
 
-    def _corrections(self, network: BandNetwork, heard: _Heard, context: Context) -> list[Tensor]:
-        """Each is a level for the band, plus shares of both powers' detail within the band."""
+    def _corrections(
+        self, network: BandNetwork, heard: _Heard, context: Context
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The `spread`, and each correction's `terms`, for `modulate`.
+
+        A correction is a level for the band, plus shares of both powers' detail within the band.
+        """
         source, fine = heard.powers[0], heard.levels
         bands = Bands(self.bands, source, context._subband_edges)
         typical = [bands.gather(level) for level in fine]
@@ -117,10 +127,9 @@ class Neural(nn.Module):
 
         def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
             offset = level - of_source * typical[0] - of_rest * typical[1]
-            parts = torch.stack([offset, of_source, of_rest], 2)
-            return modulate(bands.triangles, parts, *fine)
+            return torch.stack([offset, of_source, of_rest], 2)
 
-        return [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
+        return bands.triangles, [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
 
     def _pooled(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
         """The means of the valid frames in each stride."""
@@ -143,6 +152,11 @@ def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tenso
     """
     a, b, c = terms.unbind(-3)
     return (spread @ a).addcmul_(spread @ b, one).addcmul_(spread @ c, other)
+
+
+def _corrected(weights: Tensor, spread: Tensor, terms: Tensor, *levels: Tensor) -> Tensor:
+    change = modulate(spread, terms / _REACH, *levels)
+    return weights * (_REACH * change.tanh_()).exp_()
 
 
 def _level(power: Tensor) -> Tensor:

@@ -9,12 +9,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from torchdiva import precision
 from torchdiva.front_end import FrontEnd
 from torchdiva.functional import candidates, initialization, schemes
 from torchdiva.functional.algebra import divide, squared
+from torchdiva.functional.context import Context
 from torchdiva.functional.images import image_at, smoothed
 from torchdiva.functional.postfilter import postfilter
 from torchdiva.functional.preprocessing.observation import Observation
@@ -26,14 +28,19 @@ from torchdiva.trained import storage
 from torchdiva.training.batches import Batch
 from torchdiva.training.enhancement import Enhancement
 from torchdiva.training.losses import at_unit_level, weighted_score
+from torchdiva.training.optimizing import adamw_with_cosine
 
 # The gradient passes through so many iterations. One of these counts runs before them, without it.
 _DIFFERENTIATED, _LEAD_IN = 3, (0, 0, 1, 1, 2, 4)
 # A candidate holds a talker if they are this share of it. Otherwise its output is not scored.
 _LEAST_SHARE = 0.15
 # Beside the first candidate's score in dB: the second's, which is mostly of a talker who is not
-# wanted, and the cross-entropy of the presence.
-_SECOND_WEIGHT, _PRESENCE_WEIGHT = 0.5, 5.0
+# wanted, the cross-entropy of the presence, and that of the choice.
+_SECOND_WEIGHT, _PRESENCE_WEIGHT, _CHOICE_WEIGHT = 0.5, 5.0, 1.5
+# The log odds of a choice, for each unit in the logarithm of the ratio of the two powers.
+_CHOICE_SLOPE = 3.0
+# The gradient through the solver is noisy, so the network in the iterations learns more slowly.
+_WEIGHER_RATE = 0.2
 _TINY = 1e-20
 
 
@@ -54,24 +61,50 @@ class CandidateEnhancement(Enhancement):
         device = batch.mixture.device
         with precision.full(device), backend.running(self.front_end.layer.backend, device):
             scene = _Scene.of(self.front_end, batch)
-            whitened = scene.whitened
-            start = initialization.starting_vectors(whitened, None, scene.settings)
-            first = scene.iterate(start)
-            rest = candidates.rest_of(whitened.mixture, whitened.reference, first.detach())
-            losses = [self._loss(scene, w, batch) for w in (first, scene.iterate(rest))]
-        loss = losses[0] + _SECOND_WEIGHT * losses[1]
+            mixture, reference = scene.whitened.mixture, scene.whitened.reference
+            start = initialization.starting_vectors(scene.whitened, None, scene.settings)
+            first = self._candidate(scene, start, batch)
+            second = self._candidate(scene, candidates.rest_of(mixture, reference, first.w), batch)
+            losses = first.loss + _SECOND_WEIGHT * second.loss
+            loss = (losses + _CHOICE_WEIGHT * _choice_loss(first, second)).mean()
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
         return loss
 
-    def _loss(self, scene: "_Scene", w: Tensor, batch: Batch) -> Tensor:
-        extracted, presence = scene.output(w)
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        model, rate = self.front_end.layer.source_model, self.learning_rate
+        return adamw_with_cosine(self, {model.judge: rate, model.weigher: _WEIGHER_RATE * rate})
+
+    def _candidate(self, scene: "_Scene", start: Tensor, batch: Batch) -> "_Candidate":
+        with torch.no_grad():
+            start = scene.iterate(start, _LEAD_IN[int(torch.randint(len(_LEAD_IN), ()))])
+        w = scene.iterate(start, _DIFFERENTIATED)
+        extracted, presence, power = scene.output(w)
         voices = self.front_end._synthesize(extracted, batch.mixture.shape[-1], batch.lengths)
-        held = HeldTalker.of(scene.beam(w), scene.talkers, scene.whitened.reference.spectrum)
-        targets = batch.targets[torch.arange(len(w), device=w.device), held.index, None]
+
+        # The target is whom it held before, or both candidates would learn to go to the easier.
+        before, after = scene.held(start), scene.held(w)
+        targets = batch.targets[torch.arange(len(w), device=w.device), before.index, None]
         scores = weighted_score(at_unit_level(voices), at_unit_level(targets), self.measures)
-        errors = nn.functional.binary_cross_entropy(presence, held.presence, reduction="none")
-        loss = _PRESENCE_WEIGHT * (errors * held.importance).sum((1, 2, 3))
-        return (loss - scores[:, 0] * (held.share > _LEAST_SHARE)).mean()
+        scores = scores[:, 0] * (before.shares.amax(1) > _LEAST_SHARE)
+        errors = nn.functional.binary_cross_entropy(presence, after.presence, reduction="none")
+        loss = _PRESENCE_WEIGHT * (errors * after.importance).sum((1, 2, 3)) - scores
+        return _Candidate(w.detach(), loss, power[:, 0], after.shares[:, 0])
+
+
+class _Candidate(NamedTuple):
+    """With each item's loss, its `speech_power`, and the wanted talker's true share in it."""
+
+    w: Tensor
+    loss: Tensor
+    power: Tensor
+    share: Tensor
+
+
+def _choice_loss(first: _Candidate, second: _Candidate) -> Tensor:
+    """A logistic loss on the comparison, where one holds clearly more of the wanted talker."""
+    lead, truth = ((first.power + _TINY) / (second.power + _TINY)).log(), first.share - second.share
+    loss = nn.functional.softplus(-_CHOICE_SLOPE * lead * truth.sign())
+    return loss * (truth.abs() > _LEAST_SHARE)
 
 
 class HeldTalker(NamedTuple):
@@ -79,13 +112,13 @@ class HeldTalker(NamedTuple):
 
     Attributes:
         index: Which one, (batch,).
-        share: Their part in the output's loudness, (batch,).
-        presence: Their part in each bin and frame, (batch, 1, freq, frame).
+        shares: Every talker's part in the output's loudness, (batch, talker).
+        presence: That one's part in each bin and frame, (batch, 1, freq, frame).
         importance: The loudness of those, which sums to one.
     """
 
     index: Tensor
-    share: Tensor
+    shares: Tensor
     presence: Tensor
     importance: Tensor
 
@@ -97,9 +130,9 @@ class HeldTalker(NamedTuple):
         presence = parts / (parts + squared(beam - gains * talkers) + _TINY)
         loudness = (spectrum * squared(beam)).pow(0.3)
         importance = loudness / (loudness.sum((2, 3), keepdim=True) + _TINY)
-        share, index = (presence * importance).sum((2, 3)).max(1)
-        items = torch.arange(len(beam), device=beam.device)
-        return HeldTalker(index, share, presence[items, index, None], importance)
+        shares = (presence * importance).sum((2, 3))
+        items, index = torch.arange(len(beam), device=beam.device), shares.argmax(1)
+        return HeldTalker(index, shares, presence[items, index, None], importance)
 
 
 class _Scene(NamedTuple):
@@ -121,45 +154,41 @@ class _Scene(NamedTuple):
         talkers = front_end._for_layer(front_end.stft(batch.targets, batch.lengths))
         return _Scene(observation, whiten(observation, settings), settings, talkers)
 
-    def iterate(self, w: Tensor) -> Tensor:
-        def run(start: Tensor, iterations: int) -> Tensor:
-            settings = replace(self.settings, num_iterations=iterations)
-            whitened = self.whitened
-            return schemes.solve(whitened.mixture, whitened.reference, None, start, settings)[0]
+    def iterate(self, w: Tensor, count: int) -> Tensor:
+        settings, whitened = replace(self.settings, num_iterations=count), self.whitened
+        return schemes.solve(whitened.mixture, whitened.reference, None, w, settings)[0]
 
-        with torch.no_grad():
-            w = run(w, _LEAD_IN[int(torch.randint(len(_LEAD_IN), ()))])
-        return run(w, _DIFFERENTIATED)
-
-    def output(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """What the layer would give, and the presence that went into it."""
+    def output(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What the layer would give, the presence that went into it, and its `speech_power`."""
         model = _KeepsPresence(self.settings.source_model)
         filters = postfilter(self.whitened, w, None, replace(self.settings, source_model=model))
         references = self.whitened.health.order[:, :1]
         found = w, torch.zeros_like(references), filters, references
         output = Solution(self.observation, self.whitened, *found).output_filter(self.settings)
-        return output.filter(self.observation.x), model.last
+        return output.filter(self.observation.x), model.last, model.power
 
     @torch.no_grad()
-    def beam(self, w: Tensor) -> Tensor:
-        """The output that the presence is of."""
-        mixture = self.whitened.mixture
-        microphone = mixture.normalize(self.whitened.reference.microphone)
+    def held(self, w: Tensor) -> HeldTalker:
+        mixture, reference = self.whitened.mixture, self.whitened.reference
+        microphone, w = mixture.normalize(reference.microphone), mixture.normalize(w)
         image = image_at(microphone, w, smoothed(mixture.covariances))
-        return ops.project(image, mixture.x, mixture.blocks)
+        beam = ops.project(image, mixture.x, mixture.blocks)
+        return HeldTalker.of(beam, self.talkers, reference.spectrum)
 
 
 class _KeepsPresence(nn.Module):
     last: Tensor
+    power: Tensor
 
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
 
-    def presence(self, *powers: Tensor, context: Any) -> tuple[Tensor, Tensor]:
+    def presence(self, source: Tensor, rest: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         # Detached, or the iterations would learn to make outputs that are easy to judge.
-        detached = (power.detach() for power in powers)
-        self.last, for_rest = self.model.presence(*detached, context=context)
+        source, rest = source.detach(), rest.detach()
+        self.last, for_rest = self.model.presence(source, rest, context)
+        self.power = candidates.speech_power(self.last, source, context)
         return self.last, for_rest
 
 
