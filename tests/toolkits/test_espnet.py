@@ -1,5 +1,7 @@
 """The separators against the real ESPnet. They are skipped unless it is installed."""
 
+import re
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -141,3 +143,22 @@ def test_espnets_programs_train_and_infer(scp, tmp_path):
     torch.testing.assert_close(tuned.state_dict(), start.state_dict(), atol=2e-3, rtol=0)
     with pytest.raises(SystemExit, match="found 'enh_trian'"):
         main(["enh_trian"])
+
+
+@pytest.mark.wide
+def test_the_commands_of_the_manual_run(scp, tmp_path, monkeypatch):
+    from torchdiva.adapters.espnet_run import main
+
+    for split in ("train", "valid", "test"):
+        (folder := tmp_path / "data" / split).mkdir(parents=True)
+        (folder / "wav.scp").write_text((tmp_path / "mix.scp").read_text())
+        (folder / "spk1.scp").write_text((tmp_path / "ref.scp").read_text())
+    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/toolkits.md").read_text(encoding="utf-8").replace("\\\n", "")
+    for command in re.findall(r"^python -m torchdiva.adapters.espnet_run (.*)", page, re.MULTILINE):
+        main(shlex.split(command))
+    shipped, tuned = (soundfile.read(f"{name}/wavs/1/a.wav")[0] for name in ("shipped", "tuned"))
+    assert shipped.shape == tuned.shape == (12000,)
+    assert (shipped != tuned).any()
+    assert Path("scores/SI_SNR_spk1").read_text().split()[::2] == ["a", "b"]
