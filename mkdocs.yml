@@ -17,6 +17,7 @@ nav:
       - recognition.md
       - training.md
       - toolkits.md
+      - export.md
       - guarantees.md
   - The method:
       - results.md
