@@ -39,6 +39,13 @@ def test_two_who_overlap_are_still_kept_apart():
     assert level(voices[1], first[0, BOTH]) < -15
 
 
+def test_an_interjection_is_kept_apart_though_the_other_never_pauses():
+    x, first, second = interview()
+    part = slice(3 * RATE, 7 * RATE)
+    voices = FrontEnd(RATE, FastDIVA(2))(x[:, part], activity=activity(*TURNS)[:, part])
+    assert level(voices[1, 2 * RATE :], first[0, BOTH]) < -15
+
+
 @pytest.mark.parametrize("error", [-0.5, 0.5])
 def test_boundaries_may_be_half_a_second_off(error):
     x = interview()[0]

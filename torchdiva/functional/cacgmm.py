@@ -9,7 +9,7 @@ vote on who is speaking, and one fit serves all talkers.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -47,6 +47,9 @@ BANDS, DOUBT = 24, 0.02
 # The second holds if one label never occurs without the other, as a spurious one does: on a talker
 # who walks, the two then differ more.
 SAME_PLACE = (0.9, 0.6)
+# The share of the mixture's covariance in the noise's, for that comparison. Without a pause the
+# noise's holds speech, and whitening by it alone would make all talkers seem alike.
+PLACE_LOADING = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,7 @@ def guided_masks(
     step = checkpointed(em_step, x) if settings.checkpoint else em_step
     for blocks in [still] * STILL_STEPS + [moving] * MOVING_STEPS:
         state = step(mixture, live, blocks, partial(pooled, live), odds, state)
+    noise = replace(noise, covariance=noise.covariance + PLACE_LOADING * mixture.covariance)
     return _join_labels_of_one_place(state, activity, noise, live, moving)
 
 

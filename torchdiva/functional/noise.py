@@ -13,7 +13,7 @@ from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
 
 # One frame in so many is taken for noise. With more, fluent speech would be among them.
-QUIET_ONE_IN = 5
+QUIET_ONE_IN = 8
 # A frame's level is averaged over so many to either side, so that a closure is not a pause.
 LEVEL_FRAMES = 4
 # The share of the mixture's covariance in the noise's, which bounds every ratio to it.
