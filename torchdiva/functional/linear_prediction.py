@@ -40,6 +40,17 @@ class Fit(NamedTuple):
         slopes = margin + (loading - margin) * (load > IDLE_LOAD).to(load.dtype)
         return Fit(_as_filters(ops.solve(loaded, cross)), loaded, load + margin * diagonal, slopes)
 
+    def solve(self, correlations: Tensor) -> Tensor:
+        """R⁻¹ times correlations with z, which are laid out as filters are."""
+        return _as_filters(ops.solve(self.loaded, correlations.movedim(1, -1)[:, None]))
+
+    def refined(self, filters: Tensor, correlations: Tensor) -> Tensor:
+        """A step of iterative refinement, from the correlations of the filters' residual with z.
+
+        Single precision finds filters to 3·10⁻³, which will do for an output but not a gradient.
+        """
+        return filters + self.solve(correlations.to(filters.dtype) - self.loads * filters)
+
 
 def measure(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
     """Σ r u uᴴ, where u is z followed by x."""
@@ -72,11 +83,17 @@ class _Prediction(Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weights: Tensor, taps: Tensor, *settings: Any) -> Tensor:
-        late, fit = _fit_and_predict(x, weights, taps, *settings)
-        ctx.save_for_backward(x, weights, taps, *fit)
-        ctx.settings, ctx.backend = settings, backend.current()
-        return late
+    def forward(
+        ctx: Any, x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks, loading: float
+    ) -> Tensor:
+        late, fit = _fit_and_predict(x, weights, taps, blocks, loading)
+        # These sums nearly cancel, and the later stages magnify their error.
+        precise = x.dtype if x.device.type == "mps" else torch.complex128
+        signals = x.to(precise), (weights * (x - late)).to(precise)
+        filters = fit.refined(fit.filters, ops.delayed_correlate(*signals, taps, blocks))
+        ctx.save_for_backward(x, weights, taps, *fit._replace(filters=filters))
+        ctx.settings, ctx.backend = (blocks, loading), backend.current()
+        return ops.delayed_project(filters, x, taps, blocks)
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> Any:
@@ -93,21 +110,17 @@ def _gradients(
     g: Tensor, x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks, fit: Fit
 ) -> tuple[Tensor, Tensor]:
     """For x and for the weights."""
-    channels, loads = x.shape[1], fit.loads
+    channels, filters = x.shape[1], fit.filters
 
-    def solve(correlations: Tensor) -> Tensor:
-        return _as_filters(ops.solve(fit.loaded, correlations.movedim(1, -1)[:, None]))
+    def project(adjoint: Tensor) -> tuple[Tensor, Tensor]:
+        """v, and g − r v."""
+        v = ops.delayed_project(adjoint, x, taps, blocks)
+        return v, torch.addcmul(g, weights, v, value=-1)
 
-    def residuals(both: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """y, v, and side by side the signals r y and g − r v."""
-        late, v = ops.delayed_project(both, x, taps, blocks).chunk(2, 1)
-        y = x - late
-        return y, v, torch.cat([weights * y, torch.addcmul(g, weights, v, value=-1)], 1)
-
-    # G and A, with a step of iterative refinement: single precision would leave 3·10⁻³ of error.
-    both = torch.cat([fit.filters, solve(ops.delayed_correlate(x, g, taps, blocks))], 1)
-    both = both + solve(ops.delayed_correlate(x, residuals(both)[2], taps, blocks) - loads * both)
-    (filters, adjoint), (y, v, signals) = both.chunk(2, 1), residuals(both)
+    adjoint = fit.solve(ops.delayed_correlate(x, g, taps, blocks))
+    adjoint = fit.refined(adjoint, ops.delayed_correlate(x, project(adjoint)[1], taps, blocks))
+    (v, residual), y = project(adjoint), x - ops.delayed_project(filters, x, taps, blocks)
+    signals = torch.cat([weights * y, residual], 1)
     for_x = ops.delayed_adjoint(torch.cat([adjoint, filters], 1), signals, taps, blocks, channels)
     for_x.addcmul_(weights, v)
     for_weights = (y.conj() * v).real.sum(1, keepdim=True)
