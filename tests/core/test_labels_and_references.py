@@ -40,7 +40,7 @@ def test_two_who_overlap_are_still_kept_apart():
 
 
 def test_an_interjection_is_kept_apart_though_the_other_never_pauses():
-    x, first, second = interview()
+    x, first, _ = interview()
     part = slice(3 * RATE, 7 * RATE)
     voices = FrontEnd(RATE, FastDIVA(2))(x[:, part], activity=activity(*TURNS)[:, part])
     assert level(voices[1, 2 * RATE :], first[0, BOTH]) < -15

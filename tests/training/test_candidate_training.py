@@ -69,7 +69,7 @@ def test_an_output_holds_the_talker_whom_it_is_made_of_at_any_gain():
     talkers = torch.cat([first, second], 1).expand(2, -1, -1, -1)
     beams = torch.cat([0.01j * (second + 0.1 * first), music])
     held = HeldTalker.of(beams, talkers, torch.full((2, 1, 20, 1), 0.05))
-    assert held.index[0] == 1
+    assert held.talker[0] == 1
     assert held.shares[0, 1] > 0.9
     assert held.shares[1].max() < 0.05
 

@@ -83,7 +83,7 @@ class CandidateEnhancement(Enhancement):
 
         # The target is whom it held before, or both candidates would learn to go to the easier.
         before, after = scene.held(start), scene.held(w)
-        targets = batch.targets[torch.arange(len(w), device=w.device), before.index, None]
+        targets = batch.targets[torch.arange(len(w), device=w.device), before.talker, None]
         scores = weighted_score(at_unit_level(voices), at_unit_level(targets), self.measures)
         scores = scores[:, 0] * (before.shares.amax(1) > _LEAST_SHARE)
         errors = nn.functional.binary_cross_entropy(presence, after.presence, reduction="none")
@@ -111,13 +111,13 @@ class HeldTalker(NamedTuple):
     """The talker of whom an output holds most.
 
     Attributes:
-        index: Which one, (batch,).
+        talker: Which one, (batch,).
         shares: Every talker's part in the output's loudness, (batch, talker).
         presence: That one's part in each bin and frame, (batch, 1, freq, frame).
         importance: The loudness of those, which sums to one.
     """
 
-    index: Tensor
+    talker: Tensor
     shares: Tensor
     presence: Tensor
     importance: Tensor
