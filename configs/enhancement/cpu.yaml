@@ -1,4 +1,4 @@
-# The run that made the weights that ship. One core is enough.
+# The main training of the weights that ship. One core is enough.
 model:
   front_end:
     class_path: torchdiva.FrontEnd
