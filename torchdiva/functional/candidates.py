@@ -1,8 +1,9 @@
 """Choosing whom to extract, by comparing two candidates.
 
 The iterations converge to whichever source dominates their start, which may be music or the
-quieter of two talkers. So a second run starts from all that the first one leaves. The rule is then
-that the candidate with the louder speech at the reference microphone wins.
+quieter of two talkers. So a second run starts from all that the first one leaves. The first may
+also have stuck on a mix of both, so it starts again from all that the second leaves. The rule is
+then that the candidate with the louder speech at the reference microphone wins.
 """
 
 from dataclasses import replace
@@ -18,8 +19,9 @@ from torchdiva.functional.settings import SolverSettings
 from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
 
-# The shares of the iterations that each candidate gets. The winner then takes the others.
-SHARES = (0.4, 0.3)
+# The shares of the iterations for the first candidate, the second, and the first again. The winner
+# then takes the others.
+SHARES = (0.3, 0.3, 0.2)
 # With fewer, neither would get far enough to be judged.
 MIN_ITERATIONS = 7
 # The second wins only by this factor, or rounding would decide when both hold the same talker.
@@ -42,14 +44,15 @@ def solve(
 
     counts = [round(share * settings.num_iterations) for share in SHARES]
     w, on_first = run(w, counts[0])
-    # The second seldom wins, so autograd keeps nothing of it.
+    # Backward repeats the second, so that autograd need keep nothing of it.
     second, on_second = checkpointed(run, w)(rest_of(mixture, reference, w), counts[1])
+    w, on_restart = run(rest_of(mixture, reference, second), counts[2])
     powers = _judge(mixture, reference, torch.cat([w, second], 1), settings)
     second_wins = powers[:, 1] > MARGIN * powers[:, 0]
     if not ops.is_surely_none(second_wins):
         w = torch.where(second_wins[:, None, None, None, None], second, w)
     w, on_winner = run(w, settings.num_iterations - sum(counts))
-    return w, on_first + on_second + on_winner
+    return w, on_first + on_second + on_restart + on_winner
 
 
 def rest_of(mixture: Mixture, reference: Reference, w: Tensor) -> Tensor:
