@@ -56,18 +56,6 @@ def test_speech_is_kept_before_a_louder_sound():
     assert whom(layer_for(sources[:1])(spec), sources) == 0
 
 
-def test_a_clear_voice_is_kept_before_a_doubtful_one_that_is_a_little_louder(monkeypatch):
-    sources, spec = two_sources(1.7)
-    layer = layer_for(sources)
-
-    def presence(source, rest, context):
-        # The louder source is the first candidate. Masked, it is still the louder by 1 dB.
-        return torch.tensor([0.6, 0.9])[:, None, None].expand_as(source), 0 * source
-
-    monkeypatch.setattr(layer.source_model, "presence", presence)
-    assert whom(layer(spec), sources) == 0
-
-
 def test_a_start_of_the_callers_own_is_followed():
     sources, spec = two_sources(1.7)
     init = layer_for(sources[:1]).estimate(spec).next_init

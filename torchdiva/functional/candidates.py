@@ -72,7 +72,4 @@ def _judge(mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSe
     presence = wiener.model_presence(settings.source_model, context)
     assert presence is not None
     source, rest = context.split()
-    speech = speech_power(presence(source, rest)[0], source, context)
-    total = speech_power(torch.ones_like(source), source, context)
-    # A candidate that still holds two talkers has the power of both, but less of it is one voice.
-    return speech * (speech / total.clamp_min(torch.finfo(total.dtype).tiny))
+    return speech_power(presence(source, rest)[0], source, context)
