@@ -1,6 +1,6 @@
 # The pretrained model, on your own recordings. Name them with --data.train and --data.validation.
 model:
-  learning_rate: 0.0003
+  learning_rate: 0.0001  # With more, a single step can change which candidate wins.
   measures: {si_sdr: 1.0, spectrum: 1.0}
   front_end:
     class_path: torchdiva.FrontEnd.pretrained
