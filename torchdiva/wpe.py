@@ -69,8 +69,7 @@ class WPE(nn.Module):
         with backends.running(self.backend, spec.device):
             x = torch.where(blocks.valid, flatten_batch(spec), 0)
             observation = examine_and_repair(x, blocks, DRY_SPEECH)
-            late = wpe.late_reverberation(observation, self._prediction())
-            y = wpe.subtract_outside_faults(x, late, observation.peak, observation.health)
+            y = wpe.dereverberate(observation, self._prediction(), x)
         return (
             y.reshape(spec.shape) if spec.is_complex() else y.real.reshape(spec.shape).contiguous()
         )

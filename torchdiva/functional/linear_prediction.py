@@ -10,9 +10,6 @@ from torchdiva.functional.algebra import squared
 from torchdiva.kernels import backend, modes, numerics, ops
 from torchdiva.kernels.blocks import Blocks
 
-# The least that is added to the diagonal, so that a row that is silent or unused predicts nothing.
-IDLE_LOAD = 3.5e-4
-
 
 class Fit(NamedTuple):
     """G = R⁻¹ Σ r z xᴴ as one filter for each channel, where R is Σ r z zᴴ with a loaded diagonal.
@@ -34,10 +31,10 @@ class Fit(NamedTuple):
         diagonal = past.diagonal(dim1=-2, dim2=-1).real
         # Less what the solver adds itself, so that both precisions solve the same system.
         margin = numerics.margin(diagonal.dtype)[0]
-        load = ((loading - margin) * diagonal).clamp_min(IDLE_LOAD)
+        load = ((loading - margin) * diagonal).clamp_min(numerics.IDLE_LOAD)
         loaded = past.clone(memory_format=torch.contiguous_format)
         loaded.diagonal(dim1=-2, dim2=-1).add_(load)
-        slopes = margin + (loading - margin) * (load > IDLE_LOAD).to(load.dtype)
+        slopes = margin + (loading - margin) * (load > numerics.IDLE_LOAD).to(load.dtype)
         return Fit(_as_filters(ops.solve(loaded, cross)), loaded, load + margin * diagonal, slopes)
 
     def solve(self, correlations: Tensor) -> Tensor:

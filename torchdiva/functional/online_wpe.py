@@ -52,7 +52,7 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     x, waiting = torch.cat([memory.recent, new], -1), memory.waiting + count
     memory = replace(memory, recent=x[..., -RECENT:], waiting=waiting)
     observation = examine_and_repair(x, _one_block(x), DRY_SPEECH)
-    recent, health = wpe.fitted_signals(observation), observation.health
+    recent, health = wpe.scaled(observation.x, wpe.fitting_gains(observation)), observation.health
 
     # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
     plenty = torch.full_like(health.reference, wpe.FRAMES_PER_UNKNOWN * wpe.TAP_BUDGET)
@@ -62,7 +62,8 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     if memory.filters is not None:
         late = ops.delayed_project(memory.filters, clean, taps, blocks)
     latest = replace(health, faulty=health.faulty[..., -count:])
-    y = wpe.subtract_outside_faults(new, late[..., -count:], observation.peak, latest)
+    gains = observation.peak[:, None, None] * wpe.is_sound(latest)
+    y = wpe.subtract(new, late[..., -count:], gains)
     if waiting < REFIT:
         return y, memory
 

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, epsilon, squared
+from torchdiva.functional.algebra import epsilon, squared
 from torchdiva.functional.frames import mean_where
 from torchdiva.functional.linear_prediction import predict
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import Observation
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
 
 # More channels than this add unknowns and cost, and little else. All are predicted from so many.
 MAX_PREDICTORS = 8
@@ -36,35 +38,61 @@ class Prediction:
     loading: float = 5.2e-5
 
 
-def dereverberate(observation: Observation, settings: Prediction) -> Tensor:
-    """y, for the repaired signals. It is zero in the padding."""
-    late, peak = late_reverberation(observation, settings), observation.peak[:, None, None, None]
-    y = torch.addcmul(observation.x, late, peak.to(late.dtype), value=-1)
-    return y.masked_fill_(~observation.blocks.valid, 0)
+def dereverberate(
+    observation: Observation, settings: Prediction, x: Tensor | None = None
+) -> Tensor:
+    """y, which is zero in the padding, for the repaired signals or else for x.
+
+    A fault in x stays, so that the next stage can tell it.
+    """
+    health, blocks = observation.health, observation.blocks
+    gains = observation.peak[:, None, None]
+    if x is not None:
+        gains = gains * is_sound(health)
+    signals = observation.x if x is None else x, gains, observation.x, fitting_gains(observation)
+    return subtract_late(
+        *signals, choose_taps(health.live, blocks.lengths, settings), blocks, settings
+    )
 
 
-def subtract_outside_faults(x: Tensor, late: Tensor, peak: Tensor, health: Health) -> Tensor:
-    """y, for signals that are not repaired. A fault stays, so that the next stage can tell it."""
-    gains = peak[:, None, None] * (health.live[..., None] & ~health.faulty)
-    return torch.addcmul(x, late, gains[:, :, None].to(x.dtype), value=-1)
-
-
-def late_reverberation(observation: Observation, settings: Prediction) -> Tensor:
-    """Gᴴz, relative to the observation's peak."""
-    x, blocks = fitted_signals(observation), observation.blocks
-    taps, late = choose_taps(observation.health.live, blocks.lengths, settings), None
+@ops.composite
+def subtract_late(
+    target: Tensor,
+    gains: Tensor,
+    x: Tensor,
+    scales: Tensor,
+    taps: Tensor,
+    blocks: Blocks,
+    settings: Prediction,
+) -> Tensor:
+    """The target less Gᴴz at (batch, channel, frame) `gains`, for x at (batch, frame) `scales`."""
+    x, late = scaled(x, scales), None
     for _ in range(settings.num_iterations):
         power = total_power(x if late is None else x - late)
         weights = weigh(power, mean_where(power, blocks.valid), settings.floor)
         late = predict(x, weights, taps, blocks, settings.loading)
     assert late is not None
-    return late
+    return subtract(target, late, gains).masked_fill_(~blocks.valid, 0)
 
 
-def fitted_signals(observation: Observation) -> Tensor:
-    """The repaired signals at a peak of one, and zero in transients and in the padding."""
-    x = torch.where(observation.health.counted[:, None, None], observation.x, 0)
-    return divide(x, observation.peak[:, None, None, None])
+def subtract(x: Tensor, late: Tensor, gains: Tensor) -> Tensor:
+    return torch.addcmul(x, late, gains[:, :, None].to(x.dtype), value=-1)
+
+
+def is_sound(health: Health) -> Tensor:
+    """(batch, channel, frame), and false where a channel is dead or faulty."""
+    return health.live[..., None] & ~health.faulty
+
+
+def fitting_gains(observation: Observation) -> Tensor:
+    """They bring each item to a peak of one, and are zero in transients and in the padding."""
+    return observation.health.counted * observation.peak[:, None].reciprocal()
+
+
+def scaled(x: Tensor, scales: Tensor) -> Tensor:
+    """A frame whose scale is zero may hold anything."""
+    scales = scales[:, None, None]
+    return torch.where(scales > 0, x, 0) * scales
 
 
 def choose_taps(live: Tensor, frames: Tensor, settings: Prediction) -> Tensor:

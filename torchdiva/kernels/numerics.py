@@ -5,6 +5,8 @@ from torch import Tensor
 
 # These devices have no complex factorisations, and no complex `gather` or `scatter_add`.
 REAL_ONLY = {"mps"}
+# The least that WPE adds to a diagonal, so that a row that is silent or unused predicts nothing.
+IDLE_LOAD = 3.5e-4
 
 
 def least_form(dtype: torch.dtype) -> float:

@@ -4,15 +4,43 @@ A `name_backward` takes the gradients of the outputs, the outputs and the inputs
 gradients of the leading inputs.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchdiva.kernels import numerics
 from torchdiva.kernels.blocks import Blocks
-from torchdiva.kernels.cpu import memory, network_loops, operators, whitening_loops, wiener_loops
+from torchdiva.kernels.cpu import (
+    memory,
+    network_loops,
+    operators,
+    tiles,
+    whitening_loops,
+    wiener_loops,
+    wpe_loops,
+)
 from torchdiva.kernels.cpu.launching import rows, run
 
 Tensors = tuple[Tensor, ...]
+
+
+def subtract_late(
+    target: Tensor,
+    gains: Tensor,
+    x: Tensor,
+    scales: Tensor,
+    taps: Tensor,
+    blocks: Blocks,
+    settings: Any,
+) -> Tensor:
+    batch, channels, bins, frames = x.shape
+    margin = numerics.margin(x.dtype)
+    floors = settings.floor, numerics.least_form(x.dtype)
+    loads = settings.loading - margin[0], numerics.IDLE_LOAD
+    signals = target, gains.expand(batch, channels, frames), x, scales
+    operands = *signals, taps, blocks.lengths, settings.num_iterations, floors, loads, margin
+    return run(wpe_loops.subtract_late, x.shape, x.dtype, tiles.count(bins), *operands)
 
 
 def whiten_with_statistics(

@@ -81,7 +81,8 @@ def add_outer_products(
                 else:  # On the diagonal, half of the work will do.
                     s00 = real_part(add_product(s00, u0, v0))
                     s11 = real_part(add_product(s11, u1, v1))
-            add_totals(sums, (i, j), (s00, s01, s10, s11))
+            add_totals(sums, (i, j), s00, s01)
+            add_totals(sums, (i + 1, j), s10, s11)
             channel = min(channel + 1, x.shape[1] - 1)
 
 

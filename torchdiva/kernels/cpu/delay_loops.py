@@ -6,20 +6,14 @@ Jobs are as in `frame_loops`. The copies are never stacked: they are read from o
 import numpy as np
 from numpy import ndarray
 
+from torchdiva.kernels.cpu import history as past
 from torchdiva.kernels.cpu.compiler import compiled, inlined
-from torchdiva.kernels.cpu.covariance_loops import (
-    CHUNK,
-    add_outer_products,
-    new_sums,
-    take_hermitian,
-)
 from torchdiva.kernels.cpu.lanes import (
     WIDTH,
     add_product,
     conjugate,
     fetch,
     load,
-    scale,
     splat,
     stash,
     store,
@@ -38,23 +32,17 @@ def delayed_covariance(
     taps: ndarray,
     lengths: ndarray,
 ) -> None:
-    bins, rows, reach = x.shape[2], taps.shape[1], taps.max()
-    history = np.zeros((x.shape[1] + 1, reach + x.shape[3]), x.dtype)
-    bare, weighted, sums = new_sums(rows, x)
+    history, ones = past.new_history(x, taps.max()), np.ones(x.shape[3], weights.dtype)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        _remember(history, x[b, :, f], reach)
-        for chunk in range(0, lengths[b], CHUNK):
-            size = min(CHUNK, lengths[b] - chunk)
-            for r in range(rows):
-                channel, start = taps[b, r, 0], reach + chunk - taps[b, r, 1]
-                for n in range(0, size, WIDTH):
-                    frames = load(history, (channel, start + n), size - n)
-                    weight = load(weights, (b, 0, f, chunk + n), size - n)
-                    stash(bare, (r, n), frames)
-                    stash(weighted, (r, n), scale(frames, weight))
-            add_outer_products(sums, weighted, bare, size, x, (b, f + 1, chunk))
-        take_hermitian(out, (b, 0, f, 0), sums, weights.dtype.type(1))
+        b, f = divmod(job, x.shape[2])
+        starts, matrix = past.locate(history, taps[b], x.shape[3]), out[b, 0, f, 0]
+        past.remember(history, x, ones, b, f, lengths[b])
+        sums = past.measure(history, starts, len(matrix), weights[b, 0, f], lengths[b])
+        for i in range(len(matrix)):
+            matrix[i, i] = past.entry(sums, i, i)[0]
+            for j in range(i):
+                real, imag = past.entry(sums, i, j)
+                matrix[i, j], matrix[j, i] = complex(real, imag), complex(real, -imag)
 
 
 @compiled
@@ -67,26 +55,16 @@ def delayed_project(
     taps: ndarray,
     lengths: ndarray,
 ) -> None:
-    _, sources, bins, _, rows = filters.shape
-    zero, reach = splat(x.dtype.type(0)), taps.max()
-    history = np.zeros((x.shape[1] + 1, reach + x.shape[3]), x.dtype)
+    history, outputs = past.new_history(x, taps.max()), past.new_outputs(out.shape[1], x)
+    ones = np.ones(x.shape[3], history.dtype)
     for job in range(first, last):
-        b, f = divmod(job, bins)
-        _remember(history, x[b, :, f], reach)
-        # Three outputs at a time share each load, and keep the multipliers busy.
-        for s0 in range(0, sources, 3):
-            s1, s2 = min(s0 + 1, sources - 1), min(s0 + 2, sources - 1)
+        b, f = divmod(job, x.shape[2])
+        starts = past.locate(history, taps[b], x.shape[3])
+        past.remember(history, x, ones, b, f, lengths[b])
+        past.apply(outputs, filters[b, :, f, 0].copy(), history, starts, lengths[b])
+        for s in range(out.shape[1]):
             for n in range(0, lengths[b], WIDTH):
-                y0 = y1 = y2 = zero
-                count = lengths[b] - n
-                for r in range(rows):
-                    frames = load(history, (taps[b, r, 0], reach + n - taps[b, r, 1]), count)
-                    y0 = add_product(y0, frames, splat(filters[b, s0, f, 0, r]))
-                    y1 = add_product(y1, frames, splat(filters[b, s1, f, 0, r]))
-                    y2 = add_product(y2, frames, splat(filters[b, s2, f, 0, r]))
-                store(out, (b, s0, f, n), count, y0)
-                store(out, (b, s1, f, n), count, y1)
-                store(out, (b, s2, f, n), count, y2)
+                store(out, (b, s, f, n), lengths[b] - n, past.output(outputs, s, n))
         out[b, :, f, lengths[b] :] = 0
 
 
@@ -103,7 +81,7 @@ def delayed_correlate(
         _stash_rows(outputs, y, b, f, lengths[b])
         for r in range(rows):
             channel, start = taps[b, r, 0], reach - taps[b, r, 1]
-            for s0 in range(0, sources, 3):  # As in `delayed_project`.
+            for s0 in range(0, sources, 3):  # Three outputs share each load.
                 s1, s2 = min(s0 + 1, sources - 1), min(s0 + 2, sources - 1)
                 sum0 = sum1 = sum2 = zero
                 for n in range(0, lengths[b], WIDTH):

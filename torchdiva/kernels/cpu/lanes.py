@@ -177,6 +177,12 @@ def real_part(_: Any, lanes: Any) -> Definition:
 
 
 @intrinsic
+def joined(_: Any, real: Any, imag: Any) -> Definition:
+    """Complex numbers, from the real parts of these."""
+    return real(real, imag), _by_parts(lambda to, a, b, c, d: [a, c])
+
+
+@intrinsic
 def at_least(_: Any, lanes: Any, floor: Any) -> Definition:
     """The larger of the real parts. A NaN in `lanes` stays."""
 
@@ -229,27 +235,23 @@ def total(_: Any, lanes: Any) -> Definition:
 
 
 @intrinsic
-def add_totals(_: Any, matrix: Any, index: Any, lanes: Any) -> Definition:
-    """Add the sums of four `lanes`, row by row, to the two by two entries from `matrix[index]`."""
+def add_totals(_: Any, array: Any, index: Any, first: Any, second: Any) -> Definition:
+    """Add the sums of the four parts of two lanes to the real numbers from `array[index]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        # Each fold halves both the vectors and the terms of a sum, so that no lane idles.
-        parts = [
-            cgutils.unpack_tuple(builder, one) for one in cgutils.unpack_tuple(builder, args[2])
-        ]
-        vectors = [part for pair in parts for part in pair]
-        while half := len(vectors) // 2:
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [builder.fadd(*_interleaved(builder, *pair)) for pair in pairs]
-        values = _folded(builder, vectors[0], 8)
-        first = _address(context, builder, signature, args, ir.VectorType(values.type.element, 4))
-        strides = context.make_array(matrix)(context, builder, args[0]).strides
-        second = cgutils.pointer_add(builder, first, builder.extract_value(strides, 0))
-        for place, order in ((first, range(4)), (second, range(4, 8))):
-            row = _shuffle(builder, values, values, order)
-            builder.store(builder.fadd(builder.load(place, align=1), row), place, align=1)
+        def fold(left: Any, right: Any, order: tuple[int, ...]) -> Any:
+            """Within each four elements, where shuffles are quickest."""
+            low = [start + i for start in range(0, WIDTH, 4) for i in order]
+            halves = low, [i + 2 for i in low]
+            return builder.fadd(*(_shuffle(builder, left, right, half) for half in halves))
 
-    return types.void(matrix, index, lanes), emit
+        parts = (cgutils.unpack_tuple(builder, lanes) for lanes in args[2:])
+        one, other = (fold(*pair, (0, WIDTH, 1, WIDTH + 1)) for pair in parts)
+        totals = _folded(builder, fold(one, other, (0, 1, WIDTH, WIDTH + 1)), 4)
+        place = _address(context, builder, signature, args, totals.type)
+        builder.store(builder.fadd(builder.load(place, align=1), totals), place, align=1)
+
+    return types.void(array, index, first, second), emit
 
 
 @intrinsic

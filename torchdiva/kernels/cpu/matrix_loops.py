@@ -147,8 +147,8 @@ def solve(
                     read_block(lower, matrices, (b, s, f), t, size**2)
                     factorize(lower, size, margin)
                 read_block(sides, right, (b, s, f), t, size * columns)
-                _substitute(sides, lower, size, columns)
-                _substitute_back(sides, lower, size, columns)
+                substitute(sides, lower, size, columns)
+                substitute_back(sides, lower, size, columns)
                 write_block(out, (b, s, f), t, size * columns, sides)
 
 
@@ -164,7 +164,7 @@ def whitener(
         inverse[:] = 0
         for i in range(size):
             put(inverse, i * size + i, splat(out.dtype.type(1)))
-        _substitute(inverse, lower, size, size)
+        substitute(inverse, lower, size, size)
         for i in range(size):
             root = inverse_root(get(lower, i * size + i))
             put(lower, i * size + i, scale(root, root))
@@ -196,7 +196,7 @@ def factorize(matrix: ndarray, size: int, margin: tuple[float, float]) -> None:
 
 
 @compiled
-def _substitute(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
+def substitute(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
     """B ← L⁻¹B."""
     for i in range(size):
         for k in range(columns):
@@ -208,7 +208,7 @@ def _substitute(sides: ndarray, lower: ndarray, size: int, columns: int) -> None
 
 
 @compiled
-def _substitute_back(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
+def substitute_back(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
     """B ← L⁻ᴴB."""
     for i in range(size - 1, -1, -1):
         for k in range(columns):
