@@ -68,6 +68,5 @@ def _with_source_model(
     context = describe(mixture, whitened.reference, unit)
     share = mean_where(powers[0], context.valid).clamp_max(1)
     context = replace(context, share=share, split=lambda: powers)
-    presence = wiener.model_presence(settings.source_model, context)
-    assert presence is not None
-    return torch.lerp(masks, presence(*powers)[0], MODEL_SHARE)
+    presence = wiener.model_mask(settings.source_model, context, *powers)
+    return torch.lerp(masks, presence, MODEL_SHARE)

@@ -61,7 +61,7 @@ class STFT(nn.Module):
         count = max(CHUNK_BYTES // (frames * window.nbytes), 1)
         for first in range(0, len(channels), count):
             some = slice(first, first + count)
-            results[some].mT.copy_(torch.fft.rfft(self._frames(channels[some]) * window))
+            results[some].mT.copy_(torch.fft.rfft(self._windowed(channels[some], window)))
         return spec
 
     def inverse(self, spec: Tensor, num_samples: int, lengths: Tensor | None = None) -> Tensor:
@@ -129,6 +129,11 @@ class STFT(nn.Module):
     def _frames(self, waveform: Tensor) -> Tensor:
         padded = nn.functional.pad(waveform, (self.window_length // 2,) * 2)
         return padded.unfold(-1, self.window_length, self.hop_length)
+
+    def _windowed(self, waveform: Tensor, window: Tensor) -> Tensor:
+        """In reused memory. Freed beside their transform, both would go back to the system."""
+        frames = self._frames(waveform)
+        return torch.mul(frames, window, out=memory.empty(frames.shape, frames.dtype))
 
     def _window(self, like: Tensor) -> Tensor:
         # Made on each call, since a buffer would be rounded by `.half()`.

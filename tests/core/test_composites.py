@@ -9,14 +9,16 @@ from torchdiva import FastDIVA
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.preprocessing.whitening import whiten_with_statistics
 from torchdiva.functional.wiener import wiener_correlation
+from torchdiva.functional.wpe import Prediction, choose_taps, subtract_late
 from torchdiva.kernels import backend
 from torchdiva.kernels.blocks import Blocks
-from torchdiva.source_models.network import activate
-from torchdiva.source_models.neural import modulate
+from torchdiva.source_models.corrections import Correction, modulate, reweigh, summarize
+from torchdiva.source_models.network import activate, convolve
 
 pytestmark = pytest.mark.wide
 
 BACKENDS = "fused", "plain"
+both_precisions = pytest.mark.parametrize("real", [torch.float32, torch.float64], ids=str)
 every_step = pytest.mark.parametrize("step", [whiten_with_statistics, wiener_correlation])
 
 
@@ -100,8 +102,70 @@ def test_the_fused_activation_equals_torch(width):
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("bands", "bins"), [(2, 1), (40, 9), (7, 129)])
-def test_the_fused_modulation_equals_torch(bands, bins):
-    one, other = uniform(2, 3, 2, bins, 21)
-    inputs = Bands(bands, one).triangles, uniform(3, 2, 3, bands, 21) - 0.5, one, other
-    torch.testing.assert_close(*(outputs(modulate, name, *inputs) for name in BACKENDS))
+def assert_equals_its_definition(step, *inputs, ulps):
+    """Relative to the largest value of each output."""
+    for found, expected in zip(*(outputs(step, name, *inputs) for name in BACKENDS), strict=True):
+        limit = ulps * torch.finfo(expected.dtype).eps * expected.abs().max().item()
+        torch.testing.assert_close(found, expected, atol=limit, rtol=0)
+
+
+@both_precisions
+@pytest.mark.parametrize("is_whole", [False, True])
+@pytest.mark.parametrize(
+    ("bands", "frames", "inputs", "width", "dilation"),
+    [(2, 1, 1, 1, 1), (7, 19, 6, 5, 2), (40, 33, 24, 24, 8), (5, 3, 3, 13, 32)],
+)
+def test_the_fused_convolution_equals_torch(bands, frames, inputs, width, dilation, is_whole, real):
+    x, weight = noise(2, bands, frames, inputs, dtype=real), noise(width, inputs, 3, 3, dtype=real)
+    shapes = [(bands, 1), (2, 1, frames), (2, bands, frames)][: 3 if is_whole else 1]
+    terms = [noise(*shape, width, dtype=real, seed=1) for shape in shapes]
+    assert_equals_its_definition(convolve, x, weight, dilation, *terms, ulps=30)
+
+
+def correction(bands, bins, frames, real):
+    """Its powers span 200 dB, and some are zero."""
+    source, rest = 10 ** (20 * uniform(2, 3, 2, bins, frames, dtype=real) - 12)
+    layout = Bands(bands, source)
+    heard = layout.shares, source, rest.masked_fill(rest < 1e-10, 0), 1e-3
+    summary, *levels = outputs(summarize, "plain", *heard)
+    terms = uniform(3, 2, 3, bands, frames, dtype=real) - 0.5
+    return heard, Correction(*levels, layout.triangles, summary, terms)
+
+
+@both_precisions
+@pytest.mark.parametrize(("bands", "bins", "frames"), [(2, 1, 1), (40, 9, 21), (7, 129, 530)])
+def test_the_loops_between_bins_and_bands_equal_torch(bands, bins, frames, real):
+    heard, found = correction(bands, bins, frames, real)
+    assert_equals_its_definition(summarize, *heard, ulps=10)
+    assert_equals_its_definition(modulate, *found, ulps=50)  # Levels of up to 18 cancel.
+    for rows in (1, bins):
+        weights = uniform(3, 2, rows, frames, dtype=real)
+        assert_equals_its_definition(reweigh, weights, 5.0, *found, ulps=50)
+
+
+@both_precisions
+def test_a_correction_of_any_size_stays_within_its_reach(real):
+    sizes = torch.tensor([-torch.inf, -1e30, -300, 0, 300, 1e30, torch.inf, torch.nan], dtype=real)
+    _, found = correction(2, 3, len(sizes), real)
+    found.terms.zero_()[:, :, 0] = sizes
+    (weights,) = outputs(reweigh, "fused", torch.ones_like(found.source), 5.0, *found)
+    expected = (5 * (sizes / 5).tanh()).exp()
+    torch.testing.assert_close(weights[0, 0, 1], expected, equal_nan=True)
+
+
+@pytest.mark.parametrize(("dtype", "limit"), [(torch.complex64, 1e-4), (torch.complex128, 1e-11)])
+@pytest.mark.parametrize("settings", [Prediction(), Prediction(2, 5, 1), Prediction(3, 1, 3)])
+@pytest.mark.parametrize(("channels", "bins", "frames"), [(1, 2, 40), (5, 19, 600), (9, 3, 150)])
+def test_the_fused_wpe_equals_torch(channels, bins, frames, settings, dtype, limit):
+    """One item has a dead channel, one is too short for any tap, and the padding is not read."""
+    lengths, real = torch.tensor([frames, frames - 17, 3]), dtype.to_real()
+    x, target = noise(2, 3, channels, bins, frames, dtype=dtype) * uniform(frames, dtype=real)
+    blocks, live = Blocks.by_count(lengths, x, 1), torch.ones(3, channels, dtype=torch.bool)
+    live[1, 0] = False
+    scales = (uniform(3, frames, dtype=real) - 0.1).relu() * blocks.valid[:, 0, 0]
+    x, target = (signal.masked_fill(~blocks.valid, torch.nan) for signal in (x, target))
+    gains, taps = uniform(3, channels, frames, dtype=real), choose_taps(live, lengths, settings)
+    inputs = target, gains, x, scales, taps, blocks, settings
+    (found,), (expected,) = (outputs(subtract_late, name, *inputs) for name in BACKENDS)
+    late = expected - target.nan_to_num(0)
+    assert (found - expected).norm() < limit * late.norm()

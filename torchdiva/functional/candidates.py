@@ -69,7 +69,6 @@ def speech_power(presence: Tensor, source: Tensor, context: Context) -> Tensor:
 @torch.no_grad()
 def _judge(mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings) -> Tensor:
     context = describe(mixture, reference, w)
-    presence = wiener.model_presence(settings.source_model, context)
-    assert presence is not None
     source, rest = context.split()
-    return speech_power(presence(source, rest)[0], source, context)
+    mask = wiener.model_mask(settings.source_model, context, source, rest)
+    return speech_power(mask, source, context)

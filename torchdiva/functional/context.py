@@ -30,6 +30,8 @@ class Context:
     split: Callable[[], tuple[Tensor, Tensor]]
     # For the package's own models: `Reference.subband_edges`.
     _subband_edges: Tensor | None = None
+    # For them too: that only the first of the gains from `presence` will be read.
+    _is_mask_enough: bool = False
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,10 @@ def postfilter(
         images = [
             restrained(whitened, image_at(one, w, covariances), one, trust) for one in microphones
         ]
-        gains = mask_gains(presence(*context.split())[0], trust) if presence else None
-        return Filters(w, images, gains)
+        if not presence:
+            return Filters(w, images)
+        heard = wiener.model_mask(settings.source_model, context, *context.split())
+        return Filters(w, images, mask_gains(heard, trust))
 
     if settings.scaling == "images":
         microphones = [reference.microphone, *microphones]

@@ -8,6 +8,7 @@ A source model may give the two gains, m and mκ, itself.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor, nn
 
@@ -65,6 +66,13 @@ def model_presence(model: nn.Module, context: Context) -> Presence | None:
         return [gain.to(source.dtype) for gain in gains]
 
     return presence
+
+
+def model_mask(model: nn.Module, context: Context, source: Tensor, rest: Tensor) -> Tensor:
+    """The presence m alone, from a source model that has one."""
+    presence = model_presence(model, replace(context, _is_mask_enough=True))
+    assert presence is not None
+    return presence(source, rest)[0]
 
 
 def leak(source: Tensor, rest: Tensor, frames: Tensor, floor: float = FAINT) -> Tensor:

@@ -1,5 +1,7 @@
 """The network inside the learned source model."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -24,13 +26,15 @@ class BandNetwork(nn.Module):
         nn.init.zeros_(self.exit.bias)
 
     def forward(self, features: Tensor, valid: Tensor) -> Tensor:
-        features = (features * valid).movedim(1, -1).contiguous().movedim(-1, 1)
-        # From here on (batch, band, frame, width), in which convolutions on a CPU are fastest.
-        hidden, valid = _run(self.entry, features).movedim(1, -1), valid.movedim(1, -1)
-        hidden = hidden.add_(self.position.to(hidden.dtype))
+        # From here on (batch, band, frame, width), in which torch's convolutions are fastest.
+        features, valid = (features * valid).movedim(1, -1), valid.movedim(1, -1)
+        weight, bias, position = _like(features, self.entry.weight, self.entry.bias, self.position)
+        hidden = convolve(features, weight, 1, position + bias)
         for stage in self.stages:
             hidden = stage(hidden, valid)
-        return _run(self.exit, hidden.relu_()).movedim(-1, 1)
+        weight, bias = _like(hidden, self.exit.weight, self.exit.bias)
+        weight = weight.expand(*hidden.shape[:2], -1, -1)  # Or `matmul` would copy the features.
+        return (weight @ hidden.relu_().mT).add_(bias[:, None]).transpose(1, 2)
 
 
 class _Stage(nn.Module):
@@ -47,17 +51,37 @@ class _Stage(nn.Module):
         self.from_item = nn.Linear(2 * width, width)
 
     def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
-        given = self.norm.weight, self.norm.bias, self.band_weights
-        gains, shifts, band_weights = (value.to(hidden.dtype) for value in given)
+        weights, gains, shifts = _like(hidden, self.band_weights, self.norm.weight, self.norm.bias)
         active, over_bands, over_frames = activate(
-            hidden, valid, band_weights, gains, shifts, self.norm.eps
+            hidden, valid, weights, gains, shifts, self.norm.eps
         )
         frames = valid.sum(2, keepdim=True).clamp_min(1)
         frame = _run(self.frame, over_bands.mT / hidden.shape[1]).mT.relu()[:, None] * valid
         band = _run(self.from_band, over_frames / frames)
         item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
-        nearby = _run(self.nearby, active.movedim(-1, 1)).movedim(1, -1)
-        return nearby.add_(_run(self.from_frame, frame) + item).add_(band).add_(hidden)
+        weight, bias = _like(hidden, self.nearby.weight, self.nearby.bias)
+        added = band + bias, _run(self.from_frame, frame) + item, hidden
+        return convolve(active, weight, self.nearby.dilation[1], *added)
+
+
+@ops.composite
+def convolve(
+    x: Tensor,
+    weight: Tensor,
+    dilation: int,
+    for_bands: Tensor,
+    for_frames: Tensor | None = None,
+    skip: Tensor | None = None,
+) -> Tensor:
+    """Three by three over x, (batch, band, frame, width), with zeros beyond it.
+
+    To that it adds a term for each band, one for each frame, and one for each point.
+    """
+    x, spacing = x.contiguous().movedim(-1, 1), (1, dilation)
+    y = functional.conv2d(x, weight, padding=spacing, dilation=spacing).movedim(1, -1)
+    for term in (for_bands, for_frames, skip):
+        y = y if term is None else y.add_(term)
+    return y
 
 
 @ops.composite
@@ -73,12 +97,13 @@ def activate(
     return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)
 
 
-def _run(layer: nn.Linear | nn.Conv1d | nn.Conv2d, x: Tensor) -> Tensor:
+def _run(layer: nn.Linear | nn.Conv1d, x: Tensor) -> Tensor:
     """Without changing the layer even for a moment, since other threads may be using it."""
-    if layer.weight.dtype == x.dtype:
-        return layer(x)
-    weight, bias = (value.to(x.dtype) for value in layer.parameters())
+    weight, bias = _like(x, layer.weight, layer.bias)
     if isinstance(layer, nn.Linear):
         return functional.linear(x, weight, bias)
-    convolve = functional.conv1d if isinstance(layer, nn.Conv1d) else functional.conv2d
-    return convolve(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
+    return functional.conv1d(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
+
+
+def _like(x: Tensor, *parameters: Any) -> list[Tensor]:
+    return [one if one.dtype == x.dtype else one.to(x.dtype) for one in parameters]

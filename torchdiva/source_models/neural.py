@@ -1,6 +1,6 @@
 """A source model that learns."""
 
-from typing import NamedTuple
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torchdiva.functional import wiener
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.context import Context
-from torchdiva.kernels import ops
+from torchdiva.source_models.corrections import Correction, modulate, reweigh, summarize
 from torchdiva.source_models.fixed import Speech
 from torchdiva.source_models.network import BandNetwork
 
@@ -19,24 +19,6 @@ _FLOOR = 1e-3
 # The network changes a weight by a factor of at most e to this power, which keeps Vᵗ in range.
 _REACH = 5.0
 _FEATURES = 6
-
-# Of the output, and of the rest.
-Pair = tuple[Tensor, Tensor]
-
-
-class _Heard(NamedTuple):
-    """Both powers in every bin, their logarithms, and the blind presence with its log odds."""
-
-    powers: Pair
-    levels: Pair
-    odds: Tensor
-    presence: Tensor
-
-    @staticmethod
-    def of(source: Tensor, rest: Tensor) -> "_Heard":
-        levels = _level(source), _level(rest)
-        odds = levels[0] - levels[1]
-        return _Heard((source, rest), levels, odds, odds.sigmoid())
 
 
 class Neural(nn.Module):
@@ -83,11 +65,9 @@ class Neural(nn.Module):
         self.judge = BandNetwork(_FEATURES, 6, bands, width, 2 * depth)
 
     def forward(self, power: Tensor, context: Context) -> Tensor:
-        heard = _Heard.of(*context.split())
-        spread, (terms,) = self._corrections(self.weigher, heard, context)
+        (correction,) = self._corrections(self.weigher, *context.split(), context)
         # It is quick to repeat, and would keep four values for every bin and frame.
-        correct = checkpointed(_corrected, power)
-        return correct(self.prior(power, context), spread, terms, *heard.levels)
+        return checkpointed(reweigh, power)(self.prior(power, context), _REACH, *correction)
 
     def slope(self, power: Tensor, weights: Tensor, context: Context) -> Tensor:
         """That of `Speech`, with the corrections taken for constants."""
@@ -95,69 +75,43 @@ class Neural(nn.Module):
         return self.prior.slope(power, prior, context) * weights / prior
 
     def presence(self, source: Tensor, rest: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        heard = _Heard.of(source, rest)
-        spread, terms = self._corrections(self.judge, heard, context)
-        for_source, for_rest = (modulate(spread, each, *heard.levels) for each in terms)
+        for_source, for_rest = self._corrections(self.judge, source, rest, context)
+        odds = for_source.source - for_source.rest
+        mask = modulate(*for_source).add_(odds).sigmoid_()
+        if context._is_mask_enough:
+            return mask, mask
         leak = wiener.leak(source, rest, context.valid.sum(-1, keepdim=True))
         # Bounded, so that the network can still raise a gain that is blindly zero.
-        rest_odds = (heard.presence * (0.96 * leak)).add_(0.02).logit()
-        return for_source.add_(heard.odds).sigmoid_(), for_rest.add_(rest_odds).sigmoid_()
+        rest_odds = (odds.sigmoid() * (0.96 * leak)).add_(0.02).logit()
+        return mask, modulate(*for_rest).add_(rest_odds).sigmoid_()
 
     def _corrections(
-        self, network: BandNetwork, heard: _Heard, context: Context
-    ) -> tuple[Tensor, list[Tensor]]:
-        """The `spread`, and each correction's `terms`, for `modulate`.
-
-        A correction is a level for the band, plus shares of both powers' detail within the band.
-        """
-        source, fine = heard.powers[0], heard.levels
-        bands = Bands(self.bands, source, context._subband_edges)
-        typical = [bands.gather(level) for level in fine]
-        mean = [_level(bands.gather(power)) for power in heard.powers]
-        spectrum = (bands.gather(context.spectrum) * bands.num_bins + _FLOOR**2).log() / 3
-        ratio = bands.gather(heard.presence) * 4 - 2
-        levels = [level / 2 + 1 for level in (*typical, *mean)]
-        features = torch.stack([*levels, ratio, spectrum.expand_as(ratio)], 2)
-
+        self, network: BandNetwork, source: Tensor, rest: Tensor, context: Context
+    ) -> list[Correction]:
+        bands, frames = Bands(self.bands, source, context._subband_edges), source.shape[-1]
+        summary, one, other = checkpointed(summarize, source)(bands.shares, source, rest, _FLOOR)
         valid = context.valid.expand(-1, source.shape[1], -1, -1).flatten(0, 1)[:, None]
-        found = network(*self._pooled(features.flatten(0, 1), valid))
+        pooled, valid = self._pooled(summary.flatten(0, 1), valid)
+        spectrum = (bands.gather(context.spectrum) * bands.num_bins + _FLOOR**2).log() / 3
+        spectrum = spectrum[:, None].expand(*source.shape[:2], 1, *pooled.shape[2:]).flatten(0, 1)
+        features = torch.cat([pooled[:, :4] / 2 + 1, pooled[:, 4:] * 4 - 2, spectrum], 1)
+
+        found = network(features, valid)
         if self.stride > 1:
-            found = found.repeat_interleave(self.stride, -1)[..., : source.shape[-1]]
-        terms = found.contiguous().unflatten(0, source.shape[:2]).unbind(2)
-
-        def combine(level: Tensor, of_source: Tensor, of_rest: Tensor) -> Tensor:
-            offset = level - of_source * typical[0] - of_rest * typical[1]
-            return torch.stack([offset, of_source, of_rest], 2)
-
-        return bands.triangles, [combine(*terms[i : i + 3]) for i in range(0, len(terms), 3)]
+            found = torch.stack([found] * self.stride, -1).flatten(-2)[..., :frames]
+        terms = found.unflatten(0, source.shape[:2]).split(3, 2)
+        return [Correction(one, other, bands.triangles, summary, each) for each in terms]
 
     def _pooled(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
         """The means of the valid frames in each stride."""
         if self.stride == 1:
             return features, valid
-        spare = 0, -features.shape[-1] % self.stride
-        sums, counts = (
-            nn.functional.pad(x, spare).unflatten(-1, (-1, self.stride)).sum(-1)
-            for x in (features * valid, valid)
-        )
+        weights = valid.to(features.dtype)
+        sums, counts = (_sums(x, self.stride) for x in (features * weights, weights))
         return sums / counts.clamp_min(1), counts > 0
 
 
-@ops.composite
-def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    """a + b · one + c · other, for two signals of shape (..., freq, frame).
-
-    The `terms` a, b and c are (..., 3, band, frame), and reach the bins through `spread`,
-    (freq, band), in which each bin takes from two neighbouring bands.
-    """
-    a, b, c = terms.unbind(-3)
-    return (spread @ a).addcmul_(spread @ b, one).addcmul_(spread @ c, other)
-
-
-def _corrected(weights: Tensor, spread: Tensor, terms: Tensor, *levels: Tensor) -> Tensor:
-    change = modulate(spread, terms / _REACH, *levels)
-    return weights * (_REACH * change.tanh_()).exp_()
-
-
-def _level(power: Tensor) -> Tensor:
-    return (power + _FLOOR).log_()
+def _sums(series: Tensor, stride: int) -> Tensor:
+    """Of so many frames at a time. `sum` is slow over so short an axis."""
+    whole = nn.functional.pad(series, (0, -series.shape[-1] % stride))
+    return reduce(torch.add, whole.unflatten(-1, (-1, stride)).unbind(-1))

@@ -4,14 +4,15 @@ A `name_backward` takes the gradients of the outputs, the outputs and the inputs
 gradients of the leading inputs.
 """
 
+import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdiva.kernels import numerics
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.cpu import (
+    band_loops,
     memory,
     network_loops,
     operators,
@@ -124,19 +125,56 @@ def wiener_correlation_backward(
     return for_x, for_image, for_whole.sum_to_size(whole.shape)
 
 
-def modulate(spread: Tensor, terms: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    below = (spread > 0).int().argmax(1, keepdim=True).clamp_max(spread.shape[1] - 2)
-    weights = spread.gather(1, below + torch.arange(2, device=below.device))
-    signals = one.flatten(0, -3), other.flatten(0, -3)
-    operands = terms.flatten(0, -4), *signals, below[:, 0], weights
-    out = run(network_loops.modulate, signals[0].shape, one.dtype, len(spread), *operands)
-    return out.view(one.shape)
+def summarize(shares: Tensor, source: Tensor, rest: Tensor, floor: float) -> Tensors:
+    *batch, _, frames = source.shape
+    levels = [memory.empty(source.shape, source.dtype) for _ in range(2)]
+    operands = *_items(*levels), shares, *_items(source, rest), floor
+    shape, jobs = (math.prod(batch), 5, shares.shape[1], frames), -(-frames // band_loops.STRETCH)
+    means = run(band_loops.summarize, shape, source.dtype, jobs, *operands)
+    return means.unflatten(0, batch), *levels
+
+
+def modulate(
+    source: Tensor, rest: Tensor, spread: Tensor, summary: Tensor, terms: Tensor
+) -> Tensor:
+    levels = _items(source, rest)
+    operands = *levels, spread, summary.flatten(0, -4), terms.flatten(0, -4)
+    found = run(band_loops.modulate, levels[0].shape, source.dtype, len(spread), *operands)
+    return found.view(source.shape)
+
+
+def reweigh(weights: Tensor, reach: float, *correction: Tensor) -> Tensor:
+    changes, weights = _items(modulate(*correction), weights)
+    operands = changes.shape[1], changes, weights, reach
+    return run(band_loops.reweigh, changes.shape, changes.dtype, *operands).view_as(correction[0])
+
+
+def _items(*signals: Tensor) -> list[Tensor]:
+    """With one axis before the bins."""
+    return [signal.flatten(0, -3) for signal in signals]
+
+
+def convolve(
+    x: Tensor,
+    weight: Tensor,
+    dilation: int,
+    for_bands: Tensor,
+    for_frames: Tensor | None = None,
+    skip: Tensor | None = None,
+) -> Tensor:
+    (batch, bands, frames, _), nothing = x.shape, x.new_empty(0, 0, 0, 0)
+    terms = for_bands.expand(batch, bands, 1, -1), for_frames, skip
+    added = (nothing if term is None else term.mT for term in terms)
+    shape, operands = (batch, bands, len(weight), frames), (weight, dilation, *added)
+    jobs = -(-bands // network_loops.BANDS)
+    return run(network_loops.convolve, shape, x.dtype, jobs, x.mT, *operands).mT
 
 
 def activate(
     hidden: Tensor, valid: Tensor, band_weights: Tensor, *norm: Tensor | float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    batch, bands, frames, width = hidden.shape
-    sums = hidden.new_empty(batch, frames, width), hidden.new_empty(batch, bands, 1, width)
-    operands = *sums, hidden, valid[:, 0, :, 0], band_weights, *norm
-    return run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands), *sums
+    (batch, bands, frames, width), hidden = hidden.shape, hidden.mT
+    sums = hidden.new_empty(batch, width, frames), hidden.new_empty(batch, bands, 1, width)
+    operands = *sums, hidden, valid[:, 0, :, 0].to(hidden.dtype), band_weights, *norm
+    active = run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands)
+    return active.mT, sums[0].mT, sums[1]

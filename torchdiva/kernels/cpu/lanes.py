@@ -145,7 +145,7 @@ def add_product(_: Any, sums: Any, left: Any, right: Any) -> Definition:
     return sums(sums, left, right), emit
 
 
-def _by_parts(operation: Callable[..., Any]) -> Callable[..., Any]:
+def by_parts(operation: Callable[..., Any]) -> Callable[..., Any]:
     """Code for `operation(builder, *parts)`, from the operands' two parts to the result's."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -157,29 +157,29 @@ def _by_parts(operation: Callable[..., Any]) -> Callable[..., Any]:
 
 @intrinsic
 def add(_: Any, left: Any, right: Any) -> Definition:
-    return left(left, right), _by_parts(lambda to, a, b, c, d: [to.fadd(a, c), to.fadd(b, d)])
+    return left(left, right), by_parts(lambda to, a, b, c, d: [to.fadd(a, c), to.fadd(b, d)])
 
 
 @intrinsic
 def negate(_: Any, lanes: Any) -> Definition:
-    return lanes(lanes), _by_parts(lambda to, a, b: [to.fneg(a), to.fneg(b)])
+    return lanes(lanes), by_parts(lambda to, a, b: [to.fneg(a), to.fneg(b)])
 
 
 @intrinsic
 def conjugate(_: Any, lanes: Any) -> Definition:
-    return lanes(lanes), _by_parts(lambda to, a, b: [a, to.fneg(b)])
+    return lanes(lanes), by_parts(lambda to, a, b: [a, to.fneg(b)])
 
 
 @intrinsic
 def real_part(_: Any, lanes: Any) -> Definition:
     """The compiler then drops whatever led only to the imaginary parts."""
-    return lanes(lanes), _by_parts(lambda to, a, b: [a, b.type(None)])
+    return lanes(lanes), by_parts(lambda to, a, b: [a, b.type(None)])
 
 
 @intrinsic
 def joined(_: Any, real: Any, imag: Any) -> Definition:
     """Complex numbers, from the real parts of these."""
-    return real(real, imag), _by_parts(lambda to, a, b, c, d: [a, c])
+    return real(real, imag), by_parts(lambda to, a, b, c, d: [a, c])
 
 
 @intrinsic
@@ -189,7 +189,7 @@ def at_least(_: Any, lanes: Any, floor: Any) -> Definition:
     def larger(to: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
         return [to.select(to.fcmp_ordered("<", a, c), c, a), b.type(None)]
 
-    return lanes(lanes, floor), _by_parts(larger)
+    return lanes(lanes, floor), by_parts(larger)
 
 
 @intrinsic
@@ -200,7 +200,7 @@ def inverse_root(_: Any, lanes: Any) -> Definition:
         root = _call(to, f"llvm.sqrt.{_name(a.type)}", a.type, [a])
         return [to.fdiv(a.type([1.0] * WIDTH), root), b.type(None)]
 
-    return lanes(lanes), _by_parts(invert)
+    return lanes(lanes), by_parts(invert)
 
 
 @intrinsic
@@ -210,13 +210,13 @@ def reciprocal(_: Any, lanes: Any) -> Definition:
     def invert(to: Any, a: Any, b: Any) -> list[Any]:
         return [to.fdiv(a.type([1.0] * WIDTH), a), b.type(None)]
 
-    return lanes(lanes), _by_parts(invert)
+    return lanes(lanes), by_parts(invert)
 
 
 @intrinsic
 def scale(_: Any, lanes: Any, gains: Any) -> Definition:
     """`lanes * gains.real`, lane by lane."""
-    return lanes(lanes, gains), _by_parts(lambda to, a, b, c, d: [to.fmul(a, c), to.fmul(b, c)])
+    return lanes(lanes, gains), by_parts(lambda to, a, b, c, d: [to.fmul(a, c), to.fmul(b, c)])
 
 
 @intrinsic
@@ -246,7 +246,7 @@ def add_totals(_: Any, array: Any, index: Any, first: Any, second: Any) -> Defin
             return builder.fadd(*(_shuffle(builder, left, right, half) for half in halves))
 
         parts = (cgutils.unpack_tuple(builder, lanes) for lanes in args[2:])
-        one, other = (fold(*pair, (0, WIDTH, 1, WIDTH + 1)) for pair in parts)
+        one, other = (fold(real, imag, (0, WIDTH, 1, WIDTH + 1)) for real, imag in parts)
         totals = _folded(builder, fold(one, other, (0, 1, WIDTH, WIDTH + 1)), 4)
         place = _address(context, builder, signature, args, totals.type)
         builder.store(builder.fadd(builder.load(place, align=1), totals), place, align=1)

@@ -1,4 +1,4 @@
-"""Indices and masks that follow from the blocks alone, made once for all passes of a call."""
+"""Indices and masks that follow from blocks or bands alone, made once for all passes of a call."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _thread = threading.local()
+_SETTINGS = int, torch.dtype, torch.device
 
 
 @contextmanager
@@ -30,9 +31,9 @@ def cached(function: Function) -> Function:
     """For `function(edges, *settings)`. Nobody may change the edges or the result in place."""
 
     @wraps(function)
-    def call(edges: Tensor, *settings: Any) -> Any:
+    def call(edges: Tensor | None, *settings: Any) -> Any:
         results = None if torch.compiler.is_compiling() else getattr(_thread, "results", None)
-        if results is None or not all(type(value) in (int, torch.dtype) for value in settings):
+        if results is None or not all(type(value) in _SETTINGS for value in settings):
             return function(edges, *settings)
         key = function, id(edges), settings
         if key not in results:  # With the edges, so that no other tensor gets their id.
