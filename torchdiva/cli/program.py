@@ -1,6 +1,8 @@
 """Choosing the command, and turning its errors into one line and an exit status."""
 
 import argparse
+import gc
+import importlib
 import signal
 import sys
 import threading
@@ -36,12 +38,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace, *, is_whole_process: bool) -> int:
+    if is_whole_process:
+        _keep_freed_memory()
+        _load_libraries()
     # These load torch, which --help and a wrong flag should not wait for.
     from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
     from torchdiva.corpus.running.console import Console
 
-    if is_whole_process:
-        _keep_freed_memory()
     defers = is_whole_process and getattr(arguments, "backend", None) != "fused"
     try:
         with deferring(_SECONDS_WITHOUT_COMPILER if defers else 0) as deferral:
@@ -60,6 +63,16 @@ def _run(arguments: argparse.Namespace, *, is_whole_process: bool) -> int:
         message, status = describe_os_error(error), _FAILED
     Console().error(message)
     return status
+
+
+def _load_libraries() -> None:
+    """Out of the garbage collector's sight, which would go through them for a second in all."""
+    gc.disable()
+    try:
+        importlib.import_module("torchdiva.front_end")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _keep_freed_memory() -> None:

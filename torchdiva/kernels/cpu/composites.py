@@ -178,3 +178,15 @@ def activate(
     operands = *sums, hidden, valid[:, 0, :, 0].to(hidden.dtype), band_weights, *norm
     active = run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands)
     return active.mT, sums[0].mT, sums[1]
+
+
+def relate(
+    over_bands: Tensor, over_frames: Tensor, valid: Tensor, dilation: int, *parameters: Tensor
+) -> tuple[Tensor, Tensor]:
+    batch, frames, width = over_bands.shape
+    for_frames = over_bands.new_empty(batch, 1, width, frames)
+    sums = over_bands.mT, over_frames, valid[:, 0, :, 0].to(over_bands.dtype)
+    operands = for_frames, *sums, dilation, *parameters
+    return run(
+        network_loops.relate, over_frames.shape, over_frames.dtype, 1, *operands
+    ), for_frames.mT

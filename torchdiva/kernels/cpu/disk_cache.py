@@ -17,6 +17,7 @@ from typing import Any
 import numba
 from numba.core import serialize
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from torchdiva.kernels.deferring import check_may_compile
 
@@ -30,7 +31,9 @@ class DiskCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # Unpickling a damaged file can raise anything.
-            if (found := super().load_overload(sig, target_context)) is not None:
+            # numba would first import all that it can compile, which takes half a second.
+            rtsys.initialize(target_context)
+            if (found := self._load_overload(sig, target_context)) is not None:
                 return found
         check_may_compile()
         return None

@@ -161,6 +161,18 @@ def add(_: Any, left: Any, right: Any) -> Definition:
 
 
 @intrinsic
+def subtract_product(_: Any, sums: Any, left: Any, right: Any) -> Definition:
+    """`sums - left * conj(right)`. Only one step waits for `sums`, which suits a long chain."""
+
+    def subtract(to: Any, real: Any, imag: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
+        even = to.fadd(to.fmul(a, c, **_FUSE), to.fmul(b, d, **_FUSE), **_FUSE)
+        odd = to.fsub(to.fmul(b, c, **_FUSE), to.fmul(a, d, **_FUSE), **_FUSE)
+        return [to.fsub(real, even, **_FUSE), to.fsub(imag, odd, **_FUSE)]
+
+    return sums(sums, left, right), by_parts(subtract)
+
+
+@intrinsic
 def negate(_: Any, lanes: Any) -> Definition:
     return lanes(lanes), by_parts(lambda to, a, b: [to.fneg(a), to.fneg(b)])
 

@@ -19,6 +19,7 @@ from torchdiva.kernels.cpu.lanes import (
     negate,
     scale,
     splat,
+    subtract_product,
 )
 from torchdiva.kernels.cpu.tiles import get, new_tile, place, put, read_block, write_block
 
@@ -185,12 +186,12 @@ def factorize(matrix: ndarray, size: int, margin: tuple[float, float]) -> None:
         for j in range(i):
             value = get(matrix, i * size + j)
             for k in range(j):
-                value = add_product(
-                    value, negate(get(matrix, i * size + k)), get(matrix, j * size + k)
+                value = subtract_product(
+                    value, get(matrix, i * size + k), get(matrix, j * size + k)
                 )
             value = scale(value, get(matrix, j * size + j))
             put(matrix, i * size + j, value)
-            pivot = add_product(pivot, negate(value), value)
+            pivot = subtract_product(pivot, value, value)
         # Only rounding takes a pivot below the margin.
         put(matrix, i * size + i, inverse_root(at_least(pivot, floor)))
 
@@ -202,8 +203,8 @@ def substitute(sides: ndarray, lower: ndarray, size: int, columns: int) -> None:
         for k in range(columns):
             value = get(sides, i * columns + k)
             for j in range(i):
-                gain = negate(conjugate(get(lower, i * size + j)))
-                value = add_product(value, get(sides, j * columns + k), gain)
+                gain = conjugate(get(lower, i * size + j))
+                value = subtract_product(value, get(sides, j * columns + k), gain)
             put(sides, i * columns + k, scale(value, get(lower, i * size + i)))
 
 
@@ -214,8 +215,8 @@ def substitute_back(sides: ndarray, lower: ndarray, size: int, columns: int) -> 
         for k in range(columns):
             value = get(sides, i * columns + k)
             for j in range(i + 1, size):
-                gain = negate(get(lower, j * size + i))
-                value = add_product(value, get(sides, j * columns + k), gain)
+                gain = get(lower, j * size + i)
+                value = subtract_product(value, get(sides, j * columns + k), gain)
             put(sides, i * columns + k, scale(value, get(lower, i * size + i)))
 
 
