@@ -37,7 +37,7 @@ def separate(observation: Observation, activity: Tensor, settings: SolverSetting
     masks = cacgmm.guided_masks(mixture, live, noise, activity, settings)[:, wanted]
     talkers = ops.covariance(mixture.x, masks, mixture.blocks)
     rest = gev.rest_of_each_block(mixture, live, talkers)
-    w, mixing = gev.beamformers(talkers, rest, mixture.normalize(whitened.reference.microphone))
+    w, mixing = gev.beamformers(talkers, rest, whitened.reference.unit)
 
     powers, freely = variance(w, talkers), settings.chooses_reference
     references = choose_references(whitened, mixing, powers, freely=freely)

@@ -82,8 +82,8 @@ def estimate_isr(spec: Tensor, beamformer: Beamformer) -> Tensor:
         w = flatten_batch(beamformer.next_init).to(x.dtype)[:, :, :, None]
         w = mixture.normalize(initialization.in_basis(w, whitened.basis, reference.microphone))
         variance = statistics.variance(w, mixture.covariances) + epsilon(w)
-        power = score.output_power(mixture, w, settings)
-        weights, rho = score.model_weights(mixture, reference, w, power, settings, with_slope=True)
+        power, context = score.model_inputs(mixture, reference, w, settings)
+        weights, rho = score.model_weights(mixture, power, context, settings, with_slope=True)
         level = ops.block_mean(power, blocks) + epsilon(w)
         nu, phi = (ops.block_mean(weights**order * power, blocks) / level for order in (1, 2))
         scalars = (mixture.blocks.shares, variance, nu + epsilon(w), rho, phi)

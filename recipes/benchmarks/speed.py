@@ -21,7 +21,7 @@ from torchdiva import WPE, FastDIVA, FrontEnd, diarize
 from torchdiva.kernels.cpu import memory, threads
 
 # The loops that read only a few bins of what they are given.
-SAMPLING = {"survey", "persistence", "take_bins"}
+SAMPLING = {"phase_agreement", "phase_stability", "take_bins"}
 Job = Callable[..., object]
 FIRST_CALL = """
 import time, torch, torchdiva

@@ -57,13 +57,12 @@ def solve(
 
 def rest_of(mixture: Mixture, reference: Reference, w: Tensor) -> Tensor:
     """The vector that gives the reference microphone without the output of w."""
-    microphone = mixture.normalize(reference.microphone)
-    return microphone - image_at(microphone, w, mixture.covariance)
+    return reference.unit - image_at(reference.unit, w, mixture.covariance)
 
 
 def speech_power(presence: Tensor, source: Tensor, context: Context) -> Tensor:
     """Of each output once it is masked by its presence, as (batch, source)."""
-    return (context.spectrum * (presence.square() * source).sum(-1, keepdim=True)).sum((2, 3))
+    return (context.spectrum * (presence * source).mul_(presence).sum(-1, keepdim=True)).sum((2, 3))
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchdiva.functional.algebra import inner, squared
-from torchdiva.functional.images import output_and_rest
+from torchdiva.functional.images import output_and_rest, powers
 from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
 
@@ -39,13 +39,15 @@ class Reference:
     """The reference microphone, and what a context takes from it. No iteration changes it.
 
     Attributes:
+        unit: The microphone at unit variance.
         spectrum: As in `Context`.
-        correlation: Of the mixture with the microphone at unit variance.
+        correlation: Of the mixture with `unit`.
         gains: Those that turn its rumble down, if it may have any.
         subband_edges: If each bin stands for a sub-band, the edges of those.
     """
 
     microphone: Tensor
+    unit: Tensor
     spectrum: Tensor
     correlation: Tensor
     gains: Tensor | None
@@ -55,19 +57,27 @@ class Reference:
     def of(mixture: Mixture, microphone: Tensor, gains: Tensor | None) -> "Reference":
         power = mixture.overall_variance(microphone)
         # At unit variance before it is squared, so that the gradient stays in range in faint bins.
-        correlation = ops.multiply(mixture.covariance, microphone * power.rsqrt())
+        unit = microphone * power.rsqrt()
+        correlation = ops.multiply(mixture.covariance, unit)
         if gains is not None:
             power = power * gains**2
         spectrum = power * power.sum(2, keepdim=True).reciprocal()
-        return Reference(microphone, spectrum[..., 0], correlation, gains)
+        return Reference(microphone, unit, spectrum[..., 0], correlation, gains)
 
 
 def describe(mixture: Mixture, reference: Reference, w: Tensor) -> Context:
     """The context of outputs wᴴx of unit variance."""
+
+    def split() -> tuple[Tensor, Tensor]:
+        source, rest = powers(
+            mixture.x, mixture.blocks, *output_and_rest(mixture, w, reference.unit)
+        )
+        return source, rest
+
     return Context(
         spectrum=reference.spectrum,
         share=squared(inner(w, reference.correlation))[..., 0],
         valid=mixture.blocks.valid,
-        split=lambda: output_and_rest(mixture, w, reference.microphone),
+        split=split,
         _subband_edges=reference.subband_edges,
     )

@@ -22,17 +22,22 @@ def image_at(microphone: Tensor, w: Tensor, covariances: Tensor) -> Tensor:
     return w * inner(mixing_vectors(w, covariances), microphone)
 
 
-def output_and_rest(mixture: Mixture, w: Tensor, microphone: Tensor) -> tuple[Tensor, Tensor]:
-    """The power at a microphone of each output and of all the rest, relative to its mean."""
-    unit = mixture.normalize(microphone)
+def output_and_rest(mixture: Mixture, w: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """The filters that give each output at a microphone of `unit` variance, and all the rest."""
     image = image_at(unit, w, smoothed(mixture.covariances))
-    return split_power(mixture.x, image, unit, mixture.blocks)
+    return image, unit - image
+
+
+def powers(x: Tensor, blocks: Blocks, *filters: Tensor) -> tuple[Tensor, ...]:
+    """Of what each of the filters gives, in one pass."""
+    joined = torch.cat(torch.broadcast_tensors(*filters), 1)
+    return ops.power(joined, x, blocks).chunk(len(filters), 1)
 
 
 def split_power(x: Tensor, part: Tensor, whole: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:
-    """The power of what these filters give, and of what they leave of the whole, in one pass.
+    """The power of what these filters give, and of what they leave of the whole.
 
     The whole must have unit variance, so that one floor suits all and no gradient overflows.
     """
-    own, rest = ops.power(torch.cat([part, whole - part], 1), x, blocks).chunk(2, 1)
+    own, rest = powers(x, blocks, part, whole - part)
     return own, rest

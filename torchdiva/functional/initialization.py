@@ -34,5 +34,4 @@ def _principal_component(whitened: Whitened) -> Tensor:
     mixture, lower = whitened.mixture, whitened.basis.lower
     gram = ops.multiply(lower.mH, lower)
     matrix = ops.multiply(divide(gram, trace(gram)[..., None]), mixture.covariance)
-    microphone = mixture.normalize(whitened.reference.microphone)
-    return ops.power_steps(matrix, microphone, PRINCIPAL_STEPS)
+    return ops.power_steps(matrix, whitened.reference.unit, PRINCIPAL_STEPS)

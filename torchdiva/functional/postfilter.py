@@ -116,4 +116,5 @@ def restrained(whitened: Whitened, filters: Tensor, microphone: Tensor, trust: T
 
 
 def mask_gains(mask: Tensor, trust: Tensor) -> Tensor:
-    return 1 - (1 - mask) * ((1 - GAIN_FLOOR) * trust[..., 0])
+    depth = (1 - GAIN_FLOOR) * trust[..., 0]
+    return torch.addcmul(1 - depth, mask, depth)

@@ -3,13 +3,14 @@
 All that the Newton step needs of it is Vᵗ = Ê[r x xᴴ] and ρₜ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon
-from torchdiva.functional.context import Reference, describe
+from torchdiva.functional.context import Context, Reference, describe
+from torchdiva.functional.images import output_and_rest, powers
 from torchdiva.functional.settings import SolverSettings
 from torchdiva.functional.statistics import Mixture, variance
 from torchdiva.kernels import ops
@@ -42,29 +43,36 @@ def score_by_model(
     mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings, *, with_slope: bool
 ) -> Score:
     """Only the paper's Hessian needs the model's slope in ρ."""
-    power = output_power(mixture, w, settings)
-    weights, rho = model_weights(mixture, reference, w, power, settings, with_slope=with_slope)
+    power, context = model_inputs(mixture, reference, w, settings)
+    weights, rho = model_weights(mixture, power, context, settings, with_slope=with_slope)
     return Score.of(mixture, weights, rho)
 
 
-def output_power(mixture: Mixture, w: Tensor, settings: SolverSettings) -> Tensor:
-    """|s̄|², as the source model sees it (equation 10)."""
+def model_inputs(
+    mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings
+) -> tuple[Tensor, Context]:
+    """|s̄|², as the source model sees it (equation 10), and its context."""
+    context, scaled = describe(mixture, reference, w), w
     if settings.tuning.per_block_score:
-        w = w * block_variances(w, mixture.covariances, mixture.blocks, settings).rsqrt()
-    return ops.power(w, mixture.x, mixture.blocks)
+        scaled = w * block_variances(w, mixture.covariances, mixture.blocks, settings).rsqrt()
+    if not hasattr(settings.source_model, "presence"):
+        return ops.power(scaled, mixture.x, mixture.blocks), context
+    # Such a model will ask for the split, which the same pass over the data can give.
+    parts = output_and_rest(mixture, w, reference.unit)
+    power, source, rest = powers(mixture.x, mixture.blocks, scaled, *parts)
+    return power, replace(context, split=lambda: (source, rest))
 
 
 def model_weights(
     mixture: Mixture,
-    reference: Reference,
-    w: Tensor,
     power: Tensor,
+    context: Context,
     settings: SolverSettings,
     *,
     with_slope: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The weights r that the source model gives the outputs' power, and ρₜ (equation 35)."""
-    model, context = settings.source_model, describe(mixture, reference, w)
+    model = settings.source_model
     weights = model(power, context)
     if weights.shape not in (power.shape, (*power.shape[:2], 1, power.shape[3])):
         raise ValueError(

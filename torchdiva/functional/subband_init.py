@@ -16,7 +16,7 @@ from torchdiva.functional.bands import middle_bins
 from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.context import Reference
 from torchdiva.functional.fastdiva import STEPS_PER_PASS, Derivatives
-from torchdiva.functional.score import Score, model_weights, output_power, variance_floor
+from torchdiva.functional.score import Score, model_inputs, model_weights, variance_floor
 from torchdiva.functional.settings import SPEECH, SolverSettings, SubbandSchedule
 from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
@@ -80,7 +80,7 @@ def _initialize(
     few, heard, w = _on_subbands(mixture, reference, start, edges)
     for _ in range(schedule.iterations - 1):
         w = few.normalize(fastdiva.iteration(few, heard, w, settings, steps=schedule.steps))
-    weights, rho = model_weights(few, heard, w, output_power(few, w, settings), settings)
+    weights, rho = model_weights(few, *model_inputs(few, heard, w, settings), settings)
     return _fit_all_bins(mixture, weights, rho, edges, start, settings)
 
 
@@ -99,8 +99,9 @@ def _on_subbands(
         covariances=pick(mixture.covariances),
         covariance=pick(mixture.covariance),
     )
-    microphone, spectrum = pick(reference.microphone), pick(reference.spectrum)
-    return few, Reference(microphone, spectrum, pick(reference.correlation), None, edges), pick(w)
+    parts = reference.microphone, reference.unit, reference.spectrum, reference.correlation
+    microphone, unit, spectrum, correlation = map(pick, parts)
+    return few, Reference(microphone, unit, spectrum, correlation, None, edges), pick(w)
 
 
 def _fit_all_bins(

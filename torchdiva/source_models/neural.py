@@ -76,13 +76,14 @@ class Neural(nn.Module):
 
     def presence(self, source: Tensor, rest: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         for_source, for_rest = self._corrections(self.judge, source, rest, context)
-        odds = for_source.source - for_source.rest
-        mask = modulate(*for_source).add_(odds).sigmoid_()
+        # The blind log odds are the difference of the levels.
+        mask = modulate(*for_source).add_(for_source.source).sub_(for_source.rest).sigmoid_()
         if context._is_mask_enough:
             return mask, mask
         leak = wiener.leak(source, rest, context.valid.sum(-1, keepdim=True))
+        presence = (for_rest.source - for_rest.rest).sigmoid_()
         # Bounded, so that the network can still raise a gain that is blindly zero.
-        rest_odds = (odds.sigmoid() * (0.96 * leak)).add_(0.02).logit()
+        rest_odds = (presence * (0.96 * leak)).add_(0.02).logit()
         return mask, modulate(*for_rest).add_(rest_odds).sigmoid_()
 
     def _corrections(

@@ -170,7 +170,7 @@ class _Scene(NamedTuple):
     @torch.no_grad()
     def held(self, w: Tensor) -> HeldTalker:
         mixture, reference = self.whitened.mixture, self.whitened.reference
-        microphone, w = mixture.normalize(reference.microphone), mixture.normalize(w)
+        microphone, w = reference.unit, mixture.normalize(w)
         image = image_at(microphone, w, smoothed(mixture.covariances))
         beam = ops.project(image, mixture.x, mixture.blocks)
         return HeldTalker.of(beam, self.talkers, reference.spectrum)

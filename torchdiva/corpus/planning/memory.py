@@ -62,7 +62,9 @@ class Budget:
 
     def batches(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
         """Of one kind and of similar length. A task above the budget goes alone."""
-        limit = self._given or self._free or options.BATCH_MB * 2**20
+        # Half of the estimate is then for copies that WPE's loop on a CPU does not make.
+        usual = options.BATCH_MB * 2**20 * (2 if self._settings.dereverberate else 1)
+        limit = self._given or self._free or usual
         batch: list[Task] = []
         for task in sorted(tasks, key=lambda task: (_kind(task), task.size), reverse=True):
             if batch and not (

@@ -48,8 +48,9 @@ def extract(
             theirs. Otherwise new processes are spawned, so a script that asks for several needs
             an `if __name__ == "__main__":` guard.
         num_nodes: Machines that run this same call on a shared file system.
-        memory: The working memory of a batch or a window, in megabytes. The default is 256 for a
-            batch and 1024 for a window on the CPU, and half of what is free on a GPU.
+        memory: The working memory of a batch or a window, in megabytes. On the CPU the default is
+            256 for a batch, twice that to dereverberate, and 1024 for a window. On a GPU it is half
+            of what is free.
         overwrite: Redo what an earlier run finished in the output folder.
         plot: Draw spectrograms of before and after beside each output.
         quiet: Print only warnings and errors.
