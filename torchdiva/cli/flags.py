@@ -18,7 +18,7 @@ _USUALLY = {
     "encoding": "float32, or pcm24 for FLAC",
     "devices": "1, or the launcher's",
     "num_nodes": "1, or the launcher's",
-    "memory": f"{options.BATCH_MB} and {options.WINDOW_MB} on a CPU, half of what is free on a GPU",
+    "memory": f"{options.BATCH_MB} to {options.WINDOW_MB} on a CPU, half of what is free on a GPU",
 }
 
 

@@ -165,7 +165,7 @@ def convolve(
     (batch, bands, frames, _), nothing = x.shape, x.new_empty(0, 0, 0, 0)
     terms = for_bands.expand(batch, bands, 1, -1), for_frames, skip
     added = (nothing if term is None else term.mT for term in terms)
-    shape, operands = (batch, bands, len(weight), frames), (weight, dilation, *added)
+    shape, operands = (batch, bands, len(weight), frames), (weight, min(dilation, frames), *added)
     jobs = -(-bands // network_loops.BANDS)
     return run(network_loops.convolve, shape, x.dtype, jobs, x.mT, *operands).mT
 
@@ -186,7 +186,7 @@ def relate(
     batch, frames, width = over_bands.shape
     for_frames = over_bands.new_empty(batch, 1, width, frames)
     sums = over_bands.mT, over_frames, valid[:, 0, :, 0].to(over_bands.dtype)
-    operands = for_frames, *sums, dilation, *parameters
+    operands = for_frames, *sums, min(dilation, frames), *parameters
     return run(
         network_loops.relate, over_frames.shape, over_frames.dtype, 1, *operands
     ), for_frames.mT
