@@ -41,12 +41,12 @@ class Fit(NamedTuple):
         """R⁻¹ times correlations with z, which are laid out as filters are."""
         return _as_filters(ops.solve(self.loaded, correlations.movedim(1, -1)[:, None]))
 
-    def refined(self, filters: Tensor, correlations: Tensor) -> Tensor:
+    def refinement(self, filters: Tensor, correlations: Tensor) -> Tensor:
         """A step of iterative refinement, from the correlations of the filters' residual with z.
 
         Single precision finds filters to 3·10⁻³, which will do for an output but not a gradient.
         """
-        return filters + self.solve(correlations.to(filters.dtype) - self.loads * filters)
+        return self.solve(correlations.to(filters.dtype) - self.loads * filters)
 
 
 def measure(x: Tensor, weights: Tensor, taps: Tensor, blocks: Blocks) -> Tensor:
@@ -87,10 +87,11 @@ class _Prediction(Function):
         # These sums nearly cancel, and the later stages magnify their error.
         precise = x.dtype if x.device.type == "mps" else torch.complex128
         signals = x.to(precise), (weights * (x - late)).to(precise)
-        filters = fit.refined(fit.filters, ops.delayed_correlate(*signals, taps, blocks))
-        ctx.save_for_backward(x, weights, taps, *fit._replace(filters=filters))
+        step = fit.refinement(fit.filters, ops.delayed_correlate(*signals, taps, blocks))
+        ctx.save_for_backward(x, weights, taps, *fit._replace(filters=fit.filters + step))
         ctx.settings, ctx.backend = (blocks, loading), backend.current()
-        return ops.delayed_project(filters, x, taps, blocks)
+        # The step also makes up for rounding in `late`, which projecting afresh would bring back.
+        return late.add_(ops.delayed_project(step, x, taps, blocks))
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> Any:
@@ -115,7 +116,7 @@ def _gradients(
         return v, torch.addcmul(g, weights, v, value=-1)
 
     adjoint = fit.solve(ops.delayed_correlate(x, g, taps, blocks))
-    adjoint = fit.refined(adjoint, ops.delayed_correlate(x, project(adjoint)[1], taps, blocks))
+    adjoint += fit.refinement(adjoint, ops.delayed_correlate(x, project(adjoint)[1], taps, blocks))
     (v, residual), y = project(adjoint), x - ops.delayed_project(filters, x, taps, blocks)
     signals = torch.cat([weights * y, residual], 1)
     for_x = ops.delayed_adjoint(torch.cat([adjoint, filters], 1), signals, taps, blocks, channels)

@@ -187,6 +187,5 @@ def relate(
     for_frames = over_bands.new_empty(batch, 1, width, frames)
     sums = over_bands.mT, over_frames, valid[:, 0, :, 0].to(over_bands.dtype)
     operands = for_frames, *sums, min(dilation, frames), *parameters
-    return run(
-        network_loops.relate, over_frames.shape, over_frames.dtype, 1, *operands
-    ), for_frames.mT
+    for_bands = run(network_loops.relate, over_frames.shape, over_frames.dtype, 1, *operands)
+    return for_bands, for_frames.mT
