@@ -13,7 +13,7 @@ from torchdiva.functional.wpe import Prediction, choose_taps, subtract_late
 from torchdiva.kernels import backend
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.source_models.corrections import Correction, modulate, reweigh, summarize
-from torchdiva.source_models.network import activate, convolve, relate
+from torchdiva.source_models.network import activate, convolve
 
 pytestmark = pytest.mark.wide
 
@@ -122,18 +122,6 @@ def test_the_fused_convolution_equals_torch(bands, frames, inputs, width, dilati
     assert_equals_its_definition(convolve, x, weight, dilation, *terms, ulps=30)
 
 
-@both_precisions
-@pytest.mark.parametrize(("bands", "frames", "width"), [(2, 1, 1), (7, 19, 5), (40, 33, 24)])
-@pytest.mark.parametrize("dilation", [1, 8])
-def test_the_fused_terms_for_bands_and_frames_equal_torch(bands, frames, width, dilation, real):
-    valid = (torch.arange(frames) < torch.tensor([[frames], [frames // 2]]))[:, None, :, None]
-    sums = uniform(2, frames, width, dtype=real), uniform(2, bands, 1, width, dtype=real)
-    shapes = (2 * width, width, 5), (width, 2 * width), (width, width), (width, 2 * width)
-    sizes = [size for shape in shapes for size in (shape, shape[:1])]
-    parameters = [noise(*size, dtype=real, seed=seed) for seed, size in enumerate(sizes)]
-    assert_equals_its_definition(relate, *sums, valid, dilation, *parameters, ulps=30)
-
-
 def correction(bands, bins, frames, real):
     """Its powers span 200 dB, and some are zero."""
     source, rest = 10 ** (20 * uniform(2, 3, 2, bins, frames, dtype=real) - 12)
@@ -150,9 +138,6 @@ def test_the_loops_between_bins_and_bands_equal_torch(bands, bins, frames, real)
     heard, found = correction(bands, bins, frames, real)
     assert_equals_its_definition(summarize, *heard, ulps=10)
     assert_equals_its_definition(modulate, *found, ulps=50)  # Levels of up to 18 cancel.
-    for rows in (1, bins):
-        weights = uniform(3, 2, rows, frames, dtype=real)
-        assert_equals_its_definition(reweigh, weights, 5.0, *found, ulps=50)
 
 
 @both_precisions

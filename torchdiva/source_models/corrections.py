@@ -52,7 +52,6 @@ def modulate(
     return (spread @ offset).addcmul_(spread @ of_source, source).addcmul_(spread @ of_rest, rest)
 
 
-@ops.composite
 def reweigh(weights: Tensor, reach: float, *correction: Tensor) -> Tensor:
     """The weights times e to the power of a `Correction`, which is held softly within the reach."""
-    return weights * (reach * (modulate(*correction) / reach).tanh_()).exp_()
+    return weights * (reach * modulate(*correction).div_(reach).tanh_()).exp_()

@@ -55,12 +55,13 @@ class _Stage(nn.Module):
         active, over_bands, over_frames = activate(
             hidden, valid, weights, gains, shifts, self.norm.eps
         )
-        layers = self.frame, self.from_frame, self.from_band, self.from_item
-        parameters = _like(hidden, *(p for layer in layers for p in (layer.weight, layer.bias)))
+        frames = valid.sum(2, keepdim=True).clamp_min(1)
+        frame = _run(self.frame, over_bands.mT / hidden.shape[1]).mT.relu()[:, None] * valid
+        item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
         weight, bias = _like(hidden, self.nearby.weight, self.nearby.bias)
-        dilation = self.nearby.dilation[1]
-        for_bands, for_frames = relate(over_bands, over_frames, valid, dilation, *parameters)
-        return convolve(active, weight, dilation, for_bands + bias, for_frames, hidden)
+        for_bands = _run(self.from_band, over_frames / frames) + (item + bias)
+        for_frames = _run(self.from_frame, frame)
+        return convolve(active, weight, self.nearby.dilation[1], for_bands, for_frames, hidden)
 
 
 @ops.composite
@@ -96,22 +97,13 @@ def activate(
     return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)
 
 
-@ops.composite
-def relate(
-    over_bands: Tensor, over_frames: Tensor, valid: Tensor, dilation: int, *parameters: Tensor
-) -> tuple[Tensor, Tensor]:
-    """From the sums that `activate` gives, a term for each band and one for each frame.
-
-    The `parameters` are the weights and biases of the stage's last four layers.
-    """
-    layers = zip(parameters[::2], parameters[1::2], strict=True)
-    along_frames, from_frame, from_band, from_item = layers
-    frames, means = valid.sum(2, keepdim=True).clamp_min(1), over_bands.mT / over_frames.shape[1]
-    frame = functional.conv1d(means, *along_frames, padding=2 * dilation, dilation=dilation)
-    frame = frame.mT.relu()[:, None] * valid
-    item = functional.linear(frame.sum(2, keepdim=True) / frames, *from_item)
-    for_bands = functional.linear(over_frames / frames, *from_band) + item
-    return for_bands, functional.linear(frame, *from_frame)
+def _run(layer: nn.Linear | nn.Conv1d, x: Tensor) -> Tensor:
+    if layer.weight.dtype == x.dtype:
+        return layer(x)
+    weight, bias = _like(x, layer.weight, layer.bias)
+    if isinstance(layer, nn.Linear):
+        return functional.linear(x, weight, bias)
+    return functional.conv1d(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
 
 
 def _like(x: Tensor, *parameters: Any) -> list[Tensor]:

@@ -4,11 +4,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchdiva.kernels.cpu.compiler import compiled
-from torchdiva.kernels.cpu.elementary import exp, log
 from torchdiva.kernels.cpu.lanes import (
     WIDTH,
     add,
-    at_least,
     load,
     negate,
     prefetch,
@@ -17,6 +15,7 @@ from torchdiva.kernels.cpu.lanes import (
     splat,
     store,
 )
+from torchdiva.kernels.cpu.logarithm import log
 
 # The frames of one job of `summarize`.
 STRETCH = 256
@@ -90,26 +89,6 @@ def modulate(
                     value = add(value, scale(detail, load(terms, (b, k + 1, band, n), count)))
                 sums = add(sums, scale(value, splat(spread[f, band])))
             store(out, (b, f, n), count, sums)
-
-
-@compiled
-def reweigh(
-    first: int, last: int, out: ndarray, changes: ndarray, weights: ndarray, reach: float
-) -> None:
-    """Jobs are as in `modulate`, which gave the `changes`. It takes tanh x = 1 − 2 / (1 + e²ˣ)."""
-    (_, bins, frames), real = out.shape, out.dtype.type
-    least = splat(real(-40))  # The tanh of half of this is −1 in any precision.
-    for job in range(first, last):
-        b, f = divmod(job, bins)
-        # In two passes, since the processor cannot look ahead over one so long.
-        for n in range(0, frames, WIDTH):
-            x = scale(load(changes, (b, f, n), frames - n), splat(real(-2 / reach)))
-            x = exp(at_least(negate(at_least(x, least)), least))
-            store(out, (b, f, n), frames - n, reciprocal(add(x, splat(real(1)))))
-        for n in range(0, frames, WIDTH):
-            x = scale(load(out, (b, f, n), frames - n), splat(real(-2 * reach)))
-            weight = load(weights, (b, min(f, weights.shape[1] - 1), n), frames - n)
-            store(out, (b, f, n), frames - n, scale(exp(add(x, splat(real(reach)))), weight))
 
 
 @compiled

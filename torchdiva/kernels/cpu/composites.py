@@ -143,12 +143,6 @@ def modulate(
     return found.view(source.shape)
 
 
-def reweigh(weights: Tensor, reach: float, *correction: Tensor) -> Tensor:
-    changes, weights = _items(modulate(*correction), weights)
-    operands = changes.shape[1], changes, weights, reach
-    return run(band_loops.reweigh, changes.shape, changes.dtype, *operands).view_as(correction[0])
-
-
 def _items(*signals: Tensor) -> list[Tensor]:
     """With one axis before the bins."""
     return [signal.flatten(0, -3) for signal in signals]
@@ -178,14 +172,3 @@ def activate(
     operands = *sums, hidden, valid[:, 0, :, 0].to(hidden.dtype), band_weights, *norm
     active = run(network_loops.activate, hidden.shape, hidden.dtype, 1, *operands)
     return active.mT, sums[0].mT, sums[1]
-
-
-def relate(
-    over_bands: Tensor, over_frames: Tensor, valid: Tensor, dilation: int, *parameters: Tensor
-) -> tuple[Tensor, Tensor]:
-    batch, frames, width = over_bands.shape
-    for_frames = over_bands.new_empty(batch, 1, width, frames)
-    sums = over_bands.mT, over_frames, valid[:, 0, :, 0].to(over_bands.dtype)
-    operands = for_frames, *sums, min(dilation, frames), *parameters
-    for_bands = run(network_loops.relate, over_frames.shape, over_frames.dtype, 1, *operands)
-    return for_bands, for_frames.mT

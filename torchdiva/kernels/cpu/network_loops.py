@@ -6,7 +6,7 @@ Here its signals are (batch, band, feature, frame), so that the lanes are frames
 import numpy as np
 from numpy import ndarray
 
-from torchdiva.kernels.cpu.compiler import compiled, inlined
+from torchdiva.kernels.cpu.compiler import compiled
 from torchdiva.kernels.cpu.lanes import (
     WIDTH,
     add,
@@ -174,71 +174,3 @@ def _standardize(moments: ndarray, hidden: ndarray, b: int, f: int, epsilon: flo
         variance = add(scale(squares, splat(real(1 / width))), splat(real(epsilon)))
         store(moments, (0, n), WIDTH, offset)
         store(moments, (1, n), WIDTH, inverse_root(variance))
-
-
-@compiled
-def relate(
-    first: int,
-    last: int,
-    for_bands: ndarray,
-    for_frames: ndarray,
-    over_bands: ndarray,
-    over_frames: ndarray,
-    valid: ndarray,
-    dilation: int,
-    along_frames: ndarray,
-    along_bias: ndarray,
-    from_frame: ndarray,
-    frame_bias: ndarray,
-    from_band: ndarray,
-    band_bias: ndarray,
-    from_item: ndarray,
-    item_bias: ndarray,
-) -> None:
-    """A job is one item."""
-    (_, bands, _, width), frames, real = for_bands.shape, valid.shape[1], valid.dtype.type
-    zero, means = splat(real(0)), np.empty(len(along_bias), valid.dtype)
-    for b in range(first, last):
-        count = max(valid[b].sum(), 1)
-        frame = _along_frames(over_bands[b], along_frames, dilation, frames)
-        for k in range(len(means)):
-            sums, bias = zero, splat(along_bias[k])
-            for n in range(0, frames, WIDTH):
-                y = add(scale(load(frame, (k, n), WIDTH), splat(real(1 / bands))), bias)
-                y = scale(at_least(y, zero), load(valid, (b, n), frames - n))
-                store(frame, (k, n), WIDTH, y)
-                sums = add(sums, y)
-            means[k] = total(sums).real / count
-        terms = _along_frames(frame, from_frame.reshape(width, -1, 1), 0, frames)
-        for s in range(width):
-            for n in range(frames):
-                for_frames[b, 0, s, n] = terms[s, n] + frame_bias[s]
-            item = _dot(from_item[s], means) + item_bias[s] + band_bias[s]
-            for f in range(bands):
-                for_bands[b, f, 0, s] = _dot(from_band[s], over_frames[b, f, 0]) / count + item
-
-
-@compiled
-def _along_frames(x: ndarray, weight: ndarray, dilation: int, frames: int) -> ndarray:
-    """`conv1d` of the rows of x, with zeros beyond them."""
-    (outputs, inputs, taps), whole = weight.shape, round_up(frames, PAIR)
-    rows = scratch(inputs, whole + taps * dilation, x)
-    gains = np.zeros((inputs * taps, round_up(outputs, GROUP)), x.dtype)
-    starts, out = np.empty(len(gains), np.intp), scratch(gains.shape[1], whole, x)
-    for c in range(inputs):
-        for n in range(0, frames, WIDTH):
-            store(rows, (c, taps // 2 * dilation + n), WIDTH, load(x, (c, n), frames - n))
-        for t in range(taps):
-            starts[c * taps + t] = c * rows.shape[1] + t * dilation
-            for s in range(outputs):
-                gains[c * taps + t, s] = weight[s, c, t]
-    mix(out, gains, rows.reshape(-1), starts, frames)
-    return out
-
-
-@inlined
-def _dot(left: ndarray, right: ndarray) -> float:
-    sums = splat(left.dtype.type(0))
-    for k in range(0, len(left), WIDTH):
-        sums = add(sums, scale(load(left, (k,), len(left) - k), load(right, (k,), len(left) - k)))
-    return total(sums).real

@@ -1,4 +1,4 @@
-"""The exponential and the logarithm of the real parts of lanes, which numba takes one at a time."""
+"""The logarithm of the real parts of lanes, which numba takes one at a time."""
 
 import math
 from typing import Any
@@ -9,26 +9,7 @@ from numba.core import types
 from torchdiva.kernels.cpu.lanes import WIDTH, Definition, by_parts, intrinsic
 
 # The bits of a number and of its fraction, and the terms of a series that is exact to rounding.
-_FORMATS = {types.float32: (32, 23, 8), types.float64: (64, 52, 14)}
-
-
-@intrinsic
-def exp(_: Any, lanes: Any) -> Definition:
-    """eˣ = 2ᵏ eʳ for a small r. The result must be a normal number."""
-    bits, fraction, terms = _FORMATS[lanes.real]
-
-    def emit(to: Any, x: Any, imag: Any) -> list[Any]:
-        whole = ir.VectorType(ir.IntType(bits), WIDTH)
-        k = to.fptosi(
-            to.fadd(to.fmul(x, _all(x.type, 1 / math.log(2))), _all(x.type, 1024.5)), whole
-        )
-        k = to.sub(k, _all(whole, 1024))  # Above zero, cutting off the fraction rounds down.
-        r = to.fsub(x, to.fmul(to.sitofp(k, x.type), _all(x.type, math.log(2))))
-        power = to.add(to.shl(k, _all(whole, fraction)), to.bitcast(_all(x.type, 1), whole))
-        series = _polynomial(to, r, [1 / math.factorial(i) for i in range(terms)])
-        return [to.fmul(series, to.bitcast(power, x.type)), imag.type(None)]
-
-    return lanes(lanes), by_parts(emit)
+_FORMATS = {types.float32: (32, 23, 5), types.float64: (64, 52, 11)}
 
 
 @intrinsic
@@ -42,7 +23,7 @@ def log(_: Any, lanes: Any) -> Definition:
         k = to.ashr(to.sub(pattern, to.bitcast(_all(x.type, 0.5**0.5), whole)), shift)
         m = to.bitcast(to.sub(pattern, to.shl(k, shift)), x.type)
         s = to.fdiv(to.fsub(m, one), to.fadd(m, one))
-        series = _polynomial(to, to.fmul(s, s), [2 / (2 * i + 1) for i in range(terms - 3)])
+        series = _polynomial(to, to.fmul(s, s), [2 / (2 * i + 1) for i in range(terms)])
         y = to.fadd(to.fmul(s, series), to.fmul(to.sitofp(k, x.type), _all(x.type, math.log(2))))
         is_finite = to.fcmp_ordered("<", x, _all(x.type, math.inf))
         return [to.select(is_finite, y, x), imag.type(None)]
