@@ -48,6 +48,12 @@ def nara_wpe(waveform: Tensor) -> Tensor:
     return stft.inverse(drier.transpose(0, 1), waveform.shape[-1])
 
 
+def torchiva_wpe_and_five(waveforms: Tensor) -> Tensor:
+    """Differentiable, unlike nara_wpe. Both work on windows of 64 ms at 16 kHz."""
+    drier = torchiva.WPE(n_iter=3, n_delay=2, n_taps=5)(STFT.near(256)(waveforms))
+    return five(1, 10)(drier)
+
+
 def souden_mvdr(spec: Tensor, mask: Tensor) -> Tensor:
     x, presence = spec.to(torch.complex128), mask[:, 0].double()
     psd, mvdr = torchaudio.transforms.PSD(), torchaudio.transforms.SoudenMVDR()

@@ -105,6 +105,12 @@ def peers(device: str) -> None:
     versus("recommended, against the same", best, wpe_and_five, clips[:2])
     versus("keep all, against the same", everyone, wpe_and_five, clips[:2])
     versus(
+        "recommended and backward, against torchiva",
+        partial(train, best),
+        partial(train, methods.torchiva_wpe_and_five),
+        clips[:2],
+    )
+    versus(
         "diarize, against the extraction by its turns",
         partial(diarize, sample_rate=16000),
         partial(guided, activity=turns),
