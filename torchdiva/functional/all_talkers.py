@@ -92,7 +92,7 @@ def _filters_for_any_speech(
     speech = ops.covariance(mixture.x, mask, mixture.blocks)
     # Over the whole item, since the rest of one block would include a second talker in it.
     rest = ops.average(mixture.covariances - speech, mixture.blocks) + LOADING * mixture.covariance
-    w, mixing = gev.beamformers(speech, rest, mixture.normalize(microphone))
+    w, mixing = gev.beamformers(speech, rest, whitened.reference.unit)
     trust = postfilter.trust_in_filters(whitened, is_blind=True)
     filters = postfilter.project_back(whitened, w, mixing, microphone, trust, settings)
     return replace(filters, gains=postfilter.mask_gains(mask, trust) if settings.refine else None)

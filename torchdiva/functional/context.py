@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchdiva.functional.algebra import inner, squared
-from torchdiva.functional.images import output_and_rest, powers
+from torchdiva.functional.images import smoothed_image, split_power
 from torchdiva.functional.statistics import Mixture
 from torchdiva.kernels import ops
 
@@ -69,10 +69,8 @@ def describe(mixture: Mixture, reference: Reference, w: Tensor) -> Context:
     """The context of outputs wᴴx of unit variance."""
 
     def split() -> tuple[Tensor, Tensor]:
-        source, rest = powers(
-            mixture.x, mixture.blocks, *output_and_rest(mixture, w, reference.unit)
-        )
-        return source, rest
+        image = smoothed_image(mixture, w, reference.unit)
+        return split_power(mixture.x, image, reference.unit, mixture.blocks)
 
     return Context(
         spectrum=reference.spectrum,

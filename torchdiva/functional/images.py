@@ -22,10 +22,9 @@ def image_at(microphone: Tensor, w: Tensor, covariances: Tensor) -> Tensor:
     return w * inner(mixing_vectors(w, covariances), microphone)
 
 
-def output_and_rest(mixture: Mixture, w: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
-    """The filters that give each output at a microphone of `unit` variance, and all the rest."""
-    image = image_at(unit, w, smoothed(mixture.covariances))
-    return image, unit - image
+def smoothed_image(mixture: Mixture, w: Tensor, microphone: Tensor) -> Tensor:
+    """`image_at`, with each block steadied by its neighbours."""
+    return image_at(microphone, w, smoothed(mixture.covariances))
 
 
 def powers(x: Tensor, blocks: Blocks, *filters: Tensor) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdiva.functional.algebra import epsilon
 from torchdiva.functional.context import Context, Reference, describe
-from torchdiva.functional.images import output_and_rest, powers
+from torchdiva.functional.images import powers, smoothed_image
 from torchdiva.functional.settings import SolverSettings
 from torchdiva.functional.statistics import Mixture, variance
 from torchdiva.kernels import ops
@@ -58,8 +58,8 @@ def model_inputs(
     if not hasattr(settings.source_model, "presence"):
         return ops.power(scaled, mixture.x, mixture.blocks), context
     # Such a model will ask for the split, which the same pass over the data can give.
-    parts = output_and_rest(mixture, w, reference.unit)
-    power, source, rest = powers(mixture.x, mixture.blocks, scaled, *parts)
+    image = smoothed_image(mixture, w, reference.unit)
+    power, source, rest = powers(mixture.x, mixture.blocks, scaled, image, reference.unit - image)
     return power, replace(context, split=lambda: (source, rest))
 
 

@@ -17,7 +17,7 @@ from torchdiva.front_end import FrontEnd
 from torchdiva.functional import candidates, initialization, schemes
 from torchdiva.functional.algebra import divide, squared
 from torchdiva.functional.context import Context
-from torchdiva.functional.images import image_at, smoothed
+from torchdiva.functional.images import smoothed_image
 from torchdiva.functional.postfilter import postfilter
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
@@ -170,8 +170,7 @@ class _Scene(NamedTuple):
     @torch.no_grad()
     def held(self, w: Tensor) -> HeldTalker:
         mixture, reference = self.whitened.mixture, self.whitened.reference
-        microphone, w = reference.unit, mixture.normalize(w)
-        image = image_at(microphone, w, smoothed(mixture.covariances))
+        image = smoothed_image(mixture, mixture.normalize(w), reference.unit)
         beam = ops.project(image, mixture.x, mixture.blocks)
         return HeldTalker.of(beam, self.talkers, reference.spectrum)
 
