@@ -51,7 +51,7 @@ class STFT(nn.Module):
         waveform = waveform.to(precision.real_dtype(waveform))
         if lengths is not None:
             waveform = torch.where(_is_valid(waveform, lengths), waveform, 0)
-        if not _is_cpu_inference(waveform):
+        if not modes.is_cpu_inference(waveform):
             return self.of_frames(self._frames(waveform)).contiguous()
         # A few channels stay in the cache through framing, transform and transposition.
         frames, window = self.num_frames(waveform.shape[-1]), self._window(waveform)
@@ -90,7 +90,7 @@ class STFT(nn.Module):
             frames = torch.fft.irfft(spec.mT, self.window_length)
             return self._overlap_add(frames * windows, num_samples)
 
-        if spec.ndim == 2 or not len(spec) or not _is_cpu_inference(spec):
+        if spec.ndim == 2 or not len(spec) or not modes.is_cpu_inference(spec):
             return synthesize(spec, windows) / coverage
         # One item stays in the cache, as in `forward`.
         items = map(synthesize, spec, windows.expand(len(spec), *windows.shape[1:]))
@@ -151,7 +151,3 @@ def _is_valid(waveform: Tensor, lengths: Tensor) -> Tensor:
     samples = waveform.shape[-1]
     lengths = checks.lengths(lengths, waveform.shape[:-2], samples, "samples", waveform.device)
     return torch.arange(samples, device=waveform.device) < lengths[..., None, None]
-
-
-def _is_cpu_inference(signal: Tensor) -> bool:
-    return modes.is_readable(signal) and not modes.wants_gradient(signal)

@@ -62,7 +62,8 @@ def rest_of(mixture: Mixture, reference: Reference, w: Tensor) -> Tensor:
 
 def speech_power(presence: Tensor, source: Tensor, context: Context) -> Tensor:
     """Of each output once it is masked by its presence, as (batch, source)."""
-    return (context.spectrum * (presence * source).mul_(presence).sum(-1, keepdim=True)).sum((2, 3))
+    masked = torch.mul(presence, source, out=ops.spare(source, presence)).mul_(presence)
+    return (context.spectrum * masked.sum(-1, keepdim=True)).sum((2, 3))
 
 
 @torch.no_grad()

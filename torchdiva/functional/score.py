@@ -79,7 +79,8 @@ def model_weights(
             f"Expected the source model to return the shape {tuple(power.shape)}, or that with "
             f"one bin, found {tuple(weights.shape)}."
         )
-    weights = weights.to(power.dtype).clamp_min(epsilon(power) ** 2)
+    weights = weights.to(power.dtype)
+    weights = torch.clamp_min(weights, epsilon(power) ** 2, out=ops.spare(weights))
     # Empty frames look like deep pauses, and would give the loading their weight.
     counted = weights if mixture.counted is None else torch.where(mixture.counted, weights, 1)
     rho = ops.block_mean(counted, mixture.blocks)

@@ -28,3 +28,7 @@ def is_readable(tensor: Tensor) -> bool:
 
 def wants_gradient(*values: object) -> bool:
     return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in values)
+
+
+def is_cpu_inference(*tensors: Tensor) -> bool:
+    return all(map(is_readable, tensors)) and not wants_gradient(*tensors)

@@ -21,7 +21,7 @@ from torchdiva.kernels.cpu import (
     wiener_loops,
     wpe_loops,
 )
-from torchdiva.kernels.cpu.launching import rows, run
+from torchdiva.kernels.cpu.launching import dense, rows, run
 
 Tensors = tuple[Tensor, ...]
 
@@ -145,7 +145,7 @@ def modulate(
 
 def _items(*signals: Tensor) -> list[Tensor]:
     """With one axis before the bins."""
-    return [signal.flatten(0, -3) for signal in signals]
+    return [dense(signal).flatten(0, -3) for signal in signals]
 
 
 def convolve(

@@ -40,11 +40,15 @@ def bits_of(x: Tensor) -> Tensor:
     return parts.view(torch.int32 if parts.dtype == torch.float32 else torch.int64)
 
 
+def dense(x: Tensor) -> Tensor:
+    return x if x.is_contiguous() else memory.empty(x.shape, x.dtype).copy_(x.detach())
+
+
 def array(value: Any) -> Any:
     """A tensor as a dense array, and anything else as it is."""
     if not isinstance(value, Tensor):
         return value
-    value = value.contiguous()
+    value = dense(value)
     if value.is_conj() or value.is_neg() or (value.requires_grad and torch.is_grad_enabled()):
         return value.numpy(force=True)
     return value.numpy()

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdiva.kernels import modes
+
 MIN_BYTES = 1 << 20
 MAX_IDLE_BYTES = 256 << 20
 
@@ -22,6 +24,13 @@ _idle: dict[int, np.ndarray] = {}
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(empty_array(shape, dtype))
+
+
+def spare(like: Tensor, *others: Tensor) -> Tensor | None:
+    """An `out` for a torch function of these, or None where torch must allocate it."""
+    if modes.is_cpu_inference(like, *others) and like.nbytes >= MIN_BYTES:
+        return empty(like.shape, like.dtype)
+    return None
 
 
 def empty_array(shape: Sequence[int], dtype: torch.dtype) -> np.ndarray:
