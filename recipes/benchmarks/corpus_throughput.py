@@ -39,7 +39,7 @@ STAGES = {
 
 
 class Stopwatch:
-    """Adds up the time spent in the functions that it wraps."""
+    """Adds up the time spent in the functions that it wraps, on all threads."""
 
     def __init__(self) -> None:
         self.seconds = 0.0
@@ -48,7 +48,8 @@ class Stopwatch:
         def timed(*args: Any) -> Any:
             started = time.perf_counter()
             result = function(*args)
-            self.seconds += time.perf_counter() - started
+            elapsed = time.perf_counter() - started
+            self.seconds += elapsed
             return result
 
         return timed

@@ -120,6 +120,15 @@ def test_memory_is_used_again_only_once_every_view_is_gone(monkeypatch):
     assert memory.empty((1000, 1999), torch.float32).data_ptr() == address
 
 
+def test_spare_memory_is_offered_only_where_torch_accepts_it():
+    large = torch.ones(memory.MIN_BYTES)
+    assert memory.spare(large).shape == large.shape
+    assert memory.spare(large, torch.ones(1, requires_grad=True)) is None
+    assert memory.spare(large.to("meta")) is None
+    doubled = torch.func.vmap(lambda x: torch.mul(x, 2, out=memory.spare(x)))(large[None])
+    assert doubled.eq(2).all()
+
+
 def test_idle_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(memory, "_idle", {})
     tensors = [memory.empty((100 << 20,), torch.uint8) for _ in range(4)]

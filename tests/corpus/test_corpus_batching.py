@@ -12,7 +12,9 @@ from tests.corpus.corpus_helpers import (
     save_corpus,
 )
 from torchdiva.corpus import extract
-from torchdiva.corpus.running.pipeline import one_ahead
+from torchdiva.corpus.extracting import Extractor
+from torchdiva.corpus.planning.memory import Budget
+from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
 from torchdiva.stft import STFT
 
 
@@ -76,3 +78,51 @@ def test_the_next_item_is_made_while_this_one_is_used():
         next(items)
         assert started[1].wait(timeout=60)
         assert not started[2].is_set()
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_workers_overlap_and_share_the_threads_and_keep_the_order(two_threads):
+    second_is_done = threading.Event()
+
+    def work(item):
+        assert item != 0 or second_is_done.wait(timeout=60)
+        second_is_done.set()
+        return item, torch.get_num_threads()
+
+    with parallel_map(work, range(5), 2) as results:
+        assert list(results) == [(item, 1) for item in range(5)]
+    with pool() as later:
+        assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
+
+
+def test_an_error_stops_the_workers_and_leaves_none_running(two_threads):
+    items, before = iter(range(100)), threading.active_count()
+    with pytest.raises(ZeroDivisionError), parallel_map(lambda n: 1 / n, items, 2) as results:
+        list(results)
+    assert next(items) == 3
+    assert threading.active_count() == before
+
+
+@pytest.mark.parametrize(("count", "room", "threads"), [(8, 2.5, 1), (8, 1.5, 2), (3, 2.5, 2)])
+def test_many_batches_go_two_at_once_if_the_memory_allows(
+    corpus, out, two_threads, monkeypatch, count, room, threads
+):
+    seen, extract_batch = set(), Extractor.extract_batch
+
+    def record(*given):
+        seen.add(torch.get_num_threads())
+        return extract_batch(*given)
+
+    monkeypatch.setattr(Extractor, "extract_batch", record)
+    monkeypatch.setattr(Budget, "batches", lambda _, tasks: ([task] for task in tasks))
+    extract(save_corpus(corpus, count), out, memory=room * megabytes_for(0.5))
+    assert seen == {threads}
+    for path in corpus.iterdir():
+        assert_extracted_from(out / path.name, load(path))

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import math
 import signal
 import sys
 import threading
@@ -13,7 +14,7 @@ from typing import Any, NoReturn
 
 from torchdiva.cli import compile as compile_kernels
 from torchdiva.cli import demo, extract, transcribe
-from torchdiva.kernels.deferring import deferring
+from torchdiva.kernels.deferring import Deferral, deferring
 
 _FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
 # Compiling takes 20 to 50 s. A job that needs less than this of plain torch is better off without.
@@ -29,15 +30,20 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default that of the process, and return the exit status."""
     arguments = _make_parser().parse_args(argv)
-    with _interrupting_once(ends_process=argv is None):
+    is_whole_process = argv is None
+    defers = is_whole_process and getattr(arguments, "backend", None) != "fused"
+    with (
+        deferring(_SECONDS_WITHOUT_COMPILER if defers else 0) as deferral,
+        _interrupting_once(deferral, ends_process=is_whole_process),
+    ):
         try:
-            return _run(arguments, is_whole_process=argv is None)
+            return _run(arguments, deferral, is_whole_process=is_whole_process)
         except KeyboardInterrupt:
             print("error: interrupted; finished outputs are kept", file=sys.stderr)
             return _INTERRUPTED
 
 
-def _run(arguments: argparse.Namespace, *, is_whole_process: bool) -> int:
+def _run(arguments: argparse.Namespace, deferral: Deferral, *, is_whole_process: bool) -> int:
     if is_whole_process:
         _keep_freed_memory()
         _load_libraries()
@@ -45,10 +51,8 @@ def _run(arguments: argparse.Namespace, *, is_whole_process: bool) -> int:
     from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
     from torchdiva.corpus.running.console import Console
 
-    defers = is_whole_process and getattr(arguments, "backend", None) != "fused"
     try:
-        with deferring(_SECONDS_WITHOUT_COMPILER if defers else 0) as deferral:
-            has_succeeded = arguments.run(arguments)
+        has_succeeded = arguments.run(arguments)
         if deferral.spent and deferral.holds:
             Console(quiet=getattr(arguments, "quiet", False)).note(
                 "Plain torch stood in for kernels that are not compiled yet, since this job was "
@@ -88,13 +92,14 @@ def _keep_freed_memory() -> None:
 
 
 @contextmanager
-def _interrupting_once(*, ends_process: bool) -> Iterator[None]:
+def _interrupting_once(deferral: Deferral, *, ends_process: bool) -> Iterator[None]:
     """A second Ctrl-C must not break into the clearing up after the first, or into the exit."""
 
     afterwards: Any = signal.default_int_handler
 
     def interrupt(*_: object) -> None:
         nonlocal afterwards
+        deferral.allowance = math.inf  # Workers finish their batches sooner without compiling.
         if ends_process:
             afterwards = signal.SIG_IGN
         if not isinstance(sys.exception(), KeyboardInterrupt):

@@ -1,9 +1,10 @@
 """The front end on a device, fed with batches of recordings or with the windows of one."""
 
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from operator import itemgetter
 
 import torch
@@ -30,7 +31,8 @@ class Extractor:
         self._settings, self._device, self._chooses_reference = settings, device, chooses_reference
         # Files are read once, so that a change to them cannot reach half of a run.
         self._mixing = None if settings.mixing is None else read_mixing(settings.mixing)
-        self._build = cache(partial(build_front_end, settings))
+        self._build = cache(lambda *given: build_front_end(settings, *given).to(device).eval())
+        self._building = threading.Lock()
         # The last window of the meeting in hand, whose level a stand-in microphone keeps.
         self._latest: dict[Recording, Extraction] = {}
 
@@ -85,7 +87,8 @@ class Extractor:
 
     def _front_end(self, layout: Layout) -> FrontEnd:
         reference = "auto" if self._chooses_reference else layout.ref_index
-        return self._build(layout.sample_rate, reference).to(self._device).eval()
+        with self._building:
+            return self._build(layout.sample_rate, reference)
 
     def _aim(self, layout: Layout, *, allows_path: bool = True) -> Aim | None:
         def aim(spec: Tensor, frames: Tensor | None) -> tuple[Tensor | None, Tensor]:

@@ -50,6 +50,6 @@ def loop_or_definition(
     except NotCompiledError:
         started, spent = time.perf_counter(), _current.spent
         result = definition(*inputs)
-        # Set rather than added, since a composite's time includes that of its operators.
-        _current.spent = spent + time.perf_counter() - started
+        # Not added, since a composite's time includes that of its operators, and threads overlap.
+        _current.spent = max(_current.spent, spent + time.perf_counter() - started)
         return result

@@ -54,8 +54,8 @@ def modulate(
 
 def reweigh(weights: Tensor, reach: float, *correction: Tensor) -> Tensor:
     """The weights times e to the power of a `Correction`, which is held softly within the reach."""
-    *heard, terms = correction
+    source, rest, spread, summary, terms = correction
     # tanh c = 2σ(2c) − 1 is quicker. The constants go to the bands and frames, which are few.
-    share = modulate(*heard, terms * (2 / reach)).sigmoid_()
+    share = modulate(source, rest, spread, summary, terms * (2 / reach)).sigmoid_()
     least = weights.log() - reach
     return torch.add(least, share, alpha=2 * reach, out=ops.spare(share, least)).exp_()

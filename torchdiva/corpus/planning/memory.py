@@ -28,6 +28,8 @@ _TALKERS_TO_KEEP_ALL = 3
 _SHORTEST_WINDOW_SECONDS = 2.0
 # The shortest recording of a batch is at least this fraction of the longest.
 _MIN_FILL = 0.8
+# With fewer batches, two workers lose more by finishing apart than they gain.
+_BATCHES_FOR_TWO_WORKERS = 8
 # So many blocks cost little, and are allowed also where a short recording leaves some empty.
 _FEW_BLOCKS = 64
 # A meeting's windows go on for so long past the seam between them. Only that is extracted twice.
@@ -40,6 +42,7 @@ class Budget:
     def __init__(self, request: Request, device: torch.device) -> None:
         self._settings, self._given = request.settings, request.memory and request.memory * 2**20
         self._free = torch.cuda.mem_get_info(device)[0] / 2 if device.type == "cuda" else None
+        self._is_cpu = device.type == "cpu"
 
     def task(self, recording: Recording, layout: Layout, activity: Sequence[Turn] = ()) -> Task:
         rate, settings = layout.sample_rate, self._settings
@@ -77,6 +80,14 @@ class Budget:
             batch.append(task)
         if batch:
             yield batch
+
+    def workers(self, batches: Sequence[list[Task]]) -> int:
+        """How many to extract at once. With two, the cores stay busy while one runs Python."""
+        has_cores_to_share = self._is_cpu and torch.get_num_threads() % 2 == 0
+        if not has_cores_to_share or len(batches) < _BATCHES_FOR_TWO_WORKERS:
+            return 1
+        largest = max(len(batch) * batch[0].memory for batch in batches)
+        return 2 if 2 * largest <= (self._given or options.WINDOW_MB * 2**20) else 1
 
     def _longest_window(self, layout: Layout, activity: Sequence[Turn]) -> int:
         """The samples that fit the memory, also where most talkers speak."""

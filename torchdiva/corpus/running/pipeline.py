@@ -1,14 +1,9 @@
-"""Reading, extracting and writing at the same time.
-
-Extraction stays on the calling thread, which is the only one that Ctrl-C reaches.
-"""
+"""Reading, extracting and writing at the same time."""
 
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 from torch import Tensor
 
@@ -21,11 +16,10 @@ from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import open_recording
 from torchdiva.corpus.report import Report
+from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
 from torchdiva.corpus.writing.outputs import Outputs
 from torchdiva.corpus.writing.turns import TurnOutput
 from torchdiva.long_form.extraction import Piece
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -38,22 +32,27 @@ class Pipeline:
     advance: Callable[[float], None]
 
     def run(self, tasks: list[Task], budget: Budget) -> None:
-        batches = budget.batches(
-            task for task in tasks if len(task.windows) == 1 and not task.turns
-        )
-        with one_ahead(map(self._load, batches)) as loaded, _thread() as writer:
-            written = writer.submit(self._save_batch, [])
-            for batch in loaded:
-                extracted = self._extract(batch)
-                written.result()
-                written = writer.submit(self._save_batch, extracted)
-            written.result()
+        short = [task for task in tasks if len(task.windows) == 1 and not task.turns]
+        batches = list(budget.batches(short))
+        self._run_batches(batches, budget.workers(batches))
         for task in tasks:
             if task.turns:
                 self._run_meeting(task)
             elif len(task.windows) > 1:
                 with closing(self._read(task)) as windows, one_ahead(windows) as mixtures:
                     self._save(task, self.extractor.extract_windows(mixtures, task))
+
+    def _run_batches(self, batches: list[list[Task]], workers: int) -> None:
+        with (
+            one_ahead(map(self._load, batches)) as loaded,
+            parallel_map(self._extract, loaded, workers) as extracted,
+            pool() as writer,
+        ):
+            written = writer.submit(self._save_batch, [])
+            for batch in extracted:
+                written.result()
+                written = writer.submit(self._save_batch, batch)
+            written.result()
 
     def _run_meeting(self, task: Task) -> None:
         """A window that cannot be read or extracted fails only the turns that reach into it."""
@@ -156,23 +155,3 @@ def failing_alone(
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise CorpusError(f"{cause}; free some space and run again to resume") from error
         record(request.report(recording, "failed", error=cause))
-
-
-@contextmanager
-def one_ahead(items: Iterable[T]) -> Iterator[Iterator[T]]:
-    """Iterate `items`, while a thread already makes the next one. Its errors are raised here."""
-    iterator = iter(items)
-
-    def hand_over(thread: ThreadPoolExecutor) -> Iterator[T]:
-        upcoming = thread.submit(next, iterator)
-        while not isinstance(upcoming.exception(), StopIteration):
-            item = upcoming.result()
-            upcoming = thread.submit(next, iterator)
-            yield item
-
-    with _thread() as thread:
-        yield hand_over(thread)
-
-
-def _thread() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, thread_name_prefix="torchdiva")
