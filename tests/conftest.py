@@ -38,6 +38,16 @@ def pytest_collection_modifyitems(items):
             case.add_marker("wide")
 
 
+@pytest.fixture
+def set_threads():
+    """Sets torch's number of threads until the test ends."""
+    import torch
+
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def cache(tmp_path_factory):
     """One bank of rooms for all tests and workers, away from the user's own."""

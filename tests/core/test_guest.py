@@ -32,16 +32,13 @@ def count_thread_states():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="reads the interpreter's own symbols")
-def test_loops_leave_no_thread_states_behind():
+def test_loops_leave_no_thread_states_behind(set_threads):
     """OpenMP ends and starts workers whenever their number changes, as it does in training."""
-    large, before, states = torch.empty(4 << 20).numpy(), torch.get_num_threads(), []
-    try:
-        for count in (8, 2) * 4:
-            torch.set_num_threads(count)
-            threads.run(lambda *_: None, 100, large)
-            states.append(count_thread_states())
-    finally:
-        torch.set_num_threads(before)
+    large, states = torch.empty(4 << 20).numpy(), []
+    for count in (8, 2) * 4:
+        set_threads(count)
+        threads.run(lambda *_: None, 100, large)
+        states.append(count_thread_states())
     assert len(set(states)) == 1
 
 

@@ -88,17 +88,9 @@ def test_the_padding_may_hold_anything(name, signals, backend):
     assert torch.equal(operator(name, backend)(*inputs), expected)
 
 
-@pytest.fixture
-def three_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(before)
-
-
-@pytest.mark.usefixtures("three_threads")
 @pytest.mark.parametrize("openmp", [True, False])
-def test_threads_cover_every_job_once_and_report_errors(openmp, monkeypatch):
+def test_threads_cover_every_job_once_and_report_errors(openmp, monkeypatch, set_threads):
+    set_threads(3)
     if not openmp:
         monkeypatch.setattr(threads, "_openmp", None)
     ranges, large = [], torch.empty(6 << 18).numpy()

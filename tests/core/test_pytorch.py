@@ -170,8 +170,8 @@ def test_calls_from_several_threads():
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_set_num_threads_is_respected(count, monkeypatch):
-    seen, ranges, loop, before = set(), set(), level_loops.energy, torch.get_num_threads()
+def test_set_num_threads_is_respected(count, monkeypatch, set_threads):
+    seen, ranges, loop = set(), set(), level_loops.energy
 
     def spy(first, last, *arrays):
         seen.add(threading.get_ident())
@@ -180,12 +180,9 @@ def test_set_num_threads_is_respected(count, monkeypatch):
 
     monkeypatch.setattr(level_loops, "energy", spy)
     monkeypatch.setattr(threads, "MIN_WORK_PER_THREAD", 400_000)
-    torch.set_num_threads(count)
-    try:
-        FastDIVA()(mixture(4, 129, 200))
-        assert torch.get_num_threads() == count
-    finally:
-        torch.set_num_threads(before)
+    set_threads(count)
+    FastDIVA()(mixture(4, 129, 200))
+    assert torch.get_num_threads() == count
     assert len(seen) <= count == sum(map(bool, ranges))
 
 

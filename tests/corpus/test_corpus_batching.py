@@ -81,11 +81,8 @@ def test_the_next_item_is_made_while_this_one_is_used():
 
 
 @pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+def two_threads(set_threads):
+    set_threads(2)
 
 
 def test_workers_overlap_and_share_the_threads_and_keep_the_order(two_threads):
