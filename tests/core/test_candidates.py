@@ -2,9 +2,21 @@
 
 import pytest
 import torch
+from torch.func import functional_call
 
-from tests.signals import bursts, every_backend, mixture, noise, output_and_gradient, relative_error
+from recipes.benchmarks import precision
+from tests.signals import (
+    bursts,
+    every_backend,
+    gradients,
+    mixture,
+    noise,
+    output_and_gradient,
+    relative_error,
+)
 from torchdiva import FastDIVA, FrontEnd
+from torchdiva.demo.scene import make_scene
+from torchdiva.functional import candidates
 from torchdiva.source_models import Neural
 
 pytestmark = pytest.mark.wide
@@ -72,15 +84,51 @@ def test_each_item_of_a_batch_has_its_own_winner():
     assert layer.estimate(loud).iterations.tolist() == [10]
 
 
-def test_the_gradient_is_right_when_the_second_candidate_wins():
+def winner_of(estimate, spec):
+    """What the search of that call ends at, as an `init`."""
+    with pytest.MonkeyPatch.context() as patch, torch.no_grad():
+        search = candidates.search
+        patch.setattr(candidates, "solve", lambda *given: search(*given[:3], [3, 3, 2], given[3]))
+        return estimate(spec).next_init
+
+
+@pytest.mark.parametrize("level", [0.6, 1.7], ids=["the first wins", "the second wins"])
+def test_the_gradient_is_that_of_the_last_iterations_from_the_winner(level):
+    sources, spec = two_sources(level)
+    layer, spec = layer_for(sources[:1]).double(), spec.cdouble()
+    torch.nn.init.normal_(layer.source_model.weigher.exit.weight, generator=torch.Generator())
+    init = winner_of(layer.estimate, spec)
+    last = FastDIVA(num_iterations=2, num_blocks=1, source_model=layer.source_model, refine=False)
+
+    def from_the_winner(x, weight):
+        weights = {"source_model.weigher.exit.weight": weight}
+        return functional_call(last, weights, (x,), {"init": init})
+
+    leaves = spec.requires_grad_(), layer.source_model.weigher.exit.weight
+    assert torch.autograd.gradcheck(from_the_winner, leaves, fast_mode=True)
+    direction, outputs = noise(1, BINS, FRAMES), (layer(spec), from_the_winner(*leaves))
+    found, expected = ([output, *gradients(output, leaves, direction)] for output in outputs)
+    assert max(map(relative_error, found, expected)) < 1e-9
+
+
+def test_forward_mode_agrees_with_backward_on_what_is_a_choice():
     sources, spec = two_sources(1.7)
     layer, spec = layer_for(sources[:1]), spec.cdouble()
-    direction = 1e-6 * noise(*spec.shape, dtype=spec.dtype, seed=7)
-    _, gradient = output_and_gradient(layer, spec)
-    with torch.no_grad():
-        after, before = (layer(spec + sign * direction).abs().square().sum() for sign in (1, -1))
-    slope = (gradient.conj() * direction).real.sum()
-    assert ((after - before) / 4).item() == pytest.approx(slope.item(), rel=1e-3)
+    direction = noise(*spec.shape, dtype=spec.dtype, seed=7)
+    output, gradient = output_and_gradient(layer, spec)
+    _, tangent = torch.func.jvp(layer, (spec,), (direction,))
+    forward, backward = (
+        (a.conj() * b).real.sum() for a, b in ((output, tangent), (gradient, direction))
+    )
+    assert forward.item() == pytest.approx(backward.item(), rel=1e-6)
+
+
+@pytest.mark.parametrize("seconds", [(0, 4), (4, 7)], ids=str)
+def test_single_precision_gives_the_gradient_of_double_on_speech(seconds):
+    scene, span = make_scene(), slice(*(16000 * time for time in seconds))
+    found = precision.errors(scene.mixture[:, span], scene.talker[span])
+    assert found["input"] < 0.02
+    assert max(found["weights"], found["weights alone"]) < 0.005
 
 
 @every_backend

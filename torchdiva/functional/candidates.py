@@ -4,6 +4,9 @@ The iterations converge to whichever source dominates their start, which may be 
 quieter of two talkers. So a second run starts from all that the first one leaves. The first may
 also have stuck on a mix of both, so it starts again from all that the second leaves. The rule is
 then that the candidate with the louder speech at the reference microphone wins.
+
+That search is a choice, and has no gradient. Its own derivative is chaotic: a change of 10⁻⁶ in the
+input can alter it many times over. Only the winner's last iterations are differentiated.
 """
 
 from dataclasses import replace
@@ -12,7 +15,6 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional import schemes, wiener
-from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.context import Context, Reference, describe
 from torchdiva.functional.images import image_at
 from torchdiva.functional.settings import SolverSettings
@@ -37,22 +39,33 @@ def applies(settings: SolverSettings) -> bool:
 def solve(
     mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings
 ) -> schemes.Result:
+    counts = [round(share * settings.num_iterations) for share in SHARES]
+    winner, on_search = search(mixture, reference, w, counts, settings)
+    last = replace(settings, num_iterations=settings.num_iterations - sum(counts))
+    # Detached as well, since forward-mode autograd does not heed `no_grad`.
+    w, on_winner = schemes.solve(mixture, reference, None, winner.detach(), last)
+    return w, on_search + on_winner
+
+
+@torch.no_grad()
+def search(
+    mixture: Mixture, reference: Reference, w: Tensor, counts: list[int], settings: SolverSettings
+) -> schemes.Result:
+    """The better candidate, after so many iterations on the first, the second and the first."""
+
     def run(start: Tensor, iterations: int) -> schemes.Result:
         return schemes.solve(
             mixture, reference, None, start, replace(settings, num_iterations=iterations)
         )
 
-    counts = [round(share * settings.num_iterations) for share in SHARES]
     w, on_first = run(w, counts[0])
-    # Backward repeats the second, so that autograd need keep nothing of it.
-    second, on_second = checkpointed(run, w)(rest_of(mixture, reference, w), counts[1])
+    second, on_second = run(rest_of(mixture, reference, w), counts[1])
     w, on_restart = run(rest_of(mixture, reference, second), counts[2])
     powers = _judge(mixture, reference, torch.cat([w, second], 1), settings)
     second_wins = powers[:, 1] > MARGIN * powers[:, 0]
     if not ops.is_surely_none(second_wins):
         w = torch.where(second_wins[:, None, None, None, None], second, w)
-    w, on_winner = run(w, settings.num_iterations - sum(counts))
-    return w, on_first + on_second + on_restart + on_winner
+    return w, on_first + on_second + on_restart
 
 
 def rest_of(mixture: Mixture, reference: Reference, w: Tensor) -> Tensor:
@@ -66,7 +79,6 @@ def speech_power(presence: Tensor, source: Tensor, context: Context) -> Tensor:
     return (context.spectrum * masked.sum(-1, keepdim=True)).sum((2, 3))
 
 
-@torch.no_grad()
 def _judge(mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings) -> Tensor:
     context = describe(mixture, reference, w)
     source, rest = context.split()

@@ -34,6 +34,8 @@ SPREAD = 5
 SMOOTHING = 1 / 2
 # So many frames at each end reach past it.
 END_FRAMES = 2
+# What single precision needs to fit close tones. Double takes it too, so that the two agree.
+LOADING = torch.finfo(torch.float32).eps ** 0.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Hum:
         courses, near = self.courses.to(x.dtype), self.near[..., None]
         fitted = (courses * self.counted).conj()
         gram = (fitted @ courses.mT)[:, None] * (near & near.mT)
-        gram = gram + epsilon(gram) ** 0.5 * identity_like(gram)
+        gram = gram + LOADING * identity_like(gram)
         known = torch.where(self.counted[:, None], low, 0)
         cross = (known @ fitted.mT[:, None]).permute(0, 2, 3, 1) * near
         amounts = ops.solve(gram[:, None, :, None], cross[:, None, :, None])[:, 0, :, 0]
