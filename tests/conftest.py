@@ -4,13 +4,16 @@ import re
 from collections import defaultdict
 
 import pytest
+import torch
 
 WIDE_FILE = re.compile(r"^pytestmark = \[?pytest.mark.wide", re.MULTILINE)
 
+# Without a GPU, Triton's kernels run in its interpreter. It must be told before it is imported.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
 # The workers of a parallel run share the cores, and OpenMP threads that wait for one are very slow.
 if WORKER := os.environ.get("PYTEST_XDIST_WORKER"):
-    import torch
-
     torch.set_num_threads(1)
 
 
@@ -41,8 +44,6 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def set_threads():
     """Sets torch's number of threads until the test ends."""
-    import torch
-
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)

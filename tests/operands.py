@@ -24,6 +24,7 @@ def arguments(name, dtype, edges, bins=2, channels=3):
     taps = torch.tensor([[0, 0], [channels - 1, 2], [channels, 1], [0, 11], [0, 400]])
     delays = taps.repeat(batch, 1, 1), edges[:, -1].clone()
     averaged = matrices[:, :1], filters[:, :, :, :1], edges.diff().to(real) / frames, 0.2
+    image = noise(batch, 3, 7, channels, dtype=real)
     return {
         "peak": (x, edges),
         "energy": (x, uniform(batch, dtype=real), edges),
@@ -78,11 +79,14 @@ def arguments(name, dtype, edges, bins=2, channels=3):
         "solve": (matrices[:, :1], factors[..., :2]),
         "mahalanobis": (matrices, x, *span),
         "log_determinant": (matrices,),
+        "convolution": (image, noise(2, channels, 3, 3, dtype=real, seed=1), 2),
+        "convolution/frames": (image[:, :1], noise(2, channels, 1, 5, dtype=real, seed=1), 2),
         "whitener": (matrices[:, 0, :, 0],),
     }[name]
 
 
 DIFFERENTIABLE = [
+    *("convolution", "convolution/frames"),
     *("project", "project/one block", "power", "crossfade", "correlate"),
     *("weighted_correlation", "normalize", "normalized_average"),
     *("delayed_covariance", "delayed_project", "mahalanobis", "log_determinant"),
@@ -123,6 +127,15 @@ ALL = [
     ),
     *("delayed_correlate", "delayed_adjoint"),
 ]
+# For a GPU. torch's own `scatter_add_` and convolutions are one launch already.
+WITH_KERNELS = [name for name in ALL if not name.startswith(("put_bins", "convolution"))]
+
+
+def with_gradients(values):
+    def is_data(value):  # The others describe the blocks.
+        return torch.is_tensor(value) and value.ndim > 3
+
+    return [value.clone().requires_grad_() if is_data(value) else value for value in values]
 
 
 def operator(name, backend_name):

@@ -2,13 +2,15 @@
 
 import operator
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdiva.kernels import modes
-from torchdiva.torch_internals import assert_without_waiting
+from torchdiva.kernels.late_checks import check_later
+from torchdiva.torch_internals import assert_in_graph
 
 MAX_CHANNELS = 64
 
@@ -123,14 +125,21 @@ def lengths(
         )
     value = value.long()
     if modes.is_readable(value):
-        for length in value.flatten().tolist():
-            if not 0 <= length <= limit:
-                raise ValueError(f"Expected lengths from 0 to {limit} {unit}, found {length}.")
-    elif not modes.is_transforming():  # `vmap` has no rule for an assertion.
+        _check_range(value, limit, unit)
+    elif value.is_cuda and modes.is_eager(value) and not modes.is_capturing(value):
+        check_later(value, partial(_check_range, limit=limit, unit=unit))
+    elif value.is_cpu and torch.compiler.is_compiling():
+        # On a GPU a failed assertion would leave the device unusable for the whole process.
         in_range = ((value >= 0) & (value <= limit)).all()
-        assert_without_waiting(in_range, f"Expected lengths from 0 to the number of {unit}.")
-    # The clamp keeps the kernels in bounds even where assertions are compiled away.
+        assert_in_graph(in_range, f"Expected lengths from 0 to the number of {unit}.")
+    # The clamp keeps the kernels in bounds where nothing was checked, or not yet.
     return value.to(device, non_blocking=device.type != "cpu").clamp(0, limit)
+
+
+def _check_range(lengths: Tensor, limit: int, unit: str) -> None:
+    for length in lengths.flatten().tolist():
+        if not 0 <= length <= limit:
+            raise ValueError(f"Expected lengths from 0 to {limit} {unit}, found {length}.")
 
 
 def tensor(name: str, value: Any) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,12 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.beamformer import Beamformer
+from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.wind import suppress_wind
-from torchdiva.kernels import backend
+from torchdiva.graphs import keeping
+from torchdiva.graphs.nesting import tensors_of
+from torchdiva.graphs.padding import run_padded
+from torchdiva.kernels import backend, modes
 from torchdiva.layer import FastDIVA, blind_layer, check_keep
 from torchdiva.mirroring import with_mirrored_ends
 from torchdiva.stft import STFT
@@ -27,6 +32,23 @@ DRY_HOP_SECONDS = 0.012
 
 # From the spectrogram that the layer will see, and its valid frames, to a `mask` and an `init`.
 Aim = Callable[[Tensor, Tensor | None], tuple[Tensor | None, Tensor | None]]
+
+
+@dataclass(frozen=True)
+class Start:
+    """An `Aim` that is only an `init`. Unlike a function, it can be the input of a CUDA graph."""
+
+    init: Tensor | None
+
+    def __call__(self, spec: Tensor, frames: Tensor | None) -> tuple[None, Tensor | None]:
+        return None, self.init
+
+
+@dataclass(frozen=True)
+class _Earlier:
+    """All that the layer reads of the beamformer before."""
+
+    health: Health
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,6 +76,8 @@ class FrontEnd(nn.Module):
             spectrogram is resampled for it, and the output has nothing above half of that rate.
         keep: "one" keeps a single talker and removes all others. "all" gives one signal with
             whoever speaks, which is what a conversation needs.
+        cuda_graphs: On a GPU, record calls of a few padded sizes and replay them, which saves the
+            host's time for each operation. On a CPU it changes nothing.
 
     Attributes:
         stft (nn.Module): The transform. `stft(waveform)` is the spectrogram, and
@@ -68,6 +92,7 @@ class FrontEnd(nn.Module):
     dereverberate = False
     layer_rate: int | None = None
     keep = "one"
+    cuda_graphs = False
 
     def __init__(
         self,
@@ -77,12 +102,13 @@ class FrontEnd(nn.Module):
         dereverberate: bool = False,
         layer_rate: int | None = None,
         keep: str = "one",
+        cuda_graphs: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(layer, nn.Module | None):
             raise TypeError(f"Expected layer to be a FastDIVA, found {layer!r}.")
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
-        self.dereverberate = bool(dereverberate)
+        self.dereverberate, self.cuda_graphs = bool(dereverberate), bool(cuda_graphs)
         self.stft = self._stft_for(sample_rate)
         if layer_rate not in (None, sample_rate):
             self.layer_rate = checks.integer("layer_rate", layer_rate, 1000)
@@ -93,7 +119,7 @@ class FrontEnd(nn.Module):
         shape = getattr(self.layer, "num_sources", 1), getattr(self.layer, "scaling", "reference")
         self.keep = check_keep(keep, *shape)
         if dereverberate:
-            self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
+            self.wpe = WPE(backend=self._backend)
 
     @classmethod
     def pretrained(cls, *, dereverberate: bool = False, **options: Any) -> "FrontEnd":
@@ -114,6 +140,7 @@ class FrontEnd(nn.Module):
         sample_rate: int | None = None,
         dereverberate: bool | None = None,
         keep: str | None = None,
+        cuda_graphs: bool = False,
         **options: Any,
     ) -> "FrontEnd":
         """Open a file from `save`, or a checkpoint of a training recipe.
@@ -124,6 +151,7 @@ class FrontEnd(nn.Module):
                 at its own rate, so the output has nothing above half of that.
             dereverberate: Replaces the stored setting.
             keep: Replaces the stored setting.
+            cuda_graphs: As for `FrontEnd`. A file does not store it.
             **options: Arguments of `FastDIVA`, which replace the stored ones.
         """
         stored = storage.load(path, options)
@@ -134,7 +162,8 @@ class FrontEnd(nn.Module):
         if sample_rate is not None:
             layer_rate = stored.layer_rate or stored.sample_rate
             stored = stored._replace(sample_rate=sample_rate, layer_rate=layer_rate)
-        return cls(stored.sample_rate, stored.layer, **stored.options())
+        given: dict[str, Any] = stored.options() | ({"cuda_graphs": True} if cuda_graphs else {})
+        return cls(stored.sample_rate, stored.layer, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights of a front end with a `Neural` source model."""
@@ -168,16 +197,11 @@ class FrontEnd(nn.Module):
         Returns:
             (..., source, time), zero past each item's length, in at least single precision.
         """
-        spec, frames, lengths = self._spectrogram(waveform, lengths)
-        options = self._call_options(activity, waveform, lengths)
-        with precision.full(waveform.device):
-            if self._layer_runs_wpe:
-                options["_wpe"] = self.wpe._prediction()
-            elif self.dereverberate:
-                spec = self.wpe(spec, frames)
-            mask, init = (hint if hint is None else self._for_layer(hint) for hint in (mask, init))
-            extracted = self.layer(spec, frames, mask, init, **options)
-            return self._synthesize(extracted, waveform.shape[-1], lengths)
+        inputs = waveform, lengths, mask, init, activity
+        if self.cuda_graphs and keeping.may_replay(self, *inputs):
+            with suppress(TypeError, ValueError):  # The usual call names the caller's own shapes.
+                return run_padded(self, FrontEnd._forward, *inputs)
+        return self._forward(*inputs)
 
     def extract(
         self,
@@ -201,12 +225,66 @@ class FrontEnd(nn.Module):
             An object with the `voices` that `forward` returns, the layer's input `spec`, its
                 output `extracted`, and the `beamformer`.
         """
+        earlier = None if after is None else after.beamformer
+        is_fixed = aim is None or isinstance(aim, Start)
+        if self.cuda_graphs and is_fixed and keeping.may_replay(self, waveform, lengths, activity):
+            # Without padding, since the result describes every frame, and without a gradient.
+            checks.signal("waveform", waveform, ("channel", "time"))
+            batch, samples = waveform.shape[:-2], waveform.shape[-1]
+            ends = checks.lengths(lengths, batch, samples, "samples", waveform.device)
+            inputs = (
+                waveform,
+                ends,
+                aim,
+                earlier and _Earlier(earlier.health),
+                activity,
+                num_sources,
+            )
+            if not modes.wants_gradient(*tensors_of(inputs), *self.parameters()):
+                return keeping.run(self, FrontEnd._extract, *inputs)
+        return self._extract(waveform, lengths, aim, earlier, activity, num_sources)
+
+    def extra_repr(self) -> str:
+        given = [
+            (name, getattr(self, name)) for name in ("dereverberate", "layer_rate", "cuda_graphs")
+        ]
+        shown = [f", {name}={value}" for name, value in given if value]
+        shown += [f", keep={self.keep!r}"] * (self.keep != "one")
+        return f"sample_rate={self.sample_rate}" + "".join(shown)
+
+    def _forward(
+        self,
+        waveform: Tensor,
+        lengths: Tensor | None,
+        mask: Tensor | None,
+        init: Tensor | None,
+        activity: Tensor | None,
+    ) -> Tensor:
+        spec, frames, lengths = self._spectrogram(waveform, lengths)
+        options = self._call_options(activity, waveform, lengths)
+        with precision.full(waveform.device):
+            if self._layer_runs_wpe:
+                options["_wpe"] = self.wpe._prediction()
+            elif self.dereverberate:
+                spec = self.wpe(spec, frames)
+            mask, init = (hint if hint is None else self._for_layer(hint) for hint in (mask, init))
+            extracted = self.layer(spec, frames, mask, init, **options)
+            return self._synthesize(extracted, waveform.shape[-1], lengths)
+
+    def _extract(
+        self,
+        waveform: Tensor,
+        lengths: Tensor | None,
+        aim: Aim | None,
+        earlier: Beamformer | None,
+        activity: Tensor | None,
+        num_sources: int | None,
+    ) -> Extraction:
         spec, frames, lengths = self._spectrogram(waveform, lengths)
         options = self._call_options(activity, waveform, lengths)
         if num_sources is not None:
             options["num_sources"] = num_sources
         with precision.full(waveform.device):
-            earlier = None if after is None else after.beamformer
             if self._layer_runs_wpe:
                 with backend.running(self.layer.backend, spec.device):
                     given = spec, frames, True, activity is not None
@@ -220,14 +298,12 @@ class FrontEnd(nn.Module):
             voices = self._synthesize(extracted, waveform.shape[-1], lengths)
         return Extraction(voices=voices, spec=spec, extracted=extracted, beamformer=beamformer)
 
-    def extra_repr(self) -> str:
-        given = [(name, getattr(self, name)) for name in ("dereverberate", "layer_rate")]
-        shown = [f", {name}={value}" for name, value in given if value]
-        shown += [f", keep={self.keep!r}"] * (self.keep != "one")
-        return f"sample_rate={self.sample_rate}" + "".join(shown)
-
     def _stft_for(self, rate: int) -> STFT:
         return STFT.near((DRY_HOP_SECONDS if self.dereverberate else HOP_SECONDS) * rate)
+
+    @property
+    def _backend(self) -> str:
+        return getattr(self.layer, "backend", "auto")
 
     @property
     def _layer_runs_wpe(self) -> bool:
@@ -255,7 +331,7 @@ class FrontEnd(nn.Module):
         batch, samples = waveform.shape[:-2], waveform.shape[-1]
         ends = checks.lengths(lengths, batch, samples, "samples", waveform.device)
         lengths, frames = (None, None) if lengths is None else (ends, self.stft.num_frames(ends))
-        with precision.full(waveform.device):
+        with backend.running(self._backend, waveform.device):
             spec = self.stft(waveform, lengths)
             spec = with_mirrored_ends(spec, waveform, ends, self.stft, self.sample_rate)
             if not getattr(self.layer, "_is_published", False):
@@ -265,7 +341,8 @@ class FrontEnd(nn.Module):
     def _synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:
         if self.layer_rate is not None:
             extracted = _with_bins(extracted, self.stft.num_bins)
-        return self.stft.inverse(extracted, samples, lengths)
+        with backend.running(self._backend, extracted.device):
+            return self.stft.inverse(extracted, samples, lengths)
 
     def _for_layer(self, tensor: Tensor) -> Tensor:
         """From the bins of `self.stft` to the layer's. The layer judges any other shape."""

@@ -50,8 +50,8 @@ class FastDIVA(nn.Module):
         scaling: "reference" gives each source as heard at `ref_channel`, "unit" at unit variance in
             every bin, and "images" at all microphones, on a channel axis after the source axis.
         checkpoint: Whether backward recomputes each iteration rather than keeping it in memory.
-        backend: "auto" runs fused kernels on the CPU and plain torch elsewhere. "fused" and "plain"
-            insist on one.
+        backend: "auto" runs "fused" loops on the CPU, "triton" kernels on a CUDA device, and
+            "plain" torch elsewhere or without their compiler. Each of those names insists on one.
 
     Examples:
         >>> spec = torch.randn(2, 4, 129, 100, dtype=torch.complex64)
@@ -207,7 +207,7 @@ class FastDIVA(nn.Module):
             )
 
     def backend_for(self, device: torch.device | str) -> str:
-        """What runs for input on this device: "fused" or "plain"."""
+        """What runs for input on this device: "fused", "triton" or "plain"."""
         return backends.resolve(self.backend, device)
 
     def extra_repr(self) -> str:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import modes
+from torchdiva.kernels import ops
 from torchdiva.kernels.numerics import scatter_add_
 from torchdiva.stft import REACH, STFT
 
@@ -38,7 +38,7 @@ def with_mirrored_ends(
     images = torch.where(is_beyond, images, 0)
     steps = images.detach().diff() * (is_beyond[..., 1:] & is_beyond[..., :-1])
     is_smooth = _is_smooth(images.detach(), steps, sample_rate)
-    if modes.is_readable(is_smooth) and not is_smooth.any():
+    if ops.is_surely_none(is_smooth):
         return spec
     added = stft.of_frames(torch.where(is_smooth, images, 0))
     index = frames.clamp_max(spec.shape[-1] - 1)[..., None, :].expand_as(added)

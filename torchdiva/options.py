@@ -11,7 +11,7 @@ CHOICES = {
     "source_model": ("speech", "rational", "laplace"),
     "hessian": ("measured", "paper"),
     "scaling": ("reference", "unit", "images"),
-    "backend": ("auto", "fused", "plain"),
+    "backend": ("auto", "fused", "triton", "plain"),
     "decoder": ("auto", "soundfile", "torchaudio"),
     "encoding": ("float32", "pcm16", "pcm24"),
     "device": ("auto", "cpu", "cuda"),

@@ -8,16 +8,13 @@ from torch import Tensor, nn
 
 from torchdiva import checks, precision
 from torchdiva.functional.checkpointing import checkpointed
-from torchdiva.kernels import modes
-from torchdiva.kernels.cpu import memory
+from torchdiva.kernels import ops
 
 __all__ = ["STFT"]
 
 OVERLAP = 4
 # A frame reaches so many hops to either side of its centre.
 REACH = OVERLAP // 2
-# The frames that a CPU transforms at a time: with their spectra, they fill its nearer caches.
-CHUNK_BYTES = 3 << 20
 Count = TypeVar("Count", int, Tensor)
 
 
@@ -51,18 +48,7 @@ class STFT(nn.Module):
         waveform = waveform.to(precision.real_dtype(waveform))
         if lengths is not None:
             waveform = torch.where(_is_valid(waveform, lengths), waveform, 0)
-        if not modes.is_cpu_inference(waveform):
-            return self.of_frames(self._frames(waveform)).contiguous()
-        # A few channels stay in the cache through framing, transform and transposition.
-        frames, window = self.num_frames(waveform.shape[-1]), self._window(waveform)
-        shape = (*waveform.shape[:-1], self.num_bins, frames)
-        spec = memory.empty(shape, waveform.dtype.to_complex())
-        channels, results = waveform.flatten(0, -2), spec.flatten(0, -3)
-        count = max(CHUNK_BYTES // (frames * window.nbytes), 1)
-        for first in range(0, len(channels), count):
-            some = slice(first, first + count)
-            results[some].mT.copy_(torch.fft.rfft(self._windowed(channels[some], window)))
-        return spec
+        return analyze(waveform, self)
 
     def inverse(self, spec: Tensor, num_samples: int, lengths: Tensor | None = None) -> Tensor:
         """(..., freq, frame) to (..., num_samples), zero past `lengths`.
@@ -83,18 +69,7 @@ class STFT(nn.Module):
         windows = used[..., None] * window
         valid = torch.arange(num_samples, device=spec.device) < lengths
         coverage = torch.where(valid, self._overlap_add(windows * window, num_samples), math.inf)
-
-        def synthesize(spec: Tensor, windows: Tensor) -> Tensor:
-            if not spec.numel():  # The FFT libraries refuse an empty batch.
-                return spec.real.new_zeros(*spec.shape[:-2], num_samples)
-            frames = torch.fft.irfft(spec.mT, self.window_length)
-            return self._overlap_add(frames * windows, num_samples)
-
-        if spec.ndim == 2 or not len(spec) or not modes.is_cpu_inference(spec):
-            return synthesize(spec, windows) / coverage
-        # One item stays in the cache, as in `forward`.
-        items = map(synthesize, spec, windows.expand(len(spec), *windows.shape[1:]))
-        return torch.stack(list(items)) / coverage
+        return synthesize(spec, windows, num_samples, self) / coverage
 
     def flag_frames(self, flags: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Booleans from (..., row, time) to (..., row, frame): whether any in a hop is true."""
@@ -123,17 +98,18 @@ class STFT(nn.Module):
         transform = checkpointed(self._rfft, frames) if frames.requires_grad else self._rfft
         return transform(frames).mT
 
+    def _add_up(self, spec: Tensor, windows: Tensor, num_samples: int) -> Tensor:
+        if not spec.numel():  # The FFT libraries refuse an empty batch.
+            return spec.real.new_zeros(*spec.shape[:-2], num_samples)
+        frames = torch.fft.irfft(spec.mT, self.window_length)
+        return self._overlap_add(frames * windows, num_samples)
+
     def _rfft(self, frames: Tensor) -> Tensor:
         return torch.fft.rfft(frames * self._window(frames))
 
     def _frames(self, waveform: Tensor) -> Tensor:
         padded = nn.functional.pad(waveform, (self.window_length // 2,) * 2)
         return padded.unfold(-1, self.window_length, self.hop_length)
-
-    def _windowed(self, waveform: Tensor, window: Tensor) -> Tensor:
-        """In reused memory. Freed beside their transform, both would go back to the system."""
-        frames = self._frames(waveform)
-        return torch.mul(frames, window, out=memory.empty(frames.shape, frames.dtype))
 
     def _window(self, like: Tensor) -> Tensor:
         # Made on each call, since a buffer would be rounded by `.half()`.
@@ -145,6 +121,17 @@ class STFT(nn.Module):
         for i in range(OVERLAP):
             total.narrow(-2, i, hops.shape[-3]).add_(hops.select(-2, i))
         return total.flatten(-2).narrow(-1, self.window_length // 2, num_samples)
+
+
+@ops.composite
+def analyze(waveform: Tensor, stft: STFT) -> Tensor:
+    return stft.of_frames(stft._frames(waveform)).contiguous()
+
+
+@ops.composite
+def synthesize(spec: Tensor, windows: Tensor, num_samples: int, stft: STFT) -> Tensor:
+    """The sum of the frames' signals, each under its own window."""
+    return stft._add_up(spec, windows, num_samples)
 
 
 def _is_valid(waveform: Tensor, lengths: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
-"""Keeping torch from rounding matrix products to ten bits, which the covariances cannot afford.
+"""Keeping torch from rounding factors to ten bits, which covariances and gradients cannot afford.
 
-The switch for TF32 holds for the whole process. So it stays off for as long as any thread needs
-that, and the last one to leave puts it back.
+A switch for TF32 holds for the whole process. So it stays off for as long as any thread needs that,
+and the last one to leave puts it back.
 """
 
 import os
@@ -14,31 +14,35 @@ import torch
 
 _backends: Any = torch.backends
 _MATMULS = _backends.cuda.matmul, _backends.mkldnn.matmul
+Restore = Callable[[], None]
 
 
-class _Users:
-    lock = threading.Lock()
-    count = 0
-    restore: Callable[[], None] | None = None
+class _Switch:
+    """`switch_off` gives what undoes it, unless TF32 was off."""
+
+    def __init__(self, switch_off: Callable[[], Restore | None]) -> None:
+        self._switch_off, self._lock, self._users = switch_off, threading.Lock(), 0
+        self._restore: Restore | None = None
+        if os.name == "posix":  # The thread that held the lock does not live on in a forked child.
+            os.register_at_fork(after_in_child=lambda: setattr(self, "_lock", threading.Lock()))
+
+    @contextmanager
+    def off(self) -> Iterator[None]:
+        with self._lock:
+            self._users += 1
+            self._restore = self._switch_off() or self._restore
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users and (restore := self._restore):
+                    self._restore = None
+                    restore()
 
 
-@contextmanager
-def without_tf32() -> Iterator[None]:
-    with _Users.lock:
-        _Users.count += 1
-        _Users.restore = _switch_off() or _Users.restore
-    try:
-        yield
-    finally:
-        with _Users.lock:
-            _Users.count -= 1
-            if not _Users.count and (restore := _Users.restore):
-                _Users.restore = None
-                restore()
-
-
-def _switch_off() -> Callable[[], None] | None:
-    """What undoes it, unless it was off. torch has an older and a newer way to set it."""
+def _switch_off_products() -> Restore | None:
+    """torch has an older and a newer way to set it."""
     if {"none", "ieee"}.issuperset(switch.fp32_precision for switch in _MATMULS):
         return None
     newer, older = _own_settings(), "highest"
@@ -65,5 +69,24 @@ def _own_settings() -> list[str]:
     return ["none" if own == other else own for own, other in zip(found, wider, strict=True)]
 
 
-if os.name == "posix":  # The thread that held the lock does not live on in a forked child.
-    os.register_at_fork(after_in_child=lambda: setattr(_Users, "lock", threading.Lock()))
+def _switch_off_convolutions() -> Restore | None:
+    """By cuDNN's wider switch if that will do, since their own cannot be set to its default."""
+    cudnn = _backends.cudnn
+    if cudnn.conv.fp32_precision != "tf32":
+        return None
+    with _backends.flags(fp32_precision="none"):
+        wider = cudnn.fp32_precision
+    cudnn.fp32_precision = "ieee"
+    if has_its_own := cudnn.conv.fp32_precision == "tf32":
+        cudnn.conv.fp32_precision = "ieee"
+
+    def restore() -> None:
+        cudnn.fp32_precision = wider
+        if has_its_own:
+            cudnn.conv.fp32_precision = "tf32"
+
+    return restore
+
+
+without_tf32 = _Switch(_switch_off_products).off
+convolving_without_tf32 = _Switch(_switch_off_convolutions).off

@@ -5,10 +5,12 @@ same results, more slowly.
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 _EAGER_KEYS = ("Conjugate", "Negative", "AutogradFunctionality", "AutogradOther", "ADInplaceOrView")
@@ -30,8 +32,8 @@ def has_dispatch_mode() -> bool:
         return True
 
 
-def assert_without_waiting(condition: Tensor, message: str) -> None:
-    """Have the device check a condition in its own time. Without the call, nothing is checked."""
+def assert_in_graph(condition: Tensor, message: str) -> None:
+    """Have a compiled program check a condition. Without the call, nothing is checked."""
     if hasattr(torch, "_assert_async"):
         torch._assert_async(condition, message)
 
@@ -48,3 +50,23 @@ def eager_mode() -> Iterator[None]:
             key = getattr(torch.DispatchKey, name)
             stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
         yield
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether anything runs before or after its forward or backward. In doubt, something does."""
+    kinds = "forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks"
+    owners = (module, "_"), (nn.modules.module, "_global_")
+    return any(getattr(owner, prefix + kind, True) for owner, prefix in owners for kind in kinds)
+
+
+def twin(module: nn.Module) -> nn.Module:
+    """A shallow copy of it and its parts, whose weights are other tensors in the same memory."""
+    aliases = {id(x): nn.Parameter(x.detach(), x.requires_grad) for x in module.parameters()}
+
+    def copy_of(part: Any) -> Any:
+        other = copy.copy(part)
+        other._parameters = {name: aliases.get(id(x)) for name, x in part._parameters.items()}
+        other._modules = {name: copy_of(child) for name, child in part._modules.items()}
+        return other
+
+    return copy_of(module)

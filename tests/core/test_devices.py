@@ -1,4 +1,11 @@
-"""What can be shown about GPUs without one, and what is checked when there is one."""
+"""What can be shown about GPUs without one. `tests/gpu` has what also runs on one."""
+
+import subprocess
+import sys
+import warnings
+from collections import deque
+from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -8,16 +15,15 @@ from recipes.benchmarks.counting import Recorder, demands
 from tests.signals import (
     default_and_published,
     every_scheme,
-    mixture,
     noise,
     output_and_gradient,
     relative_error,
     uniform,
 )
-from torchdiva import FastDIVA, FrontEnd, precision
+from torchdiva import FastDIVA, FrontEnd, checks, precision
 from torchdiva.corpus.planning.memory import cost
 from torchdiva.corpus.settings import Settings, build_front_end
-from torchdiva.kernels import numerics
+from torchdiva.kernels import late_checks, numerics
 from torchdiva.kernels.reference import parts
 
 SYNCHRONISING = {
@@ -227,51 +233,72 @@ def test_tf32_stays_off_until_the_last_call_is_over(switch_tf32_on):
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
+class Convolutions(Recorder):
+    """Notes the precision that cuDNN would take for each."""
+
+    def __init__(self):
+        super().__init__()
+        self.precisions = {}
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.namespace == "aten" and "convolution" in (name := operation.__name__):
+            self.precisions.setdefault(name, set()).add(torch.backends.cudnn.conv.fp32_precision)
+        return super().__torch_dispatch__(operation, types, args, kwargs)
+
+
+@pytest.mark.wide
+def test_no_convolution_takes_tf32_forward_or_backward():
+    with Convolutions() as seen:
+        output_and_gradient(FrontEnd.pretrained(backend="plain"), talkers())
+    assert seen.precisions == {
+        "convolution.default": {"ieee"},
+        "convolution_backward.default": {"ieee"},
+    }
+    assert torch.backends.cudnn.allow_tf32
+    with torch.backends.flags(fp32_precision="ieee"):  # The wider switch still reaches cuDNN's.
+        assert torch.backends.cudnn.fp32_precision == "ieee"
+
+
+@pytest.mark.wide
+def test_convolutions_that_were_told_to_take_tf32_are_left_so():
+    program = """
+import torch
+from torchdiva.tf32 import convolving_without_tf32
+cudnn = torch.backends.cudnn
+cudnn.allow_tf32 = True
+with convolving_without_tf32():
+    assert cudnn.conv.fp32_precision == "ieee"
+assert (cudnn.allow_tf32, cudnn.conv.fp32_precision, cudnn.fp32_precision) == (True, "tf32", "none")
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_lengths_are_never_asserted_on_a_device(device):
+    with Recorder() as recorder:
+        lengths = torch.full((2,), 99, device=device)
+        FastDIVA(num_iterations=1)(torch.ones(2, 3, 4, 5, device=device), lengths)
+    assert "_assert_async" not in recorder.names
+
+
+def test_lengths_on_a_gpu_are_reported_once_they_have_arrived(monkeypatch):
+    arrival = mock.Mock(**{"query.return_value": False})
+    monkeypatch.setattr(late_checks, "_arrival", lambda _: arrival)
+    monkeypatch.setattr(late_checks, "_pending", deque())
+    check = partial(checks._check_range, limit=5, unit="frames")
+    with warnings.catch_warnings(action="error"):
+        for length in (7, 5):
+            late_checks.check_later(torch.tensor([length]), check)
+    arrival.query.return_value = True
+    with pytest.warns(RuntimeWarning, match="from 0 to 5 frames, found 7.*clamped") as warned:
+        late_checks.check_later(torch.tensor([3]), check)
+    assert len(warned) == len(late_checks._pending) == 1
+
+
 @pytest.mark.wide
 def test_backend_is_visible_and_can_be_forced():
     assert FastDIVA().backend_for("cpu") == "fused"
-    assert FastDIVA().backend_for("cuda:1") == "plain"
+    assert FastDIVA().backend_for("mps") == "plain"
     assert FastDIVA(backend="plain").backend_for("cpu") == "plain"
     with pytest.raises(ValueError, match="CPU for the fused backend, found meta"):
         FastDIVA(backend="fused")(torch.ones(2, 3, 4, device="meta"))
-
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-
-
-@needs_cuda
-@default_and_published
-@every_scheme
-@blind_and_masked
-def test_cuda_equals_cpu(make, scheme, masked):
-    layer, spec, lengths = make(2, 2, 3, scheme), mixture(), torch.tensor(100)
-    mask = uniform(2, 5, 120) if masked else None
-    on_gpu = output_and_gradient(layer, spec.cuda(), lengths, mask.cuda() if masked else None)
-    for found, expected in zip(
-        on_gpu, output_and_gradient(layer, spec, lengths, mask), strict=True
-    ):
-        assert relative_error(found.cpu(), expected) < 1e-3
-
-
-@needs_cuda
-def test_cuda_front_end_equals_cpu_without_synchronising():
-    front_end = FrontEnd(1000)
-    waveform = uniform(3, 40).repeat_interleave(100, 1) * noise(3, 4000, dtype=torch.float32)
-    on_gpu = waveform.cuda()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        output, _ = output_and_gradient(front_end, on_gpu)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert relative_error(output.cpu(), front_end(waveform)) < 1e-3
-
-
-@needs_cuda
-def test_a_cuda_graph_replays_the_front_end():
-    front_end, waveform = FrontEnd(4000), torch.zeros(3, 8000, device="cuda")
-    front_end(waveform)  # Libraries set themselves up outside the capture.
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-        output = front_end(waveform)
-    waveform.copy_(uniform(3, 40).repeat_interleave(200, 1) * noise(3, 8000, dtype=torch.float32))
-    graph.replay()
-    assert relative_error(output, front_end(waveform)) < 1e-3

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.operands import ALL, DIFFERENTIABLE, RAGGED, SMALL, arguments, operator
+from tests.operands import ALL, DIFFERENTIABLE, RAGGED, SMALL, arguments, operator, with_gradients
 from tests.signals import every_backend, gradients, noise, relative_error
 from torchdiva.kernels.cpu import memory, threads
 from torchdiva.kernels.ops.declaring import EXPORTED_AS
@@ -13,13 +13,6 @@ from torchdiva.kernels.reference.cache import caching
 HERMITIAN = {
     *("quadratic", "normalize", "normalized_average", "solve", "mahalanobis", "log_determinant")
 }
-
-
-def with_gradients(values):
-    def is_data(value):  # The others describe the blocks.
-        return torch.is_tensor(value) and value.ndim > 3
-
-    return [value.clone().requires_grad_() if is_data(value) else value for value in values]
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
     )
     flags.add(group, "hessian", "the Hessian of the Newton step")
     flags.add(group, "scaling", "as at the reference, unit variance, or on all microphones")
-    flags.add(group, "backend", "fused CPU kernels, or plain torch")
+    flags.add(group, "backend", "fused loops for a CPU, triton kernels for a GPU, or plain torch")
     flags.add_window(group)
     group.add_argument(
         "--no-refine",

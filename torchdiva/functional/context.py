@@ -65,6 +65,12 @@ class Reference:
         return Reference(microphone, unit, spectrum[..., 0], correlation, gains)
 
 
+@ops.composite
+def overlap(left: Tensor, right: Tensor) -> Tensor:
+    """|leftᴴ right|², as scalars."""
+    return squared(inner(left, right))
+
+
 def describe(mixture: Mixture, reference: Reference, w: Tensor) -> Context:
     """The context of outputs wᴴx of unit variance."""
 
@@ -74,7 +80,7 @@ def describe(mixture: Mixture, reference: Reference, w: Tensor) -> Context:
 
     return Context(
         spectrum=reference.spectrum,
-        share=squared(inner(w, reference.correlation))[..., 0],
+        share=overlap(w, reference.correlation)[..., 0],
         valid=mixture.blocks.valid,
         split=split,
         _subband_edges=reference.subband_edges,

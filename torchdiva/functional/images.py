@@ -17,6 +17,7 @@ def smoothed(statistics: Tensor) -> Tensor:
     return ops.with_neighbours(statistics, NEIGHBOUR_WEIGHT)
 
 
+@ops.composite
 def image_at(microphone: Tensor, w: Tensor, covariances: Tensor) -> Tensor:
     """w, scaled in each block by its mixing vector's entry for the microphone."""
     return w * inner(mixing_vectors(w, covariances), microphone)

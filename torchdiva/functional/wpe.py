@@ -68,11 +68,21 @@ def subtract_late(
     """The target less Gᴴz at (batch, channel, frame) `gains`, for x at (batch, frame) `scales`."""
     x, late = scaled(x, scales), None
     for _ in range(settings.num_iterations):
-        power = total_power(x if late is None else x - late)
+        power = residual_power(x, late)
         weights = weigh(power, mean_where(power, blocks.valid), settings.floor)
         late = predict(x, weights, taps, blocks, settings.loading)
     assert late is not None
-    return subtract(target, late, gains).masked_fill_(~blocks.valid, 0)
+    return subtract_within(target, late, gains, blocks.valid)
+
+
+@ops.composite
+def residual_power(x: Tensor, late: Tensor | None) -> Tensor:
+    return total_power(x if late is None else x - late)
+
+
+@ops.composite
+def subtract_within(x: Tensor, late: Tensor, gains: Tensor, valid: Tensor) -> Tensor:
+    return subtract(x, late, gains).masked_fill_(~valid, 0)
 
 
 def subtract(x: Tensor, late: Tensor, gains: Tensor) -> Tensor:
@@ -89,6 +99,7 @@ def fitting_gains(observation: Observation) -> Tensor:
     return observation.health.counted * observation.peak[:, None].reciprocal()
 
 
+@ops.composite
 def scaled(x: Tensor, scales: Tensor) -> Tensor:
     """A frame whose scale is zero may hold anything."""
     scales = scales[:, None, None]

@@ -15,10 +15,19 @@ def is_transforming() -> bool:
 
 def is_eager(*values: object) -> bool:
     """Whether the tensors among these are ordinary ones, and no graph is being made of them."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transforming():
-        return False
-    is_ordinary = all(type(x) in _ORDINARY for x in values if isinstance(x, Tensor))
-    return is_ordinary and not torch_internals.has_dispatch_mode()
+    return _are_ordinary(*values) and not torch_internals.has_dispatch_mode()
+
+
+def may_fuse(first: Tensor, *rest: object) -> bool:
+    """Whether a kernel may run unseen by torch. On `meta` there is nothing to miss."""
+    return _are_ordinary(first, *rest) and (
+        first.is_meta or not torch_internals.has_dispatch_mode()
+    )
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    """Whether its operations are going into a CUDA graph, and must not wait for the device."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def is_readable(tensor: Tensor) -> bool:
@@ -32,3 +41,9 @@ def wants_gradient(*values: object) -> bool:
 
 def is_cpu_inference(*tensors: Tensor) -> bool:
     return all(map(is_readable, tensors)) and not wants_gradient(*tensors)
+
+
+def _are_ordinary(*values: object) -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transforming():
+        return False
+    return all(type(x) in _ORDINARY for x in values if isinstance(x, Tensor))

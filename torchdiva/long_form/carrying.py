@@ -23,9 +23,6 @@ class FilterCarrier:
         self.filters: Tensor | None = None
         self._levels = self._spectrum = self._threshold = torch.empty(0)
 
-    def aim(self, spec: Tensor, frames: Tensor | None) -> tuple[None, Tensor | None]:
-        return None, self.filters
-
     def update(self, beamformer: Beamformer, spec: Tensor, extracted: Tensor) -> None:
         """Take note of a window: its (channel, freq, frame) `spec`, and what was `extracted`."""
         filters = beamformer.next_init

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiva import checks, options
-from torchdiva.front_end import Aim, Extraction, FrontEnd
+from torchdiva.front_end import Aim, Extraction, FrontEnd, Start
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.long_form.carrying import FilterCarrier
 from torchdiva.long_form.windows import join, overlap_of, plan_windows, regroup
@@ -68,7 +68,7 @@ def follow(
     """Consecutive pieces, from windows that each share `overlap` samples with the next."""
     carrier, last, tail = FilterCarrier(), None, None
     for mixture in windows:
-        last = front_end.extract(mixture, aim=aim or carrier.aim, after=last)
+        last = front_end.extract(mixture, aim=aim or Start(carrier.filters), after=last)
         carrier.update(last.beamformer, last.spec, last.extracted)
         voices = last.voices if tail is None else join(tail.voices, last.voices)
         health = last.beamformer.health

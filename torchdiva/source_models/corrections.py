@@ -52,6 +52,7 @@ def modulate(
     return (spread @ offset).addcmul_(spread @ of_source, source).addcmul_(spread @ of_rest, rest)
 
 
+@ops.composite
 def reweigh(weights: Tensor, reach: float, *correction: Tensor) -> Tensor:
     """The weights times e to the power of a `Correction`, which is held softly within the reach."""
     source, rest, spread, summary, terms = correction

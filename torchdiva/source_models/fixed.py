@@ -3,6 +3,10 @@
 from torch import Tensor, nn
 
 from torchdiva.functional.context import Context
+from torchdiva.kernels import ops
+
+# A bin that an output lacks still has this share, so that it can be found.
+_LEAST_SHARE = 1e-3
 
 
 class Rational(nn.Module):
@@ -56,10 +60,19 @@ class Speech(nn.Module):
         return -self._gains(context) * weights.square()
 
     def _gains(self, context: Context) -> Tensor:
-        gains = (context.spectrum * (context.share + 1e-3).square()).pow(self.emphasis)
-        if context._subband_edges is not None:
-            gains = gains * context._subband_edges.diff()[:, None]
-        return gains / gains.sum(-2, keepdim=True)
+        given = context.spectrum, context.share, context._subband_edges
+        return emphasize(*given, self.emphasis, _LEAST_SHARE)
+
+
+@ops.composite
+def emphasize(
+    spectrum: Tensor, share: Tensor, edges: Tensor | None, emphasis: float, floor: float
+) -> Tensor:
+    """The gains of `Speech`. With `edges`, each bin counts for all of its sub-band."""
+    gains = (spectrum * (share + floor).square()).pow(emphasis)
+    if edges is not None:
+        gains = gains * edges.diff()[:, None]
+    return gains / gains.sum(-2, keepdim=True)
 
 
 def _positive(floor: float) -> float:

@@ -30,8 +30,9 @@ class BandNetwork(nn.Module):
         features, valid = (features * valid).movedim(1, -1), valid.movedim(1, -1)
         weight, bias, position = _like(features, self.entry.weight, self.entry.bias, self.position)
         hidden = convolve(features, weight, 1, position + bias)
+        frames = valid.sum(2, keepdim=True).clamp_min(1)
         for stage in self.stages:
-            hidden = stage(hidden, valid)
+            hidden = stage(hidden, valid, frames)
         weight, bias = _like(hidden, self.exit.weight, self.exit.bias)
         weight = weight.expand(*hidden.shape[:2], -1, -1)  # Or `matmul` would copy the features.
         return (weight @ hidden.relu_().mT).add_(bias[:, None]).transpose(1, 2)
@@ -50,13 +51,14 @@ class _Stage(nn.Module):
         self.from_band = nn.Linear(width, width)
         self.from_item = nn.Linear(2 * width, width)
 
-    def forward(self, hidden: Tensor, valid: Tensor) -> Tensor:
+    def forward(self, hidden: Tensor, valid: Tensor, frames: Tensor) -> Tensor:
         weights, gains, shifts = _like(hidden, self.band_weights, self.norm.weight, self.norm.bias)
         active, over_bands, over_frames = activate(
             hidden, valid, weights, gains, shifts, self.norm.eps
         )
-        frames = valid.sum(2, keepdim=True).clamp_min(1)
-        frame = _run(self.frame, over_bands.mT / hidden.shape[1]).mT.relu()[:, None] * valid
+        weight, bias = _like(hidden, self.frame.weight[:, :, None], self.frame.bias)
+        frame = ops.convolution(over_bands[:, None], weight, self.frame.dilation[0])
+        frame = bias.add(frame, alpha=1 / hidden.shape[1]).relu_() * valid
         item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
         weight, bias = _like(hidden, self.nearby.weight, self.nearby.bias)
         for_bands = _run(self.from_band, over_frames / frames) + (item + bias)
@@ -77,9 +79,15 @@ def convolve(
 
     To that it adds a term for each band, one for each frame, and one for each point.
     """
-    x, spacing = x.contiguous().movedim(-1, 1), (1, dilation)
-    y = functional.conv2d(x, weight, padding=spacing, dilation=spacing).movedim(1, -1)
-    for term in (for_bands, for_frames, skip):
+    return add_terms(ops.convolution(x, weight, dilation), for_bands, for_frames, skip)
+
+
+@ops.composite
+def add_terms(
+    y: Tensor, for_bands: Tensor, for_frames: Tensor | None, skip: Tensor | None
+) -> Tensor:
+    y = y + for_bands
+    for term in (for_frames, skip):
         y = y if term is None else y.add_(term)
     return y
 
@@ -97,13 +105,10 @@ def activate(
     return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)
 
 
-def _run(layer: nn.Linear | nn.Conv1d, x: Tensor) -> Tensor:
+def _run(layer: nn.Linear, x: Tensor) -> Tensor:
     if layer.weight.dtype == x.dtype:
         return layer(x)
-    weight, bias = _like(x, layer.weight, layer.bias)
-    if isinstance(layer, nn.Linear):
-        return functional.linear(x, weight, bias)
-    return functional.conv1d(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
+    return functional.linear(x, *_like(x, layer.weight, layer.bias))
 
 
 def _like(x: Tensor, *parameters: Any) -> list[Tensor]:

@@ -10,6 +10,7 @@ from torchdiva.functional import wiener
 from torchdiva.functional.bands import Bands
 from torchdiva.functional.checkpointing import checkpointed
 from torchdiva.functional.context import Context
+from torchdiva.kernels import ops
 from torchdiva.source_models.corrections import Correction, modulate, reweigh, summarize
 from torchdiva.source_models.fixed import Speech
 from torchdiva.source_models.network import BandNetwork
@@ -92,7 +93,9 @@ class Neural(nn.Module):
         bands, frames = Bands(self.bands, source, context._subband_edges), source.shape[-1]
         summary, one, other = checkpointed(summarize, source)(bands.shares, source, rest, _FLOOR)
         valid = context.valid.expand(-1, source.shape[1], -1, -1).flatten(0, 1)[:, None]
-        pooled, valid = self._pooled(summary.flatten(0, 1), valid)
+        pooled = summary.flatten(0, 1)
+        if self.stride > 1:
+            pooled, valid = pool(pooled, valid, self.stride)
         spectrum = (bands.gather(context.spectrum) * bands.num_bins + _FLOOR**2).log() / 3
         spectrum = spectrum[:, None].expand(*source.shape[:2], 1, *pooled.shape[2:]).flatten(0, 1)
         features = torch.cat([pooled[:, :4] / 2 + 1, pooled[:, 4:] * 4 - 2, spectrum], 1)
@@ -103,13 +106,13 @@ class Neural(nn.Module):
         terms = found.unflatten(0, source.shape[:2]).split(3, 2)
         return [Correction(one, other, bands.triangles, summary, each) for each in terms]
 
-    def _pooled(self, features: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-        """The means of the valid frames in each stride."""
-        if self.stride == 1:
-            return features, valid
-        weights = valid.to(features.dtype)
-        sums, counts = (_sums(x, self.stride) for x in (features * weights, weights))
-        return sums / counts.clamp_min(1), counts > 0
+
+@ops.composite
+def pool(features: Tensor, valid: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+    """The means of the valid frames in each stride, and whether it has any."""
+    weights = valid.to(features.dtype)
+    sums, counts = (_sums(x, stride) for x in (features * weights, weights))
+    return sums / counts.clamp_min(1), counts > 0
 
 
 def _sums(series: Tensor, stride: int) -> Tensor:

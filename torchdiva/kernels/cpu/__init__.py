@@ -1,1 +1,1 @@
-"""The fused backend: the operators as numba loops. `operators` and `composites` launch them."""
+"""The fused backend: the operators as numba loops. `backend` offers them."""

@@ -1,8 +1,4 @@
-"""The composite operators on the CPU, each defined by its namesake that is marked `composite`.
-
-A `name_backward` takes the gradients of the outputs, the outputs and the inputs, and gives the
-gradients of the leading inputs.
-"""
+"""The composite operators on the CPU, each defined by its namesake that is marked `composite`."""
 
 import math
 from typing import Any
@@ -66,6 +62,7 @@ def whiten_with_statistics(
 
 
 def whiten_with_statistics_backward(
+    needs: Any,
     gradients: Tensors,
     outputs: Tensors,
     x: Tensor,
@@ -111,6 +108,7 @@ def wiener_correlation(
 
 
 def wiener_correlation_backward(
+    needs: Any,
     gradients: Tensors,
     _: Tensors,
     x: Tensor,

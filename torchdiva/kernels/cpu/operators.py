@@ -91,12 +91,12 @@ def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tens
 
 
 def covariance_backward(
-    gradient: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+    gradient: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int, with_x: bool = True
 ) -> tuple[Tensor, Tensor]:
     for_weights = memory.empty((*weights.shape[:2], *x.shape[2:]), weights.dtype)
     operands = for_weights, gradient, x, weights, edges
     for_x = run(covariance_loops.covariance_backward, x.shape, x.dtype, x.shape[2], *operands)
-    return for_x, for_weights
+    return _if_wanted(for_x, with_x), for_weights
 
 
 def weighted_correlation(
@@ -107,12 +107,19 @@ def weighted_correlation(
 
 
 def weighted_correlation_backward(
-    gradient: Tensor, filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+    gradient: Tensor,
+    filters: Tensor,
+    x: Tensor,
+    weights: Tensor,
+    edges: Tensor,
+    capacity: int,
+    with_x: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     for_filters, for_weights = (memory.empty(one.shape, one.dtype) for one in (filters, weights))
     operands = for_filters, for_weights, gradient, filters, x, weights, edges
     loop = correlation_loops.weighted_correlation_backward
-    return for_filters, run(loop, x.shape, x.dtype, x.shape[2], *operands), for_weights
+    for_x = run(loop, x.shape, x.dtype, x.shape[2], *operands)
+    return for_filters, _if_wanted(for_x, with_x), for_weights
 
 
 def delayed_covariance(x: Tensor, weights: Tensor, taps: Tensor, lengths: Tensor) -> Tensor:
@@ -176,7 +183,12 @@ def normalized_average(matrices: Tensor, vectors: Tensor, shares: Tensor, floor:
 
 
 def normalized_average_backward(
-    gradient: Tensor, matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float
+    gradient: Tensor,
+    matrices: Tensor,
+    vectors: Tensor,
+    shares: Tensor,
+    floor: float,
+    with_matrices: bool = True,
 ) -> tuple[Tensor, Tensor]:
     shape = (*vectors.shape[:3], *matrices.shape[3:])
     slopes = memory.empty(gradient.shape, gradient.dtype)
@@ -191,7 +203,7 @@ def normalized_average_backward(
     for_matrices = run_tiled(
         averaging_loops.normalized_average_backward, shape, matrices.dtype, *operands
     )
-    return for_matrices, multiply(slopes, vectors)
+    return _if_wanted(for_matrices, with_matrices), multiply(slopes, vectors)
 
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:
@@ -232,3 +244,8 @@ def whitener(matrices: Tensor) -> Tensor:
     operands = matrices[:, None], size, numerics.margin(matrices.dtype)
     shape = (batch, 1, bins, 2, size, size)
     return run_tiled(matrix_loops.whitener, shape, matrices.dtype, *operands).squeeze_(1)
+
+
+def _if_wanted(gradient: Tensor, is_wanted: bool) -> Tensor:
+    """A loop finds all of its gradients on the way."""
+    return gradient if is_wanted else gradient.new_empty(0)

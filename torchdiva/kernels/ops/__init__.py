@@ -9,4 +9,5 @@ from torchdiva.kernels.cpu.memory import spare as spare
 from torchdiva.kernels.ops.algebra import *  # noqa: F403
 from torchdiva.kernels.ops.composites import composite as composite
 from torchdiva.kernels.ops.composites import gradients_by_definition as gradients_by_definition
+from torchdiva.kernels.ops.convolving import *  # noqa: F403
 from torchdiva.kernels.ops.passes import *  # noqa: F403

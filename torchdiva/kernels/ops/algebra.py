@@ -159,18 +159,19 @@ def normalized_average(matrices: Tensor, vectors: Tensor, blocks: Blocks, floor:
 
 
 def _normalized_average_backward(needs: Any, g: Tensor, matrices: Tensor, *rest: Any) -> Gradients:
-    for_matrices, for_vectors = _normalized_average_gradients(g, matrices, *rest)
-    return for_matrices.sum_to_size(matrices.shape), for_vectors
+    for_matrices, for_vectors = _normalized_average_gradients(g, matrices, *rest, needs[0])
+    return for_matrices.sum_to_size(matrices.shape) if needs[0] else None, for_vectors
 
 
 _normalized_average_gradients = declare(
     "normalized_average_backward",
     "Tensor gradient, Tensor matrices, Tensor vectors, Tensor shares, float floor",
-    lambda _, matrices, vectors, *__: (
-        matrices.new_empty(*vectors.shape[:3], *matrices.shape[3:]),
+    lambda _, matrices, vectors, shares, floor, with_matrices=True: (
+        matrices.new_empty((*vectors.shape[:3], *matrices.shape[3:]) if with_matrices else 0),
         _like(vectors),
     ),
     results="(Tensor, Tensor)",
+    added="bool with_matrices=True",
 )
 _normalized_average = declare(
     "normalized_average",

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import safe_to_divide_by
 from torchdiva.kernels.ops.algebra import invert, multiply
-from torchdiva.kernels.ops.declaring import Gradients, declare, never
+from torchdiva.kernels.ops.declaring import Gradients, declare, if_wanted, never
 from torchdiva.kernels.reference import splitting
 from torchdiva.kernels.reference.delays import Delays
 
@@ -232,15 +232,19 @@ def overall_covariance(x: Tensor, weights: Tensor, blocks: Blocks) -> Tensor:
 def _covariance_backward(
     needs: Any, g: Tensor, x: Tensor, weights: Tensor, *span: Any
 ) -> Gradients:
-    for_x, for_weights = _covariance_gradients(g, x, weights, *span)
-    return for_x, for_weights.sum_to_size(weights.shape) if needs[1] else None
+    for_x, for_weights = _covariance_gradients(g, x, weights, *span, needs[0])
+    return for_x if needs[0] else None, for_weights.sum_to_size(weights.shape) if needs[1] else None
 
 
 _covariance_gradients = declare(
     "covariance_backward",
     f"Tensor gradient, Tensor x, Tensor weights, {_BLOCKS}",
-    lambda _, x, weights, *__: (x.new_empty(x.shape), _empty_real_output(weights, x)),
+    lambda _, x, weights, edges, capacity, with_x=True: (
+        if_wanted(x, with_x),
+        _empty_real_output(weights, x),
+    ),
     results="(Tensor, Tensor)",
+    added="bool with_x=True",
 )
 _covariance = declare(
     "covariance",
@@ -257,17 +261,27 @@ def weighted_correlation(filters: Tensor, x: Tensor, weights: Tensor, blocks: Bl
     return _weighted_correlation(filters, x, weights, blocks.edges, blocks.capacity)
 
 
-_weighted_correlation_backward = declare(
+def _weighted_correlation_backward(needs: Any, *inputs: Any) -> Gradients:
+    for_filters, for_x, for_weights = _weighted_correlation_gradients(*inputs, needs[1])
+    return for_filters, for_x if needs[1] else None, for_weights
+
+
+_weighted_correlation_gradients = declare(
     "weighted_correlation_backward",
     f"Tensor gradient, Tensor filters, Tensor x, Tensor weights, {_BLOCKS}",
-    lambda _, *inputs: tuple(one.new_empty(one.shape) for one in inputs[:3]),
+    lambda _, filters, x, weights, edges, capacity, with_x=True: (
+        filters.new_empty(filters.shape),
+        if_wanted(x, with_x),
+        weights.new_empty(weights.shape),
+    ),
     results="(Tensor, Tensor, Tensor)",
+    added="bool with_x=True",
 )
 _weighted_correlation = declare(
     "weighted_correlation",
     f"Tensor filters, Tensor x, Tensor weights, {_BLOCKS}",
     lambda filters, *_: filters.new_empty(filters.shape),
-    lambda _, *inputs: _weighted_correlation_backward(*inputs),
+    _weighted_correlation_backward,
 )
 
 

@@ -1,4 +1,4 @@
-"""The plain backend: the definition of each operator, and what every device but the CPU runs.
+"""The plain backend: the definition of each operator, which runs wherever no kernel does.
 
     edges     (batch, block + 1): block t is the frames from edges[t] up to edges[t + 1]
     capacity  a bound on the frames in a block, known without reading `edges`

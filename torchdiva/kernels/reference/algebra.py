@@ -61,7 +61,12 @@ def normalized_average(matrices: Tensor, vectors: Tensor, shares: Tensor, floor:
 
 
 def normalized_average_backward(
-    gradient: Tensor, matrices: Tensor, vectors: Tensor, shares: Tensor, floor: float
+    gradient: Tensor,
+    matrices: Tensor,
+    vectors: Tensor,
+    shares: Tensor,
+    floor: float,
+    with_matrices: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `normalized_average`, for each source's matrices and for the vectors."""
     products = outer(vectors, vectors)
@@ -71,10 +76,10 @@ def normalized_average_backward(
     for_divisors = -_overlaps(matrices, gradient) * gains / divisors
     for_mean = floor * for_divisors.sum(3, keepdim=True)
     for_forms = (for_divisors + shares[:, None, None] * for_mean) * (forms >= 0)
-    return (
-        gains[..., None, None] * gradient + for_forms[..., None, None] * products,
-        multiply(combine(matrices, 2 * for_forms), vectors),
-    )
+    for_vectors = multiply(combine(matrices, 2 * for_forms), vectors)
+    if not with_matrices:
+        return matrices.new_empty(0), for_vectors
+    return gains[..., None, None] * gradient + for_forms[..., None, None] * products, for_vectors
 
 
 def combine(matrices: Tensor, coefficients: Tensor) -> Tensor:

@@ -135,14 +135,16 @@ def covariance(x: Tensor, weights: Tensor, edges: Tensor, capacity: int) -> Tens
 
 
 def covariance_backward(
-    gradient: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+    gradient: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int, with_x: bool = True
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `covariance` for x, and for the weights of every bin."""
     filters = (gradient + gradient.conj_physical().mT) / frames_in(edges)[..., None]
     filters, valid = filters.movedim(-1, 2).flatten(1, 2), is_valid(edges, x.shape[-1])
     x = torch.where(valid, x, 0)  # A second derivative would read the padding.
     images = project(filters, x, edges, capacity).unflatten(1, (weights.shape[1], -1))
-    for_x = (images * torch.where(valid, weights, 0)[:, :, None]).sum(1)
+    for_x = x.new_empty(0)
+    if with_x:
+        for_x = (images * torch.where(valid, weights, 0)[:, :, None]).sum(1)
     parts = torch.view_as_real(images) * torch.view_as_real(x.resolve_conj())[:, None]
     return for_x, parts.sum(2).sum(-1) / 2
 
@@ -163,7 +165,13 @@ def weighted_correlation(
 
 
 def weighted_correlation_backward(
-    gradient: Tensor, filters: Tensor, x: Tensor, weights: Tensor, edges: Tensor, capacity: int
+    gradient: Tensor,
+    filters: Tensor,
+    x: Tensor,
+    weights: Tensor,
+    edges: Tensor,
+    capacity: int,
+    with_x: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `weighted_correlation` for w, for x and for the weights."""
     share, sources = gradient / frames_in(edges), filters.shape[1]
@@ -172,7 +180,7 @@ def weighted_correlation_backward(
     adjoint = torch.cat([share, filters], 1).transpose(1, -1).conj_physical()
     return (
         correlate(x, weighted[:, sources:], edges, capacity),
-        project(adjoint, weighted, edges, capacity),
+        project(adjoint, weighted, edges, capacity) if with_x else x.new_empty(0),
         (outputs[:, :sources].conj_physical() * outputs[:, sources:]).real,
     )
 

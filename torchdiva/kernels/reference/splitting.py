@@ -21,7 +21,7 @@ def is_padding(edges: Tensor, num_frames: int) -> Tensor:
 @cached
 def ends(edges: Tensor) -> Tensor:
     """The edges of one block that holds all."""
-    return edges[:, :: edges.shape[1] - 1]
+    return edges[:, :: edges.shape[1] - 1].contiguous()
 
 
 @cached
