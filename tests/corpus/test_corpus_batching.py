@@ -11,10 +11,16 @@ from tests.corpus.corpus_helpers import (
     save,
     save_corpus,
 )
-from torchdiva.corpus import extract
+from tests.gpu import tape
+from torchdiva.audio.base import AudioError
+from torchdiva.corpus import Settings, extract, read_reports
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.planning.memory import Budget
+from torchdiva.corpus.reading import Layout, RecordingReader
 from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
+from torchdiva.corpus.writing.outputs import Outputs
+from torchdiva.graphs import keeping
+from torchdiva.graphs.recording import RECORDERS
 from torchdiva.stft import STFT
 
 
@@ -123,3 +129,54 @@ def test_many_batches_go_two_at_once_if_the_memory_allows(
     assert seen == {threads}
     for path in corpus.iterdir():
         assert_extracted_from(out / path.name, load(path))
+
+
+def test_readers_and_writers_work_side_by_side_and_a_bad_file_fails_alone(corpus, out, monkeypatch):
+    """As for a GPU. Each barrier opens only once three threads stand at it."""
+    reading, writing = (threading.Barrier(3, timeout=60) for _ in range(2))
+    read, write = RecordingReader.read, Outputs.write
+
+    def read_together(reader, *span):
+        reading.wait()
+        return read(reader, *span)
+
+    def write_together(outputs, piece):
+        if writing.wait() == 0:
+            raise AudioError("it is the unlucky one")
+        write(outputs, piece)
+
+    monkeypatch.setattr(Budget, "helpers", lambda _: 3)
+    monkeypatch.setattr(RecordingReader, "read", read_together)
+    monkeypatch.setattr(Outputs, "write", write_together)
+    reports = extract(save_corpus(corpus, 6), out)
+    assert reports == read_reports(out)
+    assert sorted(report.status for report in reports) == ["done"] * 4 + ["failed"] * 2
+    for report in reports:
+        for name in report.outputs:
+            assert_extracted_from(out / name, load(corpus / name))
+
+
+@pytest.mark.parametrize(("count", "replays"), [(15, 0), (16, 15)])
+@pytest.mark.wide
+def test_a_long_job_is_padded_and_replays_its_graph(corpus, out, monkeypatch, count, replays):
+    recorder = tape.Recorder(None)
+    monkeypatch.setitem(RECORDERS, "cpu", lambda _: recorder)
+    monkeypatch.setattr(Budget, "batches", lambda _, tasks: ([task] for task in tasks))
+    monkeypatch.setattr(Budget, "workers", lambda *_: 1)
+    extract(save_corpus(corpus, count), out, settings=Settings(backend="plain"))
+    assert max(recorder.replays - 1, 0) == replays  # One more is compared with the usual call.
+    for path in corpus.iterdir():
+        assert_extracted_from(out / path.name, load(path))
+
+
+def test_a_job_keeps_the_graphs_of_one_size_at_a_time(monkeypatch):
+    monkeypatch.setitem(RECORDERS, "cpu", tape.Recorder)
+    extractor = Extractor(
+        Settings(backend="plain", num_iterations=1), torch.device("cpu"), calls=99
+    )
+    layout, counts = Layout(2000, 0, (0, 1), 0, 2000), []
+    for items in (2, 2, 1, 1):
+        extractor.extract_batch(extractor.pack([torch.rand(2, 100)] * items), layout)
+        (front_end,) = extractor._front_ends.values()
+        counts.append(len(keeping._kept[front_end].graphs))
+    assert counts == [0, 1, 0, 1]

@@ -1,5 +1,12 @@
 """The error that stops a run."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from torchdiva.audio.base import AudioError
+
 
 class CorpusError(Exception):
     """A run that cannot start or go on. The message is one line that names the cause.
@@ -15,3 +22,14 @@ def first_line(error: BaseException) -> str:
 def describe_os_error(error: OSError) -> str:
     cause = error.strerror or first_line(error)
     return f"{error.filename}: {cause}" if error.filename else cause
+
+
+@contextmanager
+def explaining_errors() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, OSError, RuntimeError, ValueError) as error:
+        is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if is_memory or "can't allocate memory" in str(error):
+            raise AudioError("out of memory; choose a shorter --window") from error
+        raise AudioError(first_line(error)) from error

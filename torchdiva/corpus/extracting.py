@@ -1,63 +1,73 @@
 """The front end on a device, fed with batches of recordings or with the windows of one."""
 
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from functools import cache
-from operator import itemgetter
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdiva import steering
 from torchdiva.audio.base import AudioError
-from torchdiva.corpus.errors import first_line
+from torchdiva.corpus.errors import explaining_errors
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
+from torchdiva.corpus.staging import Batch, Map, Results
 from torchdiva.front_end import Aim, Extraction, FrontEnd
 from torchdiva.functional.preprocessing.channels import Health
+from torchdiva.graphs import keeping
+from torchdiva.graphs.recording import RECORDERS
 from torchdiva.long_form.extraction import Piece, follow, without_signals
+
+# A graph costs about two calls to record, and a job has several sizes.
+_CALLS_FOR_GRAPHS = 16
 
 
 class Extractor:
     """Takes and gives tensors on the CPU. Raises `AudioError` for what cannot be extracted."""
 
     def __init__(
-        self, settings: Settings, device: torch.device, *, chooses_reference: bool = False
+        self,
+        settings: Settings,
+        device: torch.device,
+        *,
+        chooses_reference: bool = False,
+        calls: int = 1,
     ) -> None:
+        """`calls` is about how many batches and windows are to come."""
         self._settings, self._device, self._chooses_reference = settings, device, chooses_reference
+        self._has_graphs = device.type in RECORDERS and calls >= _CALLS_FOR_GRAPHS
         # Files are read once, so that a change to them cannot reach half of a run.
         self._mixing = None if settings.mixing is None else read_mixing(settings.mixing)
-        self._build = cache(lambda *given: build_front_end(settings, *given).to(device).eval())
+        self._front_ends: dict[tuple[int, int | str], FrontEnd] = {}
+        self._shape: Hashable = None
         self._building = threading.Lock()
         # The last window of the meeting in hand, whose level a stand-in microphone keeps.
         self._latest: dict[Recording, Extraction] = {}
 
+    def pack(self, mixtures: list[Tensor], each: Map = map) -> Batch:
+        is_pinned = self._device.type == "cuda"
+        with explaining_errors(), torch.cuda.device(self._device if is_pinned else -1):
+            return Batch.of(mixtures, each, is_pinned=is_pinned, for_graphs=self._has_graphs)
+
     @torch.no_grad()
-    def extract_batch(self, mixtures: list[Tensor], layout: Layout) -> list[Piece]:
-        lengths = [mixture.shape[-1] for mixture in mixtures]
+    def extract_batch(self, batch: Batch, layout: Layout) -> Results:
+        """A GPU may still be at work when this returns."""
         with explaining_errors():
-            padded = torch.stack(
-                [nn.functional.pad(x, (0, max(lengths) - x.shape[-1])) for x in mixtures]
-            )
-            found = self._front_end(layout).extract(
-                padded.to(self._device), torch.tensor(lengths), aim=self._aim(layout)
-            )
-            voices, health = found.voices.cpu(), found.beamformer.health
-        return [
-            Piece(mixture, voices[n, ..., : lengths[n]], health.map(itemgetter(n)))
-            for n, mixture in enumerate(mixtures)
-        ]
+            front_end = self._front_end(layout, batch.padded.shape)
+            padded = batch.padded.to(self._device, non_blocking=True)
+            found = front_end.extract(padded, batch.lengths, aim=self._aim(layout))
+            return Results(batch, found.voices, found.beamformer.health)
 
     def extract_windows(self, mixtures: Iterable[Tensor], task: Task) -> Iterator[Piece]:
-        front_end, aim = self._front_end(task.layout), self._aim(task.layout, allows_path=False)
+        front_end = self._front_end(task.layout, len(task.windows[0]))
+        aim = self._aim(task.layout, allows_path=False)
         windows = (mixture.to(self._device) for mixture in mixtures)
         with explaining_errors():
             for piece in follow(front_end, windows, task.overlap, aim):
-                yield Piece(piece.mixture.cpu(), piece.voices.cpu(), piece.health)
+                yield Piece(piece.mixture.cpu(), piece.voices.cpu(), piece.health.map(Tensor.cpu))
 
     @torch.no_grad()
     def extract_talkers(self, mixture: Tensor, window: range, task: Task) -> dict[str, Piece]:
@@ -70,25 +80,34 @@ class Extractor:
             start, stop = max(span.start - window.start, 0), span.stop - window.start
             activity[rows[turn.talker], start:stop] = True
         with explaining_errors():
-            found = self._front_end(task.layout).extract(
+            found = self._front_end(task.layout, len(task.windows[0])).extract(
                 mixture.to(self._device),
                 activity=activity.to(self._device),
                 num_sources=len(wanted),
                 after=self._latest.get(task.recording),
             )
             self._latest = {task.recording: without_signals(found)}
-            voices, health = found.voices.cpu(), found.beamformer.health
+            voices, health = found.voices.cpu(), found.beamformer.health.map(Tensor.cpu)
+            references = found.beamformer.references.cpu()
         return {
             name: Piece(mixture, voice[None], _heard_at(health, reference))
-            for name, voice, reference in zip(
-                wanted, voices, found.beamformer.references, strict=True
-            )
+            for name, voice, reference in zip(wanted, voices, references, strict=True)
         }
 
-    def _front_end(self, layout: Layout) -> FrontEnd:
-        reference = "auto" if self._chooses_reference else layout.ref_index
+    def _front_end(self, layout: Layout, shape: Hashable) -> FrontEnd:
+        """For calls of this shape. The work comes sorted, so an earlier one's graphs can go."""
+        key = layout.sample_rate, "auto" if self._chooses_reference else layout.ref_index
         with self._building:
-            return self._build(layout.sample_rate, reference)
+            if shape != self._shape:
+                for front_end in self._front_ends.values():
+                    keeping.forget(front_end)
+            self._shape = shape
+            if key not in self._front_ends:
+                self._front_ends[key] = (
+                    build_front_end(self._settings, *key).to(self._device).eval()
+                )
+                self._front_ends[key].cuda_graphs = self._has_graphs
+            return self._front_ends[key]
 
     def _aim(self, layout: Layout, *, allows_path: bool = True) -> Aim | None:
         def aim(spec: Tensor, frames: Tensor | None) -> tuple[Tensor | None, Tensor]:
@@ -116,14 +135,3 @@ def _heard_at(health: Health, reference: Tensor) -> Health:
     """With a talker's own reference first among the channels."""
     places = (health.order != reference).int().argsort(stable=True)
     return replace(health, order=health.order[places])
-
-
-@contextmanager
-def explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, OSError, RuntimeError, ValueError) as error:
-        is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
-        if is_memory or "can't allocate memory" in str(error):
-            raise AudioError("out of memory; choose a shorter --window") from error
-        raise AudioError(first_line(error)) from error

@@ -2,6 +2,8 @@
 
 import bisect
 import math
+import os
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 
 import torch
@@ -30,6 +32,10 @@ _SHORTEST_WINDOW_SECONDS = 2.0
 _MIN_FILL = 0.8
 # With fewer batches, two workers lose more by finishing apart than they gain.
 _BATCHES_FOR_TWO_WORKERS = 8
+# About 30 clips of 10 s. Larger batches would leave a GPU idle while the first is read.
+_GPU_BATCH_MB = 4096
+# Python's lock leaves no work for more readers than this, or for more writers.
+_MAX_HELPERS = 8
 # So many blocks cost little, and are allowed also where a short recording leaves some empty.
 _FEW_BLOCKS = 64
 # A meeting's windows go on for so long past the seam between them. Only that is extracted twice.
@@ -66,8 +72,10 @@ class Budget:
     def batches(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
         """Of one kind and of similar length. A task above the budget goes alone."""
         # Half of the estimate is then for copies that WPE's loop on a CPU does not make.
-        usual = options.BATCH_MB * 2**20 * (2 if self._settings.dereverberate else 1)
-        limit = self._given or self._free or usual
+        usual: float = options.BATCH_MB * 2**20 * (2 if self._settings.dereverberate else 1)
+        if self._free:  # A graph keeps as much memory again.
+            usual = min(self._free / 2, _GPU_BATCH_MB * 2**20)
+        limit = self._given or usual
         batch: list[Task] = []
         for task in sorted(tasks, key=lambda task: (_kind(task), task.size), reverse=True):
             if batch and not (
@@ -88,6 +96,11 @@ class Budget:
             return 1
         largest = max(len(batch) * batch[0].memory for batch in batches)
         return 2 if 2 * largest <= (self._given or options.WINDOW_MB * 2**20) else 1
+
+    def helpers(self) -> int:
+        """How many threads read, and how many write. On a CPU the cores are for extracting."""
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        return 1 if self._is_cpu else min(max(cores // 2, 1), _MAX_HELPERS)
 
     def _longest_window(self, layout: Layout, activity: Sequence[Turn]) -> int:
         """The samples that fit the memory, also where most talkers speak."""

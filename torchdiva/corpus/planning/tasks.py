@@ -36,6 +36,11 @@ class Task:
     turns: Sequence[Turn] = ()
 
     @property
+    def is_short(self) -> bool:
+        """Whether it can share a batch."""
+        return len(self.windows) == 1 and not self.turns
+
+    @property
     def size(self) -> int:
         return len(self.layout.channels) * sum(map(len, self.windows))
 

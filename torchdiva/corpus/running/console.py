@@ -1,6 +1,7 @@
 """What a run tells the user: notes on standard output, problems and progress on standard error."""
 
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -110,8 +111,8 @@ class Console:
 
     @contextmanager
     def progress(self, total_seconds: float) -> Iterator[Callable[[float], None]]:
-        """Yield a function that advances a bar by some seconds of audio."""
-        started = time.monotonic()
+        """Yield a function that advances a bar by some seconds of audio, from any thread."""
+        started, lock = time.monotonic(), threading.Lock()
         with tqdm(
             total=total_seconds,
             disable=self._quiet or not sys.stderr.isatty(),
@@ -122,9 +123,10 @@ class Console:
         ) as bar:
 
             def advance(seconds: float) -> None:
-                factor = (time.monotonic() - started) / (bar.n + seconds)
-                bar.set_postfix_str(f"real-time factor {factor:.4f}", refresh=False)
-                bar.update(min(seconds, total_seconds - bar.n))
+                with lock:
+                    factor = (time.monotonic() - started) / (bar.n + seconds)
+                    bar.set_postfix_str(f"real-time factor {factor:.4f}", refresh=False)
+                    bar.update(min(seconds, total_seconds - bar.n))
 
             yield advance
 

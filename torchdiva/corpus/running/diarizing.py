@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchdiva.corpus.errors import CorpusError
-from torchdiva.corpus.extracting import explaining_errors
+from torchdiva.corpus.errors import CorpusError, explaining_errors
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.meetings import TurnList, match_recordings
 from torchdiva.corpus.finding.recording import Recording

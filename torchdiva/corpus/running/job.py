@@ -1,5 +1,6 @@
 """A run from start to end: plan, extract, account."""
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -58,6 +59,7 @@ class _Job(ExitStack):
         self._budget = Budget(request, process.device)
         self._inputs, self._plan, self._reports = Inputs(), Plan(), list[Report]()
         self._earlier, self._wholes = list[Report](), Inputs()
+        self._recording = threading.Lock()
         self._diarization = Diarization(request, self._console, self._record)
 
     def prepare_diarization(self) -> list[Task]:
@@ -108,13 +110,16 @@ class _Job(ExitStack):
 
     def work(self, tasks: list[Task]) -> list[Report]:
         share = share_of(tasks, self._process.rank, self._process.world_size)
+        batches = list(self._budget.batches(task for task in share if task.is_short))
         extractor = Extractor(
             self._request.settings,
             self._process.device,
             chooses_reference=self._request.chooses_reference,
+            calls=len(batches) + sum(len(task.windows) for task in share if not task.is_short),
         )
         with self._console.progress(sum(task.seconds for task in share)) as advance:
-            Pipeline(self._request, extractor, self._record, advance).run(share, self._budget)
+            pipeline = Pipeline(self._request, extractor, self._record, advance)
+            pipeline.run(share, batches, self._budget)
         return self._reports
 
     def finish(self, recorded: list[Report]) -> list[Report]:
@@ -193,8 +198,9 @@ class _Job(ExitStack):
             raise CorpusError(f"another run is writing to {folder}") from error
 
     def _record(self, *reports: Report) -> None:
-        for report in reports:
-            self._console.announce_outcome(report, self._request)
-        if reports and not self._request.is_file:
-            append_reports(self._request.folder, self._process.rank, reports)
-        self._reports += reports
+        with self._recording:
+            for report in reports:
+                self._console.announce_outcome(report, self._request)
+            if reports and not self._request.is_file:
+                append_reports(self._request.folder, self._process.rank, reports)
+            self._reports += reports

@@ -4,6 +4,7 @@ import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -17,24 +18,33 @@ from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import open_recording
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
+from torchdiva.corpus.staging import Batch, Map, Results
 from torchdiva.corpus.writing.outputs import Outputs
 from torchdiva.corpus.writing.turns import TurnOutput
 from torchdiva.long_form.extraction import Piece
 
 
+class _Loaded(NamedTuple):
+    tasks: list[Task]
+    mixtures: list[Tensor]
+    batch: Batch | None = None
+
+
 @dataclass(frozen=True)
 class Pipeline:
-    """Gives `record` each report once its outputs are in place, and `advance` the seconds done."""
+    """Gives `record` each report once its outputs are in place, and `advance` the seconds done.
+
+    Several threads may call both at once.
+    """
 
     request: Request
     extractor: Extractor
     record: Callable[[Report], None]
     advance: Callable[[float], None]
 
-    def run(self, tasks: list[Task], budget: Budget) -> None:
-        short = [task for task in tasks if len(task.windows) == 1 and not task.turns]
-        batches = list(budget.batches(short))
-        self._run_batches(batches, budget.workers(batches))
+    def run(self, tasks: list[Task], batches: list[list[Task]], budget: Budget) -> None:
+        """The `batches` are those of the tasks that are short."""
+        self._run_batches(batches, budget.workers(batches), budget.helpers())
         for task in tasks:
             if task.turns:
                 self._run_meeting(task)
@@ -42,17 +52,20 @@ class Pipeline:
                 with closing(self._read(task)) as windows, one_ahead(windows) as mixtures:
                     self._save(task, self.extractor.extract_windows(mixtures, task))
 
-    def _run_batches(self, batches: list[list[Task]], workers: int) -> None:
+    def _run_batches(self, batches: list[list[Task]], workers: int, helpers: int) -> None:
+        """So many `helpers` read the files of the next batch, and as many write the last one's."""
         with (
-            one_ahead(map(self._load, batches)) as loaded,
+            pool(helpers) as readers,
+            one_ahead(self._load(tasks, readers.map) for tasks in batches) as loaded,
             parallel_map(self._extract, loaded, workers) as extracted,
-            pool() as writer,
+            # matplotlib draws on one thread at a time.
+            pool(1 if self.request.draws_each else helpers) as writers,
         ):
-            written = writer.submit(self._save_batch, [])
+            written: Iterable[None] = ()
             for batch in extracted:
-                written.result()
-                written = writer.submit(self._save_batch, batch)
-            written.result()
+                list(written)
+                written = writers.map(self._save_piece, batch)
+            list(written)
 
     def _run_meeting(self, task: Task) -> None:
         """A window that cannot be read or extracted fails only the turns that reach into it."""
@@ -103,27 +116,39 @@ class Pipeline:
                 raise AudioError("its files changed during the run")
             yield from (reader.read(window.start, window.stop) for window in task.windows)
 
-    def _load(self, tasks: list[Task]) -> list[tuple[Task, Tensor]]:
-        loaded = []
-        for task in tasks:
+    def _load(self, tasks: list[Task], each: Map) -> _Loaded:
+        def read(task: Task) -> Tensor | None:
             with self._failing(task.recording):
-                loaded += [(task, mixture) for mixture in self._read(task)]
-        return loaded
+                (mixture,) = self._read(task)
+                return mixture
+            return None
 
-    def _extract(self, batch: list[tuple[Task, Tensor]]) -> list[tuple[Task, Piece]]:
-        """A batch that fails, as for lack of memory, is halved."""
-        if not batch:
+        found = [pair for pair in zip(tasks, each(read, tasks), strict=True) if pair[1] is not None]
+        tasks, mixtures = [task for task, _ in found], [mixture for _, mixture in found]
+        with suppress(AudioError):  # Without the memory for it, the batch is halved later.
+            if mixtures:
+                batch = self.extractor.pack(mixtures, each)
+                return _Loaded(tasks, batch.mixtures, batch)
+        return _Loaded(tasks, mixtures)
+
+    def _extract(self, loaded: _Loaded) -> list[tuple[Task, Results, int]]:
+        """Each task with its place in the results. A batch that fails, as for memory, is halved."""
+        tasks, mixtures, batch = loaded
+        if not tasks:
             return []
-        tasks, mixtures = zip(*batch, strict=True)
         with suppress(AudioError) if tasks[1:] else self._failing(tasks[0].recording):
-            pieces = self.extractor.extract_batch(list(mixtures), tasks[0].layout)
-            return list(zip(tasks, pieces, strict=True))
-        half = len(batch) // 2
-        return self._extract(batch[:half]) + self._extract(batch[half:]) if half else []
+            batch = batch or self.extractor.pack(mixtures)
+            results = self.extractor.extract_batch(batch, tasks[0].layout)
+            return [(task, results, n) for n, task in enumerate(tasks)]
+        half = len(tasks) // 2
+        parts = (slice(half), slice(half, None)) if half else ()
+        return [
+            one for part in parts for one in self._extract(_Loaded(tasks[part], mixtures[part]))
+        ]
 
-    def _save_batch(self, batch: list[tuple[Task, Piece]]) -> None:
-        for task, piece in batch:
-            self._save(task, [piece])
+    def _save_piece(self, found: tuple[Task, Results, int]) -> None:
+        task, results, n = found
+        self._save(task, map(results.piece, [n]))
 
     def _save(self, task: Task, pieces: Iterable[Piece]) -> None:
         recording, layout = task.recording, task.layout
