@@ -7,6 +7,7 @@ model:
   front_end:
     class_path: torchdiva.FrontEnd.pretrained
     init_args: {dereverberate: true}
+    dict_kwargs: {cuda_graphs: true}
 data:
   class_path: torchdiva.training.SimulatedData
   init_args:

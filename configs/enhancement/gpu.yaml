@@ -7,6 +7,7 @@ model:
     init_args:
       sample_rate: 16000
       dereverberate: true
+      cuda_graphs: true
       layer:
         class_path: torchdiva.FastDIVA
         init_args:

@@ -15,10 +15,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from recipes.benchmarks import methods
-from recipes.benchmarks.counting import demands
+from recipes.benchmarks.counting import traffic
 from recipes.benchmarks.measuring import race
-from torchdiva import WPE, FastDIVA, FrontEnd, diarize
+from recipes.benchmarks.ways import ways
+from torchdiva import FastDIVA, FrontEnd, diarize
 from torchdiva.kernels.cpu import memory, threads
+from torchdiva.trained.building import build_front_end
 
 # The loops that read only a few bins of what they are given.
 SAMPLING = {"phase_agreement", "phase_stability", "take_bins"}
@@ -42,18 +44,20 @@ def waveforms() -> Tensor:
     return (torch.eye(6) + torch.randn(8, 6, 6) / 3) @ (loudness * torch.randn(8, 6, 96000))
 
 
-def front_ends() -> dict[str, FrontEnd]:
-    return {
-        "FrontEnd": FrontEnd(16000),
-        "pretrained": FrontEnd.pretrained().requires_grad_(False),
-        "dereverberating": FrontEnd(16000, dereverberate=True),
-        "recommended": FrontEnd.pretrained(dereverberate=True).requires_grad_(False),
-        "keep all": FrontEnd.pretrained(dereverberate=True, keep="all").requires_grad_(False),
+def front_ends(backend: str = "auto") -> dict[str, FrontEnd]:
+    trained = partial(FrontEnd.pretrained, backend=backend)
+    found = {
+        "FrontEnd": FrontEnd(16000, FastDIVA(backend=backend)),
+        "pretrained": trained(),
+        "dereverberating": build_front_end(None, 16000, True, {"backend": backend}),
+        "recommended": trained(dereverberate=True),
+        "keep all": trained(dereverberate=True, keep="all"),
     }
+    return {name: front_end.requires_grad_(False) for name, front_end in found.items()}
 
 
 def agreement(device: str) -> None:
-    """The plain backend on the device, beside the fused one on the CPU."""
+    """What a GPU runs, beside the fused backend. On a CPU that is the plain one."""
     clips = waveforms()[:2, :, :48000]
 
     def results(front_end: FrontEnd, device: str) -> list[Tensor]:
@@ -62,12 +66,9 @@ def agreement(device: str) -> None:
         gradient = torch.autograd.grad(output, signal, output.detach())[0]
         return [output.detach().cpu(), gradient.cpu()]
 
+    others = front_ends("plain" if device == "cpu" else "auto")
     for name, front_end in front_ends().items():
-        expected = results(front_end, "cpu")
-        for module in front_end.modules():
-            if isinstance(module, FastDIVA | WPE):
-                module.backend = "plain"
-        pairs = zip(results(front_end, device), expected, strict=True)
+        pairs = zip(results(others[name], device), results(front_end, "cpu"), strict=True)
         output, gradient = (float((found - own).norm() / own.norm()) for found, own in pairs)
         print(f"{name}: relative difference {output:.0e} in output, {gradient:.0e} in gradient")
 
@@ -157,13 +158,12 @@ def limit() -> None:
 
 
 def operations() -> None:
-    """What the plain backend asks of a GPU."""
-    for name, front_end in front_ends().items():
-        few, _ = demands(front_end, 1, 6, 32000)
-        many, peak = demands(front_end, 8, 6, 160000)
-        print(
-            f"{name}: {few} operations for 2 s; for 8 x 10 s {many}, and {peak:.0f} bytes a sample"
-        )
+    """What each backend asks of a GPU, for 16 clips of 10 s."""
+    for backend in dict.fromkeys(["plain", FastDIVA().backend_for("cuda")]):
+        trained = {"its training": FrontEnd.pretrained(dereverberate=True, backend=backend)}
+        for name, front_end in (front_ends(backend) | trained).items():
+            launches, moved, peak = traffic(front_end, 16, 6, 160000)
+            print(f"{backend}, {name}: {launches} launches, {moved:.0f} GB, peak {peak:.0f} bytes")
 
 
 def scaling() -> None:
@@ -202,10 +202,12 @@ def first_call() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    on_device = {part.__name__: part for part in (agreement, peers)}
+    on_device = {part.__name__: part for part in (agreement, ways, peers)}
     on_cpu = {part.__name__: part for part in (limit, operations, scaling, first_call)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="such as cuda, for agreement and peers")
+    parser.add_argument(
+        "--device", default="cpu", help="such as cuda, for agreement, ways and peers"
+    )
     parser.add_argument("--parts", nargs="+", choices=[*on_device, *on_cpu])
     options = parser.parse_args(arguments)
     try:
@@ -213,7 +215,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (RuntimeError, AssertionError) as error:
         parser.error(f"cannot use the device {options.device}: {str(error).splitlines()[0]}")
     parts = {name: partial(part, options.device) for name, part in on_device.items()}
-    for name in options.parts or [*parts, *(on_cpu if options.device == "cpu" else ())]:
+    usual = ["agreement", "peers", *on_cpu] if options.device == "cpu" else parts
+    for name in options.parts or usual:
         torch.manual_seed(0)
         (parts | on_cpu)[name]()
 

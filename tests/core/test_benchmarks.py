@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 
-from recipes.benchmarks import compare, distant, methods, speed
+from recipes.benchmarks import compare, distant, methods, speed, ways
 from recipes.benchmarks.gradients import gradient_norm, precision_gap
 from recipes.benchmarks.scenes import Stage, make_parser
 from recipes.error_rates import error_rate
@@ -60,6 +60,15 @@ def test_speed_shows_agreement_and_names_a_missing_device(capsys):
     with pytest.raises(SystemExit):
         speed.main(["--device", "cuda:99"])
     assert "cannot use the device cuda:99" in capsys.readouterr().err
+
+
+def test_ways_has_a_row_for_each_backend_and_the_peer(capsys, monkeypatch):
+    monkeypatch.setattr(ways, "JOBS", [job._replace(clips=1, seconds=2) for job in ways.JOBS[1:4]])
+    speed.main(["--parts", "ways"])
+    rows = [line[43:].split() for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [row[0] for row in rows] == ["plain", "fused", "peer"] * 2 + ["plain", "fused"]
+    assert [len(row) for row in rows] == [4, 4, 2, 3, 3, 2, 4, 4]
+    assert all(float(error) < 0.02 for row in rows for error in row[1:-1])
 
 
 def test_a_folder_without_speech_is_named(tmp_path):

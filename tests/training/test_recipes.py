@@ -256,6 +256,7 @@ def test_the_larger_configurations_build(names, tmp_path):
     cli = run(MODULES[names.partition("/")[0]], arguments, run=False)
     assert any(parameter.requires_grad for parameter in cli.model.front_end.parameters())
     if "mvdr" not in names:
+        assert cli.model.front_end.cuda_graphs == ("gpu" in names)
         assert cli.model.front_end.dereverberate
         assert cli.config.data.init_args.conditions.distant > 0
     assert (
