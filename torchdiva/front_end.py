@@ -119,7 +119,7 @@ class FrontEnd(nn.Module):
         shape = getattr(self.layer, "num_sources", 1), getattr(self.layer, "scaling", "reference")
         self.keep = check_keep(keep, *shape)
         if dereverberate:
-            self.wpe = WPE(backend=self._backend)
+            self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 
     @classmethod
     def pretrained(cls, *, dereverberate: bool = False, **options: Any) -> "FrontEnd":
@@ -303,7 +303,7 @@ class FrontEnd(nn.Module):
 
     @property
     def _backend(self) -> str:
-        return getattr(self.layer, "backend", "auto")
+        return self.layer.backend if isinstance(self.layer, FastDIVA) else "auto"
 
     @property
     def _layer_runs_wpe(self) -> bool:

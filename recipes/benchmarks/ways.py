@@ -88,7 +88,7 @@ def run(job: Job, module: methods.Layer, x: Tensor) -> list[Tensor]:
     leaves = (
         [*module.parameters()] if isinstance(module, nn.Module) and not x.requires_grad else [x]
     )
-    found = torch.autograd.grad(output, leaves, output.detach())
+    found = torch.autograd.grad(output.abs().square().mean(), leaves)
     return [output.detach(), torch.cat([one.flatten() for one in found])]
 
 

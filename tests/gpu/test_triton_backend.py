@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 import torch
@@ -93,7 +94,8 @@ def checking(monkeypatch):
     """As on a GPU, where no kernel has run yet."""
     from torchdiva.kernels.gpu import checking
 
-    for name, value in {"CHECKED_DEVICES": {DEVICE}, "FAILED": {}, "_passed": set()}.items():
+    fresh = {"CHECKED_DEVICES": {DEVICE}, "FAILED": {}, "_passed": set(), "_uses": Counter()}
+    for name, value in fresh.items():
         monkeypatch.setattr(checking, name, value)
     return checking
 
@@ -141,7 +143,9 @@ def test_a_faulty_backward_kernel_is_given_up_too(checking, monkeypatch):
     assert x.grad.eq(0.5).all()
 
 
-def test_each_compiled_kernel_is_compared_once_on_something_that_is_not_silence(checking):
+def test_each_compiled_kernel_is_compared_once_on_something_that_is_not_silence(
+    checking, monkeypatch
+):
     from torchdiva.kernels.gpu.backend import OPERATORS
 
     (kernel, _), compared = OPERATORS["power"], []
@@ -150,10 +154,11 @@ def test_each_compiled_kernel_is_compared_once_on_something_that_is_not_silence(
         compared.append(inputs[1].shape[1])
         return operator("power", "plain")(*inputs)
 
-    for channels, gain in [(3, 0), (3, 1), (3, 1), (2, 1), (3, 1)]:
+    monkeypatch.setattr(checking, "SILENT_USES", 3)
+    for channels, gain in [(3, 0), (3, 1), (3, 1), (2, 1), (3, 1), *[(4, 0)] * 5]:
         filters, *rest = on_device(arguments("power", torch.complex64, SMALL, channels=channels))
         checking.run(kernel, definition, gain * filters, *rest)
-    assert compared == [3, 3, 2]
+    assert compared == [3, 3, 2, 4, 4, 4]
 
 
 @pytest.mark.filterwarnings("error")

@@ -36,7 +36,9 @@ def is_readable(tensor: Tensor) -> bool:
 
 
 def wants_gradient(*values: object) -> bool:
-    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in values)
+    return torch.is_grad_enabled() and any(
+        isinstance(x, Tensor) and x.requires_grad for x in values
+    )
 
 
 def is_cpu_inference(*tensors: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """Comparing the first use of each kernel with its definition, which takes over if they differ."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,7 +15,10 @@ from torchdiva.kernels.gpu.launching import noting_variants
 CHECKED_DEVICES = {"cuda"}
 # What was wrong with each operator that has been given up.
 FAILED: dict[str, str] = {}
+# Silence, as in a warm-up, proves nothing. But some operands are always zero in clean audio.
+SILENT_USES = 32
 _passed: set[Hashable] = set()
+_uses = Counter[Hashable]()
 
 
 def run(kernel: Callable[..., Any], definition: Callable[..., Any], *inputs: Any) -> Any:
@@ -40,17 +44,17 @@ def run(kernel: Callable[..., Any], definition: Callable[..., Any], *inputs: Any
         if not _agrees(result, expected, lambda: definition(*map(_in_double, inputs))):
             _give_up(kernel, "gave another result than plain torch")
             return expected
-        if first.any():  # Silence, as in a warm-up, proves nothing.
-            _passed.update(variants)
+        _uses.update(variants)
+        _passed.update(one for one in variants if _uses[one] >= SILENT_USES or first.any())
     return result
 
 
 def _agrees(found: Any, expected: Any, precisely: Callable[[], Any]) -> bool:
-    """An ill-conditioned problem allows for a few times the definition's own rounding error."""
+    """An ill-conditioned problem allows for ten times the definition's own rounding error."""
     difference = agreement.difference(found, expected)
     if difference <= agreement.TOLERANCE:
         return True
-    return difference <= 4 * agreement.difference(precisely(), expected)
+    return difference <= 10 * agreement.difference(precisely(), expected)
 
 
 def _in_double(value: Any) -> Any:

@@ -24,6 +24,8 @@ STAGES = 2
 # Each operator by name, with the test of whether it covers its inputs.
 OPERATORS: dict[str, tuple[Callable[..., Any], Callable[..., bool]]] = {}
 _thread = threading.local()
+# The interpreter keeps the number of its program in a global.
+_interpreting = threading.Lock()
 
 
 def operator(covers: Callable[..., bool] = lambda *_: True) -> Callable[[Function], Function]:
@@ -107,10 +109,14 @@ def _argument(value: Any) -> Any:
     return value.view(torch.int64) if value.is_complex() else value
 
 
-def _on(device: torch.device) -> Any:
+@contextmanager
+def _on(device: torch.device) -> Iterator[None]:
     if device.type == "cuda":
-        return torch.cuda.device(device)
-    if device.type == "cpu":  # NumPy would warn of what is computed where the masks are false.
-        return np.errstate(all="ignore")
-    # Without a GPU, Triton finds no driver to compile with.
-    return nullcontext() if torch.cuda.is_available() else suppress(RuntimeError)
+        with torch.cuda.device(device):
+            yield
+    elif device.type == "cpu":  # NumPy would warn of what is computed where the masks are false.
+        with _interpreting, np.errstate(all="ignore"):
+            yield
+    else:  # Without a GPU, Triton finds no driver to compile with.
+        with nullcontext() if torch.cuda.is_available() else suppress(RuntimeError):
+            yield
