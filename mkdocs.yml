@@ -16,6 +16,7 @@ nav:
       - layer.md
       - recognition.md
       - training.md
+      - gpu.md
       - toolkits.md
       - export.md
       - guarantees.md
