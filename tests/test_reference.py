@@ -34,11 +34,11 @@ def test_no_public_name_is_missing_from_the_reference(tmp_path):
     # A class's plain attributes are described in its own entry.
     expected = {
         name
-        for package in [*PACKAGES, "torchdiva.transcription"]
+        for package in PACKAGES
         for name, value in public_names(package)
         if callable(value) or isinstance(value, property)
     }
-    for adapter in [*ADAPTERS, "torchdiva.adapters.transformers"]:
+    for adapter in ADAPTERS:
         expected |= names_in_source(adapter)
     assert {"torchdiva.FrontEnd.pretrained", "torchdiva.adapters.espnet.register"} <= expected
     assert expected - entries == set()

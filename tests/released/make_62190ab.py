@@ -8,11 +8,11 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-import calls
+import calls_62190ab as calls
 import soundfile
 import surface
 import torch
-from calls import RATE
+from calls_62190ab import RATE
 from scipy.signal import resample_poly
 
 from torchdiva import FastDIVA, FrontEnd, StreamingFrontEnd, theory

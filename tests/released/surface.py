@@ -7,8 +7,8 @@ from unittest.mock import patch
 
 from torchdiva.cli import main
 
-PACKAGES = ["torchdiva", "torchdiva.corpus", "torchdiva.training"]
-ADAPTERS = ["torchdiva.adapters.lhotse", "torchdiva.adapters.espnet"]
+PACKAGES = ["torchdiva", "torchdiva.corpus", "torchdiva.training", "torchdiva.transcription"]
+ADAPTERS = [f"torchdiva.adapters.{name}" for name in ("lhotse", "espnet", "transformers")]
 
 
 def public_names(module_name):

@@ -5,8 +5,8 @@ import shutil
 import pytest
 import torch
 
-from tests.released import calls
-from tests.released.calls import CALLS, FOLDER
+from tests.released import calls_62190ab as calls
+from tests.released.calls_62190ab import CALLS, FOLDER
 from tests.signals import relative_error
 from torchdiva import theory
 from torchdiva.cli import main
@@ -52,15 +52,6 @@ def test_a_pickled_stream_goes_on_where_it_stopped():
     rest = calls.damaged()[:2, 2 * calls.RATE : 5 * calls.RATE : 4][:, 1500:]
     found = calls.streamed(unpickled("stream"), rest)
     assert relative_error(found, RESULTS["resumed stream"]) < 1e-2
-
-
-def test_the_operators_that_exported_programs_name_are_there():
-    for schema in (FOLDER / "operators.txt").read_text().splitlines():
-        name, arguments = schema.removeprefix("torchdiva::").split(") ->")[0].split("(", 1)
-        now = str(getattr(torch.ops.torchdiva, name).default._schema)
-        added = now.removeprefix(f"torchdiva::{name}({arguments}").split(") ->")[0]
-        assert all("=" in argument for argument in added.split(", ")[1:]), now
-        assert added[:1] in ("", ","), now
 
 
 def test_a_folder_of_turns_resumes(tmp_path, monkeypatch, capsys):

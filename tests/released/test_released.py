@@ -39,7 +39,7 @@ def stored(name):
     return json.loads((STORED / name).read_text())
 
 
-every_release = pytest.mark.parametrize("folder", [".", "62190ab"], ids=["67744b7", "62190ab"])
+every_release = pytest.mark.parametrize("folder", [".", "62190ab", "aedc9b1"])
 
 
 def small_neural():
@@ -50,6 +50,7 @@ def small_neural():
 @pytest.mark.wide
 def test_signatures_gain_only_keyword_options(monkeypatch, folder):
     pytest.importorskip("lhotse", exc_type=ImportError)
+    pytest.importorskip("transformers")
     if "espnet2" not in sys.modules:  # A signature needs no ESPnet.
         base = SimpleNamespace(AbsSeparator=torch.nn.Module)
         monkeypatch.setitem(sys.modules, "espnet2.enh.separator.abs_separator", base)
@@ -127,6 +128,16 @@ def test_a_lhotse_manifest_applies_its_transform():
     (cut,) = lhotse.load_manifest("cuts.jsonl")
     samples = lhotse.Recording.from_file("in.flac").load_audio()
     np.testing.assert_array_equal(cut.load_audio(), ExtractTalker()(samples, 16000))
+
+
+@pytest.mark.parametrize("folder", ["62190ab", "aedc9b1"])
+def test_the_operators_that_exported_programs_name_are_there(folder):
+    for schema in (STORED / folder / "operators.txt").read_text().splitlines():
+        name, arguments = schema.removeprefix("torchdiva::").split(") ->")[0].split("(", 1)
+        now = str(getattr(torch.ops.torchdiva, name).default._schema)
+        added = now.removeprefix(f"torchdiva::{name}({arguments}").split(") ->")[0]
+        assert all("=" in argument for argument in added.split(", ")[1:]), now
+        assert added[:1] in ("", ","), now
 
 
 @pytest.mark.parametrize("flags", ["-o blind", "-o model --model model.pt"])
