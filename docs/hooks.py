@@ -11,7 +11,7 @@ DOCS = Path(__file__).resolve().parent
 # Each by its name on the site.
 OUTSIDE = {
     "index.md": DOCS.parent / "README.md",
-    "models.md": DOCS.parent / "torchdiva/trained/README.md",
+    "models.md": DOCS.parent / "torchdiva/nn/trained/README.md",
 }
 
 

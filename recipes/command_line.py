@@ -10,9 +10,9 @@ from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI
 from torch import Tensor
 
-from torchdiva.audio.atomic import write_atomically
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.writing import write_audio
+from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.writing import write_audio
 from torchdiva.training.rooms import RATE
 
 

@@ -7,12 +7,16 @@ import pytest
 import torch
 
 from tests.released.surface import flags
-from torchdiva import options
+from torchdiva._utils import options
 from torchdiva.corpus.turn_files.formats import read_turns
 from torchdiva.demo.scene import make_conversation
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "torchdiva/trained/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "torchdiva/nn/trained/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def examples(page):

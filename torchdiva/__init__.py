@@ -2,21 +2,21 @@
 
 from typing import TYPE_CHECKING
 
-from torchdiva.options import is_the_command
+from torchdiva import _compat
+from torchdiva._utils.options import is_the_command
 
 # These load torch and register the operators, which an exported program counts on. Only the
 # command goes without, so that it can read its flags first.
 if TYPE_CHECKING or not is_the_command():
     from torchdiva import metrics, simulation, source_models, steering, theory
-    from torchdiva import unpickling as _unpickling  # noqa: F401
-    from torchdiva.beamformer import Beamformer
     from torchdiva.diarization import diarize
-    from torchdiva.front_end import FrontEnd
-    from torchdiva.layer import FastDIVA
-    from torchdiva.long_form.extraction import extract_long
-    from torchdiva.online import OnlineState, SemiOnline
-    from torchdiva.streaming import StreamingFrontEnd
-    from torchdiva.wpe import WPE
+    from torchdiva.nn.beamformer import Beamformer
+    from torchdiva.nn.front_end import FrontEnd
+    from torchdiva.nn.layer import FastDIVA
+    from torchdiva.nn.long_form.extraction import extract_long
+    from torchdiva.nn.online import OnlineState, SemiOnline
+    from torchdiva.nn.streaming import StreamingFrontEnd
+    from torchdiva.nn.wpe import WPE
 
 __all__ = [
     "WPE",
@@ -34,3 +34,7 @@ __all__ = [
     "steering",
     "theory",
 ]
+
+_compat.install()
+if not TYPE_CHECKING:  # Or a type checker would accept any name.
+    __getattr__ = _compat.old_module

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.beamformer import Beamformer
+from torchdiva.nn.beamformer import Beamformer
 
 __all__ = ["isr", "match", "sdr", "sinr"]
 

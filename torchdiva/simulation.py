@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva import checks
+from torchdiva._utils import checks
 
 __all__ = ["Simulation", "c1_mixture", "c2_mixture", "generalized_gaussian", "moving_mixture"]
 

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchdiva import checks, precision
-from torchdiva.beamformer import flatten_batch
-from torchdiva.functional import steering
+from torchdiva._utils import checks, precision
+from torchdiva.functional.spatial import steering
 from torchdiva.kernels import backend
 from torchdiva.kernels.blocks import Blocks
+from torchdiva.nn.beamformer import flatten_batch
 
 __all__ = ["direction_mask", "far_field", "lcmp", "mpdr", "path_mask"]
 

@@ -6,16 +6,17 @@ All results are interference-to-signal ratios (ISR), and are linear rather than 
 import torch
 from torch import Tensor
 
-from torchdiva import checks
-from torchdiva.beamformer import Beamformer, flatten_batch
-from torchdiva.functional import initialization, score, statistics
-from torchdiva.functional.algebra import divide, epsilon, trace
+from torchdiva._utils import checks
+from torchdiva.functional.common import statistics
+from torchdiva.functional.common.algebra import divide, epsilon, trace
+from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import whiten
-from torchdiva.functional.statistics import Mixture
-from torchdiva.functional.subtraction import Subtraction
+from torchdiva.functional.solver import initialization, score
+from torchdiva.functional.solver.subtraction import Subtraction
 from torchdiva.kernels import backend, ops
 from torchdiva.kernels.numerics import identity_like
+from torchdiva.nn.beamformer import Beamformer, flatten_batch
 
 __all__ = ["asymptotic_isr", "cramer_rao_bound", "estimate_isr"]
 

@@ -12,7 +12,7 @@ from recipes.asr.recognition import Recognition, transcripts
 from recipes.command_line import run
 from recipes.error_rates import error_rate
 from torchdiva import FrontEnd
-from torchdiva.audio.base import AudioError
+from torchdiva.io.audio.base import AudioError
 
 
 @torch.no_grad()

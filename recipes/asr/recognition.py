@@ -10,7 +10,7 @@ from torchmetrics.text import WordErrorRate
 
 from recipes.asr.pretrained import Pretrained
 from recipes.asr.recognizer import Recognizer
-from torchdiva.trained import storage
+from torchdiva.nn.trained import storage
 from torchdiva.training import Batch
 from torchdiva.training.optimizing import adamw_with_cosine
 from torchdiva.training.stored import FrontEndModule

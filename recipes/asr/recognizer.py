@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torchaudio import transforms
 
-from torchdiva import precision
+from torchdiva._utils import precision
 from torchdiva.training.rooms import RATE
 
 MELS = 40

@@ -9,7 +9,7 @@ import torch
 from recipes.asr.recognition import Recognition, load_recognizer
 from recipes.error_rates import error_rate
 from torchdiva import FrontEnd
-from torchdiva.audio.base import AudioError
+from torchdiva.io.audio.base import AudioError
 from torchdiva.training import Batch, Conditions
 from torchdiva.training.corpora import find_noise, find_speech
 from torchdiva.training.rooms import RATE, RoomBank

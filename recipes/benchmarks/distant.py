@@ -17,7 +17,7 @@ from recipes.benchmarks.measuring import estoi
 from recipes.benchmarks.scenes import Stage, make_parser
 from recipes.error_rates import error_rate, normalize
 from torchdiva import FrontEnd
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 from torchdiva.training.batches import Example
 from torchdiva.training.corpora import find_noise, read_audio
 from torchdiva.training.rooms import OTHER_PLACES, RATE, Room, RoomBank

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from recipes.benchmarks import methods
 from recipes.benchmarks.meeting_scenes import Meeting
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 from torchdiva.training.rooms import RATE
 
 CONTEXT_SECONDS, ITERATIONS = 8, 10

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchiva.models import GaussModel
 
 from torchdiva import FastDIVA
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 
 Layer = Callable[..., Tensor]
 # From the number of sources and of iterations to a layer.

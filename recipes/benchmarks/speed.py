@@ -20,7 +20,7 @@ from recipes.benchmarks.measuring import race
 from recipes.benchmarks.ways import ways
 from torchdiva import FastDIVA, FrontEnd, diarize
 from torchdiva.kernels.cpu import memory, threads
-from torchdiva.trained.building import build_front_end
+from torchdiva.nn.trained.building import build_front_end
 
 # The loops that read only a few bins of what they are given.
 SAMPLING = {"phase_agreement", "phase_stability", "take_bins"}

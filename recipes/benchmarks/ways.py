@@ -11,7 +11,7 @@ from recipes.benchmarks import methods
 from recipes.benchmarks.measuring import race
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.demo.scene import make_scene
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 
 RATE = 16000
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 from torchaudio.transforms import SoudenMVDR
 
-from torchdiva import FrontEnd, precision
+from torchdiva import FrontEnd
+from torchdiva._utils import precision
 from torchdiva.source_models import Context, Neural
 
 

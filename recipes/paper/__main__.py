@@ -9,7 +9,7 @@ import torch
 
 from recipes.paper import case_study, extraction, five_speakers, semi_online, separation
 from recipes.paper.study import Study
-from torchdiva.audio.base import AudioError
+from torchdiva.io.audio.base import AudioError
 
 EXPERIMENTS = {
     "five_speakers": five_speakers.run,

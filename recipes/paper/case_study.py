@@ -10,10 +10,10 @@ from torch import Tensor
 from recipes.paper.study import BLOCKS, ITERATIONS, Study, shrink
 from recipes.whisper import load_whisper
 from torchdiva import FastDIVA, FrontEnd
-from torchdiva.audio.writing import write_audio
 from torchdiva.demo.scene import make_scene
-from torchdiva.plotting import Spectrogram, save_spectrograms
-from torchdiva.stft import STFT
+from torchdiva.io.audio.writing import write_audio
+from torchdiva.io.plotting import Spectrogram, save_spectrograms
+from torchdiva.nn.stft import STFT
 from torchdiva.training.recordings import Recording
 from torchdiva.training.rooms import RATE
 

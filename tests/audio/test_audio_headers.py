@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import soundfile
 
-from torchdiva.audio import ffmpeg
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.headers import mend_header
-from torchdiva.audio.mending import MendedFile
-from torchdiva.audio.reading import open_audio
+from torchdiva.io.audio import ffmpeg
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.headers import mend_header
+from torchdiva.io.audio.mending import MendedFile
+from torchdiva.io.audio.reading import open_audio
 
 RATE = 16_000
 SAMPLES = np.random.default_rng(0).integers(-(2**15), 2**15, (4001, 3)) / 2**15

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from torchdiva.audio import ffmpeg
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.reading import open_audio
+from torchdiva.io.audio import ffmpeg
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.reading import open_audio
 
 RATE = 16_000
 # Multiples of 1/128, which every encoding down to 8 bits holds exactly.

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.resampling import Resampler
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.resampling import Resampler
 
 RATES = [(48_000, 16_000), (44_100, 16_000), (8_000, 22_050), (96_000, 8_000)]
 

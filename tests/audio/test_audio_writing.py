@@ -5,8 +5,8 @@ import pytest
 import soundfile
 import torch
 
-from torchdiva.audio import writing
-from torchdiva.audio.writing import audio_writer, is_own_output, write_audio
+from torchdiva.io.audio import writing
+from torchdiva.io.audio.writing import audio_writer, is_own_output, write_audio
 
 LOUD = torch.tensor([[0.5, 3.0, -2.0, -0.25]])
 

@@ -21,10 +21,10 @@ from tests.corpus.corpus_helpers import (
     visible_files,
 )
 from torchdiva import FastDIVA, FrontEnd, source_models
-from torchdiva.audio import resampling
 from torchdiva.cli import main
 from torchdiva.corpus import Settings
 from torchdiva.corpus.reading import RecordingReader
+from torchdiva.io.audio import resampling
 
 ROOT = Path(__file__).parents[2]
 

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torchdiva.plotting import Spectrogram
+from torchdiva.io.plotting import Spectrogram
 
 
 def test_a_tone_shows_at_its_time_frequency_and_level_when_added_in_pieces():

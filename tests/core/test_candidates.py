@@ -16,7 +16,7 @@ from tests.signals import (
 )
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.demo.scene import make_scene
-from torchdiva.functional import candidates
+from torchdiva.functional.solver import candidates
 from torchdiva.source_models import Neural
 
 pytestmark = pytest.mark.wide

@@ -6,10 +6,10 @@ import torch
 from tests.operands import RAGGED, SMALL
 from tests.signals import gradients, mixture, noise, output_and_gradient, relative_error, uniform
 from torchdiva import FastDIVA
-from torchdiva.functional.bands import Bands
+from torchdiva.functional.common.bands import Bands
+from torchdiva.functional.dereverberation.wpe import Prediction, choose_taps, subtract_late
+from torchdiva.functional.postprocessing.wiener import wiener_correlation
 from torchdiva.functional.preprocessing.whitening import whiten_with_statistics
-from torchdiva.functional.wiener import wiener_correlation
-from torchdiva.functional.wpe import Prediction, choose_taps, subtract_late
 from torchdiva.kernels import backend
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.source_models.corrections import Correction, modulate, reweigh, summarize

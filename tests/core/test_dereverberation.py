@@ -21,7 +21,7 @@ from tests.signals import (
     relative_error,
 )
 from torchdiva import WPE, FastDIVA, FrontEnd, StreamingFrontEnd
-from torchdiva.functional import wpe
+from torchdiva.functional.dereverberation import wpe
 
 pytestmark = pytest.mark.wide
 

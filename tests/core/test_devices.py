@@ -20,10 +20,11 @@ from tests.signals import (
     relative_error,
     uniform,
 )
-from torchdiva import FastDIVA, FrontEnd, checks, precision
+from torchdiva import FastDIVA, FrontEnd
+from torchdiva._utils import checks, late_checks, precision
 from torchdiva.corpus.planning.memory import cost
 from torchdiva.corpus.settings import Settings, build_front_end
-from torchdiva.kernels import late_checks, numerics
+from torchdiva.kernels import numerics
 from torchdiva.kernels.reference import parts
 
 SYNCHRONISING = {
@@ -144,7 +145,7 @@ def test_a_device_without_complex_solves_and_gathers_gets_real_ones(monkeypatch)
 @pytest.mark.wide
 def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size(monkeypatch):
     with_wind, _ = demands(FrontEnd(16000), *SMALL_AND_LARGE[0])
-    monkeypatch.setattr("torchdiva.front_end.suppress_wind", lambda spec, *_: spec)
+    monkeypatch.setattr("torchdiva.nn.front_end.suppress_wind", lambda spec, *_: spec)
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
     assert short < 1450
     assert long < 1750

@@ -11,7 +11,7 @@ from tests.core.test_streaming import play
 from tests.scenes import RATE, SAMPLES, sdr, talker_in_noise
 from tests.signals import every_backend, noise, output_and_gradient, relative_error, uniform
 from torchdiva import FastDIVA, FrontEnd, StreamingFrontEnd
-from torchdiva.long_form.extraction import extract_long
+from torchdiva.nn.long_form.extraction import extract_long
 
 pytestmark = pytest.mark.wide
 

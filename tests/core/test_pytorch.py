@@ -22,8 +22,8 @@ import torchdiva
 from tests.signals import Network, mixture, noise, output_and_gradient, relative_error, uniform
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.kernels.cpu import level_loops, threads
+from torchdiva.nn.stft import STFT
 from torchdiva.source_models import Laplace
-from torchdiva.stft import STFT
 
 
 def waveforms(samples):

@@ -16,8 +16,8 @@ from tests.signals import (
     relative_error,
 )
 from torchdiva import FastDIVA, FrontEnd
-from torchdiva.functional import subband_init
-from torchdiva.functional.bands import Bands, middle_bins
+from torchdiva.functional.common.bands import Bands, middle_bins
+from torchdiva.functional.solver import subband_init
 from torchdiva.source_models import Laplace, Neural
 
 BINS = subband_init.MIN_BINS + 1

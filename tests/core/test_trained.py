@@ -12,8 +12,8 @@ from torchdiva import FastDIVA, FrontEnd
 from torchdiva.cli import main
 from torchdiva.corpus import Settings
 from torchdiva.demo.scene import make_scene
+from torchdiva.nn.trained import storage
 from torchdiva.source_models import Neural
-from torchdiva.trained import storage
 
 FORMAT_1 = Path(__file__).with_name("format_1.pt")
 

@@ -6,8 +6,8 @@ from torch.autograd import forward_ad
 
 from tests.signals import every_backend, mixture, noise, output_and_gradient, relative_error
 from torchdiva import WPE, FastDIVA, FrontEnd
+from torchdiva.nn.stft import STFT
 from torchdiva.source_models import Neural
-from torchdiva.stft import STFT
 
 pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("ignore:There is a performance drop")]
 

@@ -15,7 +15,7 @@ from tests.signals import gradients, noise, relative_error
 from torchdiva import FrontEnd
 from torchdiva.demo.scene import make_scene
 from torchdiva.functional.preprocessing.wind import suppress_wind
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 
 RATE, SAMPLES = 16000, 80000
 TRANSFORM = STFT(512)

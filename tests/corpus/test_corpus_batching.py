@@ -12,16 +12,16 @@ from tests.corpus.corpus_helpers import (
     save_corpus,
 )
 from tests.gpu import tape
-from torchdiva.audio.base import AudioError
 from torchdiva.corpus import Settings, extract, read_reports
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.reading import Layout, RecordingReader
 from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
 from torchdiva.corpus.writing.outputs import Outputs
-from torchdiva.graphs import keeping
-from torchdiva.graphs.recording import RECORDERS
-from torchdiva.stft import STFT
+from torchdiva.io.audio.base import AudioError
+from torchdiva.nn.graphs import keeping
+from torchdiva.nn.graphs.recording import RECORDERS
+from torchdiva.nn.stft import STFT
 
 
 @pytest.fixture

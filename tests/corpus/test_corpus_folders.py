@@ -18,8 +18,8 @@ from tests.corpus.corpus_helpers import (
     visible_files,
 )
 from torchdiva import FastDIVA
-from torchdiva.audio.ffmpeg import ffmpeg_available
 from torchdiva.corpus import Settings, extract
+from torchdiva.io.audio.ffmpeg import ffmpeg_available
 
 
 def test_the_tree_is_mirrored_whatever_the_names(corpus, out):
@@ -175,7 +175,7 @@ def test_rates_and_channel_counts_can_be_mixed(corpus, out):
 
 
 def test_resampling_comes_before_extraction(corpus, out):
-    from torchdiva.audio.resampling import Resampler
+    from torchdiva.io.audio.resampling import Resampler
 
     samples = torch.tensor(mixture(1.5).T).float()
     save(corpus / "a.wav", samples.T, 48_000)

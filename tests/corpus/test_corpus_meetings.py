@@ -20,14 +20,14 @@ from tests.corpus.corpus_helpers import (
 )
 from tests.corpus.test_corpus_turns import ROOM, assert_holds, rttm_line, write
 from torchdiva import FrontEnd
-from torchdiva.audio.writing import write_audio
 from torchdiva.cli import main
 from torchdiva.corpus import Settings, extract, read_reports
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.planning.memory import cost
 from torchdiva.corpus.planning.tasks import overlaps
-from torchdiva.fonts import legible
-from torchdiva.long_form.extraction import Piece
+from torchdiva.io.audio.writing import write_audio
+from torchdiva.io.fonts import legible
+from torchdiva.nn.long_form.extraction import Piece
 
 pytestmark = pytest.mark.wide
 

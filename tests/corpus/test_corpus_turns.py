@@ -32,8 +32,8 @@ from torchdiva.corpus.planning.meetings import divide_meetings, narrowed
 from torchdiva.corpus.planning.tasks import Task, Turn, overlaps, share_of
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.writing.turns import TurnOutput
-from torchdiva.long_form.extraction import Piece
-from torchdiva.long_form.windows import plan_windows
+from torchdiva.nn.long_form.extraction import Piece
+from torchdiva.nn.long_form.windows import plan_windows
 
 pytestmark = pytest.mark.wide
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchdiva.geometry import read_geometry
+from torchdiva.io.geometry import read_geometry
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -21,4 +21,4 @@ def test_no_modules_import_each_other():
     }
     graph = {module: set(imported_by(path, paths)) for module, path in paths.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())  # Raises at a circle.
-    assert order.index("torchdiva.front_end") < order.index("torchdiva.corpus")
+    assert order.index("torchdiva.nn.front_end") < order.index("torchdiva.corpus")

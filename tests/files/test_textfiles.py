@@ -2,8 +2,8 @@ import gzip
 
 import pytest
 
-from torchdiva import textfiles
-from torchdiva.textfiles import TextError, numbered_lines, read_text
+from torchdiva.io import textfiles
+from torchdiva.io.textfiles import TextError, numbered_lines, read_text
 
 
 def test_lines_keep_their_numbers():

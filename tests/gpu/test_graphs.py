@@ -12,7 +12,7 @@ from tests.gpu.running import DEVICE, assert_close
 from tests.scenes import RATE, talker_in_noise
 from tests.signals import Network, noise, uniform
 from torchdiva import FastDIVA, FrontEnd, extract_long
-from torchdiva.graphs import keeping, padding, recording
+from torchdiva.nn.graphs import keeping, padding, recording
 from torchdiva.source_models import Neural
 
 pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("error:.*CUDA graphs")]

@@ -6,8 +6,9 @@ import torch
 from tests.gpu.running import assert_close, needs_triton, on_device
 from tests.operands import WITH_KERNELS
 from tests.signals import gradients, noise, uniform
-from torchdiva.functional import context, images, wpe
-from torchdiva.functional.bands import Bands
+from torchdiva.functional.common import context, images
+from torchdiva.functional.common.bands import Bands
+from torchdiva.functional.dereverberation import wpe
 from torchdiva.kernels import agreement, backend
 from torchdiva.source_models import corrections, fixed, network, neural
 

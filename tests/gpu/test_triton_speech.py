@@ -11,7 +11,7 @@ from tests.signals import gradients
 from torchdiva import WPE, FastDIVA, FrontEnd
 from torchdiva.demo.scene import make_scene
 from torchdiva.kernels import agreement, backend
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 
 pytestmark = [needs_triton, pytest.mark.wide]
 

@@ -11,7 +11,7 @@ from tests.signals import relative_error
 from torchdiva import theory
 from torchdiva.cli import main
 from torchdiva.corpus import Settings, read_reports
-from torchdiva.functional.noise import Noise
+from torchdiva.functional.spatial.noise import Noise
 
 RESULTS = torch.load(FOLDER / "results.pt")
 

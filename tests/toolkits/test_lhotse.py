@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 
 from tests.signals import noise, relative_error
 from torchdiva import FastDIVA, FrontEnd
-from torchdiva.trained import storage
+from torchdiva.nn.trained import storage
 
 lhotse = pytest.importorskip("lhotse")
 

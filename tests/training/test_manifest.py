@@ -7,7 +7,7 @@ import soundfile
 import torch
 from lightning import LightningModule, Trainer
 
-from torchdiva.audio.sndfile import SndFile
+from torchdiva.io.audio.sndfile import SndFile
 from torchdiva.training import ManifestData
 
 pytestmark = pytest.mark.wide

@@ -8,9 +8,9 @@ import torch
 from espnet2.enh.separator.abs_separator import AbsSeparator
 from torch import Tensor
 
-from torchdiva import checks
-from torchdiva.layer import FastDIVA
-from torchdiva.trained.building import build_front_end
+from torchdiva._utils import checks
+from torchdiva.nn.layer import FastDIVA
+from torchdiva.nn.trained.building import build_front_end
 
 __all__ = ["FastDIVASeparator", "FrontEndSeparator", "register"]
 

@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> bool:
     import torch
 
-    from torchdiva.front_end import FrontEnd
-    from torchdiva.layer import FastDIVA
+    from torchdiva.nn.front_end import FrontEnd
+    from torchdiva.nn.layer import FastDIVA
 
     print("Compiling the CPU kernels, which takes up to a minute or two.", flush=True)
     started, waveform = time.monotonic(), torch.rand(3, 32000, requires_grad=arguments.training)

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> bool:
     from torchdiva.corpus import Settings, extract
     from torchdiva.corpus.running.console import Console
-    from torchdiva.geometry import read_geometry
+    from torchdiva.io.geometry import read_geometry
 
     given = flags.given(arguments)
     if arguments.geometry:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from torchdiva import options
+from torchdiva._utils import options
 
 # The defaults that are no single value.
 _USUALLY = {

@@ -73,7 +73,7 @@ def _load_libraries() -> None:
     """Out of the garbage collector's sight, which would go through them for a second in all."""
     gc.disable()
     try:
-        importlib.import_module("torchdiva.front_end")
+        importlib.import_module("torchdiva.nn.front_end")
     finally:
         gc.freeze()
         gc.enable()

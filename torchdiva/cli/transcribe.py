@@ -5,7 +5,7 @@ import os
 import warnings
 from pathlib import Path
 
-from torchdiva import options
+from torchdiva._utils import options
 from torchdiva.cli import flags
 
 SUMMARY = "Write who said what and when in a recording or a corpus: SegLST, subtitles and text."

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import torch
 
-from torchdiva.audio.base import AudioError
+from torchdiva.io.audio.base import AudioError
 
 
 class CorpusError(Exception):

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from torchdiva import steering
-from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import explaining_errors
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
 from torchdiva.corpus.staging import Batch, Map, Results
-from torchdiva.front_end import Aim, Extraction, FrontEnd
 from torchdiva.functional.preprocessing.channels import Health
-from torchdiva.graphs import keeping
-from torchdiva.graphs.recording import RECORDERS
-from torchdiva.long_form.extraction import Piece, follow, without_signals
+from torchdiva.io.audio.base import AudioError
+from torchdiva.nn.front_end import Aim, Extraction, FrontEnd
+from torchdiva.nn.graphs import keeping
+from torchdiva.nn.graphs.recording import RECORDERS
+from torchdiva.nn.long_form.extraction import Piece, follow, without_signals
 
 # A graph costs about two calls to record, and a job has several sizes.
 _CALLS_FOR_GRAPHS = 16

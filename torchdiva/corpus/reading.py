@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError, AudioFile
-from torchdiva.audio.reading import open_audio
-from torchdiva.audio.resampling import Resampler
-from torchdiva.checks import MAX_CHANNELS
+from torchdiva._utils.checks import MAX_CHANNELS
 from torchdiva.corpus.finding.channel_files import device_of
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.settings import Settings
-from torchdiva.geometry import Points
+from torchdiva.io.audio.base import AudioError, AudioFile
+from torchdiva.io.audio.reading import open_audio
+from torchdiva.io.audio.resampling import Resampler
+from torchdiva.io.geometry import Points
 
 # Files of one device that differ by more than this were cut short or do not belong together.
 LENGTH_TOLERANCE_SECONDS = 0.1

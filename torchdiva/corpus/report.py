@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from torchdiva.audio.atomic import write_atomically
 from torchdiva.corpus.errors import CorpusError
+from torchdiva.io.audio.atomic import write_atomically
 
 FORMAT_VERSION = 1
 REPORT_NAME = "report.jsonl"

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva import options, source_models
-from torchdiva.front_end import FrontEnd
-from torchdiva.geometry import MAX_SPAN_METRES, Points, span
-from torchdiva.layer import FastDIVA
-from torchdiva.trained import building, storage
+from torchdiva import source_models
+from torchdiva._utils import options
+from torchdiva.io.geometry import MAX_SPAN_METRES, Points, span
+from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.layer import FastDIVA
+from torchdiva.nn.trained import building, storage
 
 _LAYER_OPTIONS = (
     "num_sources", "num_blocks", "num_iterations", "scheme", "hessian", "refine", "scaling",

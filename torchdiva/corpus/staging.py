@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchdiva.corpus.errors import explaining_errors
 from torchdiva.functional.preprocessing.channels import Health
-from torchdiva.graphs.padding import padded_shape
-from torchdiva.long_form.extraction import Piece
+from torchdiva.nn.graphs.padding import padded_shape
+from torchdiva.nn.long_form.extraction import Piece
 
 Map = Callable[..., Iterable[Any]]
 

@@ -6,15 +6,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdiva.audio.writing import write_audio
 from torchdiva.demo.picture import save_before_and_after
 from torchdiva.demo.room import SAMPLE_RATE
 from torchdiva.demo.scene import make_conversation, make_distant_mixture, make_scene
 from torchdiva.diarization import diarize
 from torchdiva.diarization.turns import runs
-from torchdiva.front_end import FrontEnd
-from torchdiva.layer import FastDIVA
-from torchdiva.plotting import Spectrogram, save_spectrograms
+from torchdiva.io.audio.writing import write_audio
+from torchdiva.io.plotting import Spectrogram, save_spectrograms
+from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.layer import FastDIVA
 
 _BLOCKS_BY_FILE = {"one_block.wav": 1, "several_blocks.wav": 8}
 _DISTORTION_TAPS = 512

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchdiva.audio.atomic import atomic_path
 from torchdiva.demo.room import SAMPLE_RATE
-from torchdiva.plotting import Spectrogram
+from torchdiva.io.audio.atomic import atomic_path
+from torchdiva.io.plotting import Spectrogram
 
 _SECONDS = 5.8  # The first two sentences.
 _RANGE_DB = 50.0

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva import checks, precision
+from torchdiva._utils import checks, precision
 from torchdiva.diarization.channels import Read, check_channels, choose_channels
 from torchdiva.diarization.clustering import cluster
 from torchdiva.diarization.localization import estimate_delays, reliable_channels, to_positions

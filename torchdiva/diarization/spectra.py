@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from torchdiva.diarization.channels import normalize
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 
 # Frames are two hops long. Longer ones resolve a low voice's harmonics, and blur its onsets.
 HOP_SECONDS = 0.024

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchdiva.functional import candidates, initialization, schemes, subband_init, wpe
-from torchdiva.functional.channel_selection import close_talking_channels
-from torchdiva.functional.postfilter import postfilter
+from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.dereverberation import wpe
+from torchdiva.functional.postprocessing.postfilter import postfilter
+from torchdiva.functional.postprocessing.solution import Solution
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import Observation, examine_and_repair
 from torchdiva.functional.preprocessing.whitening import whiten
-from torchdiva.functional.settings import SolverSettings
-from torchdiva.functional.solution import Solution
+from torchdiva.functional.solver import candidates, initialization, schemes, subband_init
+from torchdiva.functional.spatial.channel_selection import close_talking_channels
 from torchdiva.kernels.blocks import Blocks
 
 

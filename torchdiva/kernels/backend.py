@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiva import options, precision
-from torchdiva.kernels import modes
+from torchdiva._utils import modes, options, precision
 from torchdiva.kernels.reference.cache import caching
 
 Function = Callable[..., Any]

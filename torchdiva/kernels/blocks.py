@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva import precision
+from torchdiva._utils import precision
 from torchdiva.kernels.reference import splitting
 
 

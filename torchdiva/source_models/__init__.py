@@ -16,7 +16,7 @@ powers of `context.split()` and returns two gains of that shape, from 0 to 1: ho
 output, and how much of the rest, belongs to the source.
 """
 
-from torchdiva.functional.context import Context
+from torchdiva.functional.common.context import Context
 from torchdiva.source_models.fixed import Laplace, Rational, Speech
 from torchdiva.source_models.neural import Neural
 

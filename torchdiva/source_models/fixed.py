@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from torchdiva.functional.context import Context
+from torchdiva.functional.common.context import Context
 from torchdiva.kernels import ops
 
 # A bin that an output lacks still has this share, so that it can be found.

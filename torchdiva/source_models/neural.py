@@ -5,11 +5,11 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchdiva import checks
-from torchdiva.functional import wiener
-from torchdiva.functional.bands import Bands
-from torchdiva.functional.checkpointing import checkpointed
-from torchdiva.functional.context import Context
+from torchdiva._utils import checks
+from torchdiva.functional.common.bands import Bands
+from torchdiva.functional.common.checkpointing import checkpointed
+from torchdiva.functional.common.context import Context
+from torchdiva.functional.postprocessing import wiener
 from torchdiva.kernels import ops
 from torchdiva.source_models.corrections import Correction, modulate, reweigh, summarize
 from torchdiva.source_models.fixed import Speech

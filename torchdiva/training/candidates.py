@@ -12,19 +12,19 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torchdiva import precision
-from torchdiva.front_end import FrontEnd
-from torchdiva.functional import candidates, initialization, schemes
-from torchdiva.functional.algebra import divide, squared
-from torchdiva.functional.context import Context
-from torchdiva.functional.images import smoothed_image
-from torchdiva.functional.postfilter import postfilter
+from torchdiva._utils import precision
+from torchdiva.functional.common.algebra import divide, squared
+from torchdiva.functional.common.context import Context
+from torchdiva.functional.common.images import smoothed_image
+from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.postprocessing.postfilter import postfilter
+from torchdiva.functional.postprocessing.solution import Solution
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
-from torchdiva.functional.settings import SolverSettings
-from torchdiva.functional.solution import Solution
+from torchdiva.functional.solver import candidates, initialization, schemes
 from torchdiva.kernels import backend, ops
-from torchdiva.trained import storage
+from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.trained import storage
 from torchdiva.training.batches import Batch
 from torchdiva.training.enhancement import Enhancement
 from torchdiva.training.losses import at_unit_level, weighted_score

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchdiva.audio.reading import AUDIO_SUFFIXES, open_audio
-from torchdiva.audio.resampling import Resampler
-from torchdiva.textfiles import numbered_lines, read_text
+from torchdiva.io.audio.reading import AUDIO_SUFFIXES, open_audio
+from torchdiva.io.audio.resampling import Resampler
+from torchdiva.io.textfiles import numbered_lines, read_text
 from torchdiva.training.rooms import RATE, SPLITS
 
 # The share of speakers, and of each noise file, that a split takes from the training folder.

@@ -13,9 +13,9 @@ from torchmetrics.functional.audio import (
     scale_invariant_signal_distortion_ratio,
 )
 
-from torchdiva import checks, precision
-from torchdiva.front_end import FrontEnd
-from torchdiva.trained import storage
+from torchdiva._utils import checks, precision
+from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.trained import storage
 from torchdiva.training.batches import Batch
 from torchdiva.training.losses import MEASURES, at_unit_level, weighted_score
 from torchdiva.training.optimizing import adamw_with_cosine

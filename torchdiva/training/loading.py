@@ -6,7 +6,7 @@ from typing import Any
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchdiva import checks
+from torchdiva._utils import checks
 from torchdiva.training.batches import Batch
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio
 
-from torchdiva.stft import STFT
+from torchdiva.nn.stft import STFT
 from torchdiva.training.rooms import RATE
 
 _STFT = STFT(128)

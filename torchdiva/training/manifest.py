@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdiva.textfiles import is_file, locate, numbered_lines, parse_json, read_text
+from torchdiva.io.textfiles import is_file, locate, numbered_lines, parse_json, read_text
 from torchdiva.training.batches import Batch, collate
 from torchdiva.training.loading import BatchData, Batches
 from torchdiva.training.recordings import Recording

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioFile
-from torchdiva.audio.reading import open_audio
-from torchdiva.audio.resampling import Resampler
+from torchdiva.io.audio.base import AudioFile
+from torchdiva.io.audio.reading import open_audio
+from torchdiva.io.audio.resampling import Resampler
 from torchdiva.training.batches import Example
 from torchdiva.training.rooms import RATE
 

@@ -11,7 +11,7 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from torchdiva.audio.atomic import write_atomically
+from torchdiva.io.audio.atomic import write_atomically
 from torchdiva.training.tails import with_tails
 
 RATE = 16000

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdiva import checks
+from torchdiva._utils import checks
 from torchdiva.training.batches import Batch, Example, collate
 from torchdiva.training.corpora import Clip, split_music, split_noise, split_speech
 from torchdiva.training.loading import BatchData, Batches

@@ -11,8 +11,8 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from torch import nn
 
-from torchdiva.front_end import FrontEnd
-from torchdiva.trained import storage
+from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.trained import storage
 
 # Not Lightning's `hyper_parameters`, with which its command line would overrule the user's flags.
 _OPTIONS = "torchdiva_options"

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from filelock import FileLock
 
-from torchdiva.audio.writing import write_audio
+from torchdiva.io.audio.writing import write_audio
 from torchdiva.training.rooms import RATE
 
 _FORMANTS = {"AH": (750, 1200), "EE": (280, 2300), "OO": (310, 850), "EH": (550, 1800)}

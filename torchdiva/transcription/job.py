@@ -10,7 +10,7 @@ from pathlib import Path
 import filelock
 import torch
 
-from torchdiva import options
+from torchdiva._utils import options
 from torchdiva.adapters.transformers import Recognizer
 from torchdiva.adapters.transformers.loading import hiding_progress_bars
 from torchdiva.corpus import CorpusError, Report, Settings

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from torchdiva.adapters.transformers import Phrase
-from torchdiva.audio.atomic import write_atomically
 from torchdiva.corpus import CorpusError
+from torchdiva.io.audio.atomic import write_atomically
 
 FORMAT_VERSION = 1
 JOURNAL_NAME = "transcripts.jsonl"

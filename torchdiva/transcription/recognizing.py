@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 
 from torchdiva.adapters.transformers import Phrase, Recognizer
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.reading import open_audio
-from torchdiva.audio.resampling import Resampler
 from torchdiva.corpus import Report
 from torchdiva.corpus.errors import first_line
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.reading import open_audio
+from torchdiva.io.audio.resampling import Resampler
 from torchdiva.transcription.journal import Journal, digest
 from torchdiva.transcription.transcript import Transcript, Utterance
 

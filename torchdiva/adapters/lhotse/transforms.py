@@ -15,9 +15,9 @@ from torchdiva.adapters.lhotse.fields import join_fields
 from torchdiva.adapters.lhotse.recordings import in_memory
 from torchdiva.adapters.lhotse.supervisions import move_supervisions
 from torchdiva.adapters.lhotse.tracks import audible_tracks
-from torchdiva.front_end import FrontEnd
-from torchdiva.trained import storage
-from torchdiva.trained.building import build_front_end
+from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.trained import storage
+from torchdiva.nn.trained.building import build_front_end
 
 
 class EnhanceCuts:

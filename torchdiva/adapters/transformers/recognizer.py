@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchdiva import checks
+from torchdiva._utils import checks
 from torchdiva.adapters.transformers.loading import load
 from torchdiva.adapters.transformers.phrases import Phrase, split_at_pauses
 

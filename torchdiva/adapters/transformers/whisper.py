@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdiva import precision
+from torchdiva._utils import precision
 from torchdiva.adapters.transformers.phrases import Phrase
 
 _TIMESTAMP_SECONDS = 0.02

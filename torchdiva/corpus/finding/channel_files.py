@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.reading import open_audio
 from torchdiva.corpus.finding.recording import Recording, Track
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.reading import open_audio
 
 # The groups are what comes before the channel, its number, and what comes after.
 _CHANNEL_NAMES = (

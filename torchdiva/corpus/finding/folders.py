@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from torchdiva.audio.reading import AUDIO_SUFFIXES
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.channel_files import group_channels
 from torchdiva.corpus.finding.recording import Recording
+from torchdiva.io.audio.reading import AUDIO_SUFFIXES
 
 
 def scan_folder(root: Path, output: Path) -> list[Recording]:

@@ -21,7 +21,7 @@ from torchdiva.corpus.finding.lists import (
 from torchdiva.corpus.finding.meetings import Meeting, TurnList, match_recordings
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.turn_files.formats import read_turns
-from torchdiva.textfiles import is_file
+from torchdiva.io.textfiles import is_file
 
 
 @dataclass

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdiva.audio.atomic import write_atomically
-from torchdiva.audio.reading import AUDIO_SUFFIXES
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.channel_files import group_channels, without_channel
 from torchdiva.corpus.finding.lists import PIPELINE_ADVICE, Warn, output_ids, read_leniently
 from torchdiva.corpus.finding.recording import Recording, Track
 from torchdiva.corpus.report import Report
-from torchdiva.textfiles import is_file, locate, numbered_lines, read_text
+from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.audio.reading import AUDIO_SUFFIXES
+from torchdiva.io.textfiles import is_file, locate, numbered_lines, read_text
 
 # What may join a talker to an id. Each sorts before the one that precedes it here.
 _SEPARATORS = "-+#!"

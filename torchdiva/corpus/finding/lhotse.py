@@ -15,13 +15,13 @@ from lhotse.array import TemporalArray
 from lhotse.cut import Cut, PaddingCut
 from lhotse.serialization import deserialize_item
 
-from torchdiva.audio.atomic import write_atomically
-from torchdiva.audio.writing import write_audio
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.finding.lists import PIPELINE_ADVICE, Warn, format_suffix, output_ids
 from torchdiva.corpus.finding.recording import Recording, Track
 from torchdiva.corpus.report import Report
-from torchdiva.textfiles import locate, numbered_lines, read_text
+from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.audio.writing import write_audio
+from torchdiva.io.textfiles import locate, numbered_lines, read_text
 
 MALFORMED = (AssertionError, AttributeError, KeyError, RecursionError, TypeError, ValueError)
 

@@ -7,7 +7,7 @@ from typing import Protocol
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.report import Report
-from torchdiva.textfiles import TextError, read_text
+from torchdiva.io.textfiles import TextError, read_text
 
 Warn = Callable[[str], None]
 

@@ -5,13 +5,13 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.writing import is_own_output
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import REPORT_NAME
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.writing import is_own_output
 
 
 def check_outputs(inputs: Inputs, request: Request) -> None:

@@ -8,11 +8,11 @@ import bisect
 import math
 from dataclasses import replace
 
-from torchdiva.audio.base import AudioError
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.tasks import Task, Turn
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS
+from torchdiva.io.audio.base import AudioError
 
 # Several parts for each process let the shares come out even.
 _PARTS_PER_PROCESS = 4

@@ -8,15 +8,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 
-from torchdiva import options
-from torchdiva.audio.base import AudioError
+from torchdiva._utils import options
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, Turn
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings
-from torchdiva.front_end import DRY_HOP_SECONDS, HOP_SECONDS
-from torchdiva.long_form.windows import overlap_of, plan_windows
+from torchdiva.io.audio.base import AudioError
+from torchdiva.nn.front_end import DRY_HOP_SECONDS, HOP_SECONDS
+from torchdiva.nn.long_form.windows import overlap_of, plan_windows
 
 # Peak working memory, as measured. For each sample, every channel and output takes so many bytes,
 # as does every channel again in WPE, and every source twice in a trained model.

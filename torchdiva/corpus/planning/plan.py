@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import Recording
@@ -15,6 +14,7 @@ from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import Layout, open_recording
 from torchdiva.corpus.report import Report
+from torchdiva.io.audio.base import AudioError
 
 
 @dataclass

@@ -8,16 +8,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchdiva import options
-from torchdiva.audio.reading import AUDIO_SUFFIXES
-from torchdiva.audio.writing import WRITABLE_SUFFIXES
+from torchdiva._utils import options
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.reading import RecordingReader
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.settings import Settings, as_stored, differences
 from torchdiva.diarization import TalkerTurn
-from torchdiva.textfiles import is_file
+from torchdiva.io.audio.reading import AUDIO_SUFFIXES
+from torchdiva.io.audio.writing import WRITABLE_SUFFIXES
+from torchdiva.io.textfiles import is_file
 
 
 def locate_turns(turns: str | os.PathLike[str] | None) -> Path | None:

@@ -12,12 +12,12 @@ from typing import TextIO
 
 from tqdm import tqdm
 
-from torchdiva import geometry
 from torchdiva.corpus.planning.plan import Plan
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import spell
 from torchdiva.corpus.report import REPORT_NAME, Report
+from torchdiva.io import geometry
 
 # So many recordings are named for failing, and so many for losing a voice. The report has them all.
 _MAX_NAMED = 10

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
-from torchdiva import options
+from torchdiva._utils import options
 from torchdiva.corpus.planning.request import Request, locate_turns
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.running.job import run_job

@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 
 import filelock
 
-from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.finding.arrays import join_sessions
@@ -27,7 +26,8 @@ from torchdiva.corpus.running.pipeline import Pipeline
 from torchdiva.corpus.running.processes import Process
 from torchdiva.corpus.writing.leftovers import find_leftovers, remove_leftovers
 from torchdiva.corpus.writing.tracks import Tracks
-from torchdiva.layer import FastDIVA
+from torchdiva.io.audio.base import AudioError
+from torchdiva.nn.layer import FastDIVA
 
 
 def run_job(request: Request, process: Process) -> list[Report]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.finding.recording import Recording
@@ -21,7 +20,8 @@ from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
 from torchdiva.corpus.staging import Batch, Map, Results
 from torchdiva.corpus.writing.outputs import Outputs
 from torchdiva.corpus.writing.turns import TurnOutput
-from torchdiva.long_form.extraction import Piece
+from torchdiva.io.audio.base import AudioError
+from torchdiva.nn.long_form.extraction import Piece
 
 
 class _Loaded(NamedTuple):

@@ -9,7 +9,7 @@ from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.lists import LHOTSE_SUFFIXES, Warn, format_suffix, read_leniently
 from torchdiva.corpus.turn_files import labels, records, rttm, stm, textgrid, toolkits
 from torchdiva.corpus.turn_files.segment import NO_TALKER, Segment
-from torchdiva.textfiles import is_file, numbered_lines
+from torchdiva.io.textfiles import is_file, numbered_lines
 
 # Terminals and fixed-width exports leave these, and Kaldi refuses them.
 _CONTROL_CODES = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f]")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.turn_files.segment import Segment, make_segment, malformed, parse_seconds
-from torchdiva.textfiles import numbered_lines, parse_json
+from torchdiva.io.textfiles import numbered_lines, parse_json
 
 TALKER_NAMES = ("speaker", "talker", "spk", "participant", "who", "name", "label", "tier")
 

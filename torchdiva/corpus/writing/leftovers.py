@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
-from torchdiva.audio.writing import is_own_output
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.meetings import Meeting
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.collisions import identity, stays_inside
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import Report
+from torchdiva.io.audio.writing import is_own_output
 
 
 def find_leftovers(

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError
-from torchdiva.audio.writing import AudioWriter, audio_writer
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.writing.removed_speech import RemovedSpeech
 from torchdiva.functional.preprocessing.channels import Health
-from torchdiva.long_form.extraction import Piece
-from torchdiva.plotting import Spectrogram, save_spectrograms
+from torchdiva.io.audio.base import AudioError
+from torchdiva.io.audio.writing import AudioWriter, audio_writer
+from torchdiva.io.plotting import Spectrogram, save_spectrograms
+from torchdiva.nn.long_form.extraction import Piece
 
 
 class Outputs(ExitStack):

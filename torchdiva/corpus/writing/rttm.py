@@ -5,11 +5,11 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from torchdiva.audio.atomic import write_atomically
 from torchdiva.corpus.finding.recording import Recording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.turn_files.segment import as_id
 from torchdiva.diarization import TalkerTurn
+from torchdiva.io.audio.atomic import write_atomically
 
 _FORMAT_VERSION = 1
 

@@ -8,15 +8,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdiva.audio.base import AudioError, AudioFile
-from torchdiva.audio.reading import open_audio
-from torchdiva.audio.writing import audio_writer
 from torchdiva.corpus.finding.meetings import Meeting
 from torchdiva.corpus.planning.meetings import place
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.reading import open_recording
 from torchdiva.corpus.report import Report
-from torchdiva.plotting import Spectrogram, save_spectrograms
+from torchdiva.io.audio.base import AudioError, AudioFile
+from torchdiva.io.audio.reading import open_audio
+from torchdiva.io.audio.writing import audio_writer
+from torchdiva.io.plotting import Spectrogram, save_spectrograms
 
 _BLOCK_SAMPLES = 2**19
 # Only those who speak most get a spectrogram of their own.

@@ -7,8 +7,8 @@ import torch
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, Turn
 from torchdiva.corpus.writing.outputs import Outputs
-from torchdiva.long_form.extraction import Piece
-from torchdiva.long_form.windows import fade_in
+from torchdiva.nn.long_form.extraction import Piece
+from torchdiva.nn.long_form.windows import fade_in
 
 
 class TurnOutput(Outputs):

@@ -7,10 +7,10 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import squared
-from torchdiva.functional.frames import mean_where
+from torchdiva.functional.common.algebra import squared
+from torchdiva.functional.common.frames import mean_where
+from torchdiva.functional.common.settings import Tuning
 from torchdiva.functional.preprocessing import dropouts, transients
-from torchdiva.functional.settings import Tuning
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon
-from torchdiva.functional.frames import around, delayed, mean_where
+from torchdiva.functional.common.algebra import epsilon
+from torchdiva.functional.common.frames import around, delayed, mean_where
 
 # With fewer bins a frame says too little, and only whole channels are judged.
 BINS_FOR_A_FRAME = 32

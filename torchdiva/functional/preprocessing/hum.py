@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchdiva.functional.algebra import divide, epsilon, squared
-from torchdiva.functional.frames import around, delayed
+from torchdiva._utils import modes
+from torchdiva.functional.common.algebra import divide, epsilon, squared
+from torchdiva.functional.common.frames import around, delayed
 from torchdiva.functional.preprocessing.channels import Health
-from torchdiva.kernels import modes, ops
+from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import identity_like
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdiva._utils import modes
+from torchdiva.functional.common.settings import Tuning
 from torchdiva.functional.preprocessing import channels, dropouts, hum
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.repair import Repair, fit_filling
-from torchdiva.functional.settings import Tuning
-from torchdiva.kernels import modes, ops
+from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 
 

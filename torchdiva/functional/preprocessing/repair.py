@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, epsilon, trace
+from torchdiva.functional.common.algebra import divide, epsilon, trace
+from torchdiva.functional.common.statistics import scaled_covariance
 from torchdiva.functional.preprocessing import dropouts
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.hum import Hum
-from torchdiva.functional.statistics import scaled_covariance
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import identity_like

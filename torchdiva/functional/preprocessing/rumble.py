@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, select
-from torchdiva.functional.statistics import Mixture, variance
+from torchdiva.functional.common.algebra import epsilon, select
+from torchdiva.functional.common.statistics import Mixture, variance
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdiva.functional.frames import around
+from torchdiva.functional.common.frames import around
 from torchdiva.functional.preprocessing.dropouts import APART
 
 # A sound is sustained if it fills half of the frames within this share of a block to either side.

@@ -9,14 +9,18 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdiva.functional.algebra import epsilon, rows_as_filters, select, trace
-from torchdiva.functional.context import Reference
+from torchdiva.functional.common.algebra import epsilon, rows_as_filters, select, trace
+from torchdiva.functional.common.context import Reference
+from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.common.statistics import (
+    Mixture,
+    covariances_with_noise,
+    scaled_covariance,
+)
 from torchdiva.functional.preprocessing import dropouts
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.rumble import Rumble, find_rumble
-from torchdiva.functional.settings import SolverSettings
-from torchdiva.functional.statistics import Mixture, covariances_with_noise, scaled_covariance
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import safe_to_divide_by

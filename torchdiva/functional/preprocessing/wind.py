@@ -11,11 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchdiva.functional.algebra import divide, squared
-from torchdiva.functional.frames import around, mean_where
+from torchdiva.functional.common.algebra import divide, squared
+from torchdiva.functional.common.frames import OVERLAP, around, mean_where
 from torchdiva.kernels.backend import is_surely_none
 from torchdiva.kernels.numerics import safe_to_divide_by
-from torchdiva.stft import OVERLAP
 
 # In hertz. Wind is strongest in the low band, which stays clear of offsets and drift. The high
 # band has little wind, and shows the microphones' gains and whether they hear the same.

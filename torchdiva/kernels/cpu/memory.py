@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import modes
+from torchdiva._utils import modes
 
 MIN_BYTES = 1 << 20
 MAX_IDLE_BYTES = 256 << 20

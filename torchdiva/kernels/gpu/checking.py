@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdiva.kernels import agreement, backend, modes
+from torchdiva._utils import modes
+from torchdiva.kernels import agreement, backend
 from torchdiva.kernels.gpu.launching import noting_variants
 
 # The interpreter is there to show what a kernel does, so nothing stands in for it.

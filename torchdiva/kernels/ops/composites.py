@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from torchdiva.kernels import backend, modes
+from torchdiva._utils import modes
+from torchdiva.kernels import backend
 
 Definition = TypeVar("Definition", bound=Callable[..., Any])
 Tensors = tuple[Tensor, ...]

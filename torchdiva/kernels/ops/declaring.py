@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from torchdiva import precision
-from torchdiva.kernels import backend, modes
+from torchdiva._utils import modes, precision
+from torchdiva.kernels import backend
 from torchdiva.kernels.reference import algebra, convolving, passes
 
 Gradients = tuple[Tensor | None, ...]

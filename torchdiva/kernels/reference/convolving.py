@@ -6,7 +6,7 @@ Signals are (batch, band, frame, width), in which torch's convolutions are faste
 import torch
 from torch import Tensor
 
-from torchdiva.tf32 import convolving_without_tf32
+from torchdiva._utils.tf32 import convolving_without_tf32
 
 
 def convolution(x: Tensor, weight: Tensor, dilation: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""What every stage builds on: the settings, statistics, bands and small algebra."""

@@ -1,0 +1,1 @@
+"""Weighted prediction error, for whole recordings and for streams."""

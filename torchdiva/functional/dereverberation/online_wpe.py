@@ -1,0 +1,90 @@
+"""WPE for a stream: the statistics of `wpe`, kept up as frames arrive and slowly forgotten.
+
+New frames go through filters from before they came, which therefore cannot have fitted the speech.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdiva.functional.common.frames import mean_where
+from torchdiva.functional.common.settings import DRY_SPEECH
+from torchdiva.functional.dereverberation import linear_prediction, wpe
+from torchdiva.functional.preprocessing.observation import examine_and_repair
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
+
+# In frames of about 12 ms. The statistics fade to 1/e in so many,
+MEMORY = 500
+# so many are kept to judge the channels and the level by,
+RECENT = 160
+# and the filters, which are the costly part, are fitted anew after so many.
+REFIT = 36
+# More than offline, since the filters must hold for frames that they have not seen.
+FRAMES_PER_UNKNOWN = 6
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a stream has shown so far.
+
+    Attributes:
+        recent: The latest input.
+        statistics: Those of `linear_prediction.measure`.
+        filters: G, once it has been fitted.
+        fitted: The frames that are in the statistics.
+        waiting: Those that came since.
+    """
+
+    recent: Tensor
+    statistics: Tensor | float = 0.0
+    filters: Tensor | None = None
+    fitted: int = 0
+    waiting: int = 0
+
+
+def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
+    """The new frames without their late reverberation, and the memory to go on with."""
+    memory, count = memory or Memory(new[..., :0]), new.shape[-1]
+    settings = wpe.Prediction()
+    x, waiting = torch.cat([memory.recent, new], -1), memory.waiting + count
+    memory = replace(memory, recent=x[..., -RECENT:], waiting=waiting)
+    observation = examine_and_repair(x, _one_block(x), DRY_SPEECH)
+    recent, health = wpe.scaled(observation.x, wpe.fitting_gains(observation)), observation.health
+
+    # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
+    plenty = torch.full_like(health.reference, wpe.FRAMES_PER_UNKNOWN * wpe.TAP_BUDGET)
+    taps = wpe.choose_taps(torch.ones_like(health.live), plenty, settings)
+    clean = recent[..., -(waiting + settings.delay + 2 * wpe.MAX_TAPS) :].contiguous()
+    blocks, late = _one_block(clean), torch.zeros_like(clean)
+    if memory.filters is not None:
+        late = ops.delayed_project(memory.filters, clean, taps, blocks)
+    latest = replace(health, faulty=health.faulty[..., -count:])
+    gains = observation.peak[:, None, None] * wpe.is_sound(latest)
+    y = wpe.subtract(new, late[..., -count:], gains)
+    if waiting < REFIT:
+        return y, memory
+
+    mean = mean_where(wpe.total_power(recent), health.counted[:, None, None])
+    weights = wpe.weigh(wpe.total_power(clean - late), mean, settings.floor)
+    weights[..., :-waiting] = 0
+    statistics = linear_prediction.measure(clean, weights, taps, blocks).nan_to_num(0, 0, 0)
+    statistics = statistics + memory.statistics * (1 - 1 / MEMORY) ** waiting
+    fitted = memory.fitted + waiting
+    usable = _usable(statistics, taps, health.live, fitted)
+    filters = linear_prediction.Fit.of(usable, taps.shape[1], settings.loading).filters
+    return y, Memory(memory.recent, statistics, filters, fitted)
+
+
+def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tensor:
+    """Without the rows of dead channels, and those that so few frames cannot determine."""
+    rows = pad(live, (0, 1)).gather(1, taps[..., 0])
+    rows = torch.cat([rows & (rows.cumsum(1) * FRAMES_PER_UNKNOWN <= frames), live], 1)
+    return statistics * (rows[:, :, None] & rows[:, None])[:, None, None, None]
+
+
+def _one_block(x: Tensor) -> Blocks:
+    lengths = torch.full(x.shape[:1], x.shape[-1], device=x.device)
+    return Blocks.by_count(lengths, x, 1)

@@ -1,0 +1,1 @@
+"""From separating vectors to the output: projection back and the Wiener filter."""

@@ -1,0 +1,1 @@
+"""FastDIVA's iterations, and where they start. `fastdiva` has the Newton step."""

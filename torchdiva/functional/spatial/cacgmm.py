@@ -1,0 +1,171 @@
+"""A complex angular central Gaussian mixture model (cACGMM), guided by who may be speaking.
+
+Each talker, and the noise, has a matrix B that says from where it is heard:
+p(x) ∝ 1 / (det B · (xᴴB⁻¹x)ᴹ) for M microphones. A few steps of expectation maximisation fit them,
+and a talker gets nothing of the frames in which they do not speak. So far this is guided source
+separation (Boeddeker et al., 2018). Here B also changes from block to block, neighbouring bins
+vote on who is speaking, and one fit serves all talkers.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiva.functional.common.algebra import FAINT, real_inner
+from torchdiva.functional.common.bands import Bands
+from torchdiva.functional.common.checkpointing import checkpointed
+from torchdiva.functional.common.frames import around
+from torchdiva.functional.common.images import smoothed
+from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.common.statistics import Mixture
+from torchdiva.functional.spatial.noise import Noise
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
+from torchdiva.kernels.numerics import identity_like
+
+# As shares of FastDIVA's block, which lasts over a second: how far a boundary may be off, and
+# for how long a talker is taken to stay in one place.
+MARGIN, STAY = 0.2, 0.66
+# A talker's prior odds in the margin.
+MARGIN_ODDS = 0.1
+# The first steps give each talker one B for all frames, which tells apart those who overlap.
+STILL_STEPS, MOVING_STEPS = 2, 1
+# The weight of a talker's B over all frames, beside that of a block which they fill.
+ANCHOR = 0.2
+# The share of the mixture's covariance in every B, which gives it full rank.
+LOADING = 1e-3
+# The model is surer than a room warrants, so its likelihoods are raised to this power.
+CONFIDENCE = 0.7
+# Each of so many bands votes with the root of a talker's mean mask in it, plus the doubt.
+BANDS, DOUBT = 24, 0.02
+# Two labels are in one place from the first similarity on. Lower, and neighbours are taken for one.
+# The second holds if one label never occurs without the other, as a spurious one does: on a talker
+# who walks, the two then differ more.
+SAME_PLACE = (0.9, 0.6)
+# The share of the mixture's covariance in the noise's, for that comparison. Without a pause the
+# noise's holds speech, and whitening by it alone would make all talkers seem alike.
+PLACE_LOADING = 0.1
+
+
+@dataclass(frozen=True)
+class LiveChannels:
+    """Sizes of spatial covariances that depend on neither the basis nor dead channels.
+
+    Attributes:
+        count: M, for each item, as scalars.
+        inverse: R⁻¹ of the live channels.
+    """
+
+    count: Tensor
+    inverse: Tensor
+
+    @staticmethod
+    def of(mixture: Mixture, live: Tensor) -> "LiveChannels":
+        inverse = ops.invert(mixture.covariance) * live[:, None, None, None, None]
+        count = live.sum(1).clamp_min(1).to(inverse.real.dtype)
+        return LiveChannels(count[:, None, None, None, None], inverse)
+
+    def level(self, matrices: Tensor) -> Tensor:
+        """tr(R⁻¹A) / M, as scalars."""
+        return real_inner(self.inverse.flatten(-2), matrices.flatten(-2)) / self.count + FAINT
+
+    def at_unit_level(self, matrices: Tensor) -> Tensor:
+        return matrices * self.level(matrices).reciprocal()[..., None]
+
+
+def with_margins(activity: Tensor, blocks: Blocks, settings: SolverSettings) -> Tensor:
+    """The activity, (batch, talker, 1, frame), widened, and without the padding."""
+    reach = round(MARGIN * settings.tuning.block_frames)
+    return around(activity & blocks.valid, reach).any(-1) & blocks.valid
+
+
+class State(NamedTuple):
+    """The posteriors of the classes, the distances xᴴB⁻¹x, and the matrices B."""
+
+    posteriors: Tensor
+    distances: Tensor
+    shapes: Tensor
+
+    @staticmethod
+    def initial(mixture: Mixture, posteriors: Tensor) -> "State":
+        distances = ops.mahalanobis(mixture.covariance, mixture.x, mixture.blocks) + FAINT
+        return State(posteriors, distances, mixture.covariance)
+
+
+def guided_masks(
+    mixture: Mixture, live: LiveChannels, noise: Noise, activity: Tensor, settings: SolverSettings
+) -> Tensor:
+    """The probability that each talker is the one heard, as a signal."""
+    x, lengths = mixture.x, mixture.blocks.lengths
+    allowed = with_margins(activity, mixture.blocks, settings).to(live.count.dtype)
+    odds = allowed.where(activity, MARGIN_ODDS * allowed)
+    # The level tells speech from noise even if the turns leave no frame to the noise alone.
+    speech = noise.speech_probability(mixture)
+    start = torch.cat([odds * speech, 1 - speech], 1)
+    state = State.initial(mixture, start / start.sum(1, keepdim=True))
+    odds = torch.cat([odds, torch.ones_like(odds[:, :1])], 1)
+
+    still = Blocks.by_count(lengths, x, 1)
+    moving = Blocks.by_size(lengths, x, round(STAY * settings.tuning.block_frames))
+    step = checkpointed(em_step, x) if settings.checkpoint else em_step
+    for blocks in [still] * STILL_STEPS + [moving] * MOVING_STEPS:
+        state = step(mixture, live, blocks, partial(pooled, live), odds, state)
+    noise = replace(noise, covariance=noise.covariance + PLACE_LOADING * mixture.covariance)
+    return _join_labels_of_one_place(state, activity, noise, live, moving)
+
+
+def em_step(
+    mixture: Mixture,
+    live: LiveChannels,
+    blocks: Blocks,
+    pool: Callable[[Tensor], Tensor],
+    odds: Tensor | None,
+    state: State,
+) -> State:
+    """Fit B to the posteriors, and the posteriors to B. `pool` shares statistics among blocks."""
+    posteriors = state.posteriors
+    scatter = ops.covariance(mixture.x, posteriors / state.distances, blocks)
+    shapes = _shapes(pool(scatter), mixture, live)
+    distances = ops.mahalanobis(shapes, mixture.x, blocks) + FAINT
+
+    evidence = distances.log() * (-CONFIDENCE * live.count[..., 0])
+    if posteriors.shape[2] > 1:
+        bands = Bands(BANDS, posteriors)
+        evidence = evidence + bands.spread((bands.gather(posteriors) + DOUBT).log() / 2)
+    return State(
+        (evidence if odds is None else evidence + odds.log()).softmax(1), distances, shapes
+    )
+
+
+def pooled(live: LiveChannels, scatter: Tensor) -> Tensor:
+    """Each block's statistics with its neighbours', and a little of those of all blocks."""
+    return smoothed(scatter) + ANCHOR * live.at_unit_level(scatter.sum(3, keepdim=True))
+
+
+def _join_labels_of_one_place(
+    state: State, activity: Tensor, noise: Noise, live: LiveChannels, blocks: Blocks
+) -> Tensor:
+    """The talkers' masks. Two labels in one place are one voice, and each gets all of it."""
+    masks = state.posteriors[:, :-1]
+    if masks.shape[1] == 1:
+        return masks
+    rows = (activity & blocks.valid)[:, :, 0].to(masks.dtype)
+    inside = rows @ rows.mT / rows.sum(-1, keepdim=True).clamp_min(1)
+    usual, least = SAME_PLACE
+    limit = usual + (least - usual) * torch.maximum(inside, inside.mT)
+    similarity = noise.similarity(live.at_unit_level(state.shapes[:, :-1].detach()))
+    is_same = (similarity > limit[:, None]) | identity_like(similarity).bool()
+    return torch.einsum("bnij,bjfn->bifn", blocks.for_each_frame(is_same.to(masks.dtype)), masks)
+
+
+def _shapes(scatter: Tensor, mixture: Mixture, live: LiveChannels) -> Tensor:
+    """B from Ê[r x xᴴ], with the determinant of R, which takes that term out of the density."""
+    shapes = live.at_unit_level(scatter) + LOADING * mixture.covariance
+    dead = shapes.shape[-1] - live.count
+    usual = ops.log_determinant(mixture.covariance) + dead * math.log(LOADING)
+    return shapes * ((usual - ops.log_determinant(shapes)) / live.count).exp()[..., None]

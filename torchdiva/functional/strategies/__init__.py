@@ -1,0 +1,1 @@
+"""The three ways from an observation to filters: `blind`, `guided` and `everyone`."""

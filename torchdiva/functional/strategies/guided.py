@@ -1,0 +1,73 @@
+"""Guided source separation (GSS): extracting talkers whose turns are known.
+
+It shares the first and the last stage with FastDIVA, and has no Newton iterations. The layer hands
+over to it when it is given an `activity`.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchdiva.functional.common.algebra import inner, select
+from torchdiva.functional.common.context import describe
+from torchdiva.functional.common.frames import mean_where
+from torchdiva.functional.common.images import split_power
+from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.common.statistics import variance
+from torchdiva.functional.postprocessing import postfilter, wiener
+from torchdiva.functional.postprocessing.solution import Solution
+from torchdiva.functional.preprocessing.observation import Observation
+from torchdiva.functional.preprocessing.whitening import Whitened, whiten
+from torchdiva.functional.spatial import cacgmm, gev
+from torchdiva.functional.spatial.channel_selection import choose_references
+from torchdiva.functional.spatial.noise import Noise
+from torchdiva.kernels import ops
+
+# A trained source model's part in the last gains, beside that of where the sound comes from.
+MODEL_SHARE = 0.3
+
+
+def separate(observation: Observation, activity: Tensor, settings: SolverSettings) -> Solution:
+    """The first `num_sources` talkers of `activity`, (batch, talker, 1, frame)."""
+    whitened, wanted = whiten(observation, settings), slice(settings.num_sources)
+    mixture = whitened.mixture
+    live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
+    noise = Noise.of(mixture, whitened.health)
+
+    masks = cacgmm.guided_masks(mixture, live, noise, activity, settings)[:, wanted]
+    talkers = ops.covariance(mixture.x, masks, mixture.blocks)
+    rest = gev.rest_of_each_block(mixture, live, talkers)
+    w, mixing = gev.beamformers(talkers, rest, whitened.reference.unit)
+
+    powers, freely = variance(w, talkers), settings.chooses_reference
+    references = choose_references(whitened, mixing, powers, freely=freely)
+    microphones = select(whitened.basis.microphones, references, 1)
+
+    trust = postfilter.trust_in_filters(whitened, is_blind=False)
+    filters = postfilter.project_back(whitened, w, mixing, microphones, trust, settings)
+    gains = cacgmm.with_margins(activity[:, wanted], mixture.blocks, settings).to(masks.dtype)
+    if settings.refine:
+        unit = mixture.normalize(microphones)
+        masks = _with_source_model(masks, whitened, w * inner(mixing, unit), unit, settings)
+        gains = gains * postfilter.mask_gains(masks, trust)
+    iterations, filters = torch.zeros_like(references), replace(filters, gains=gains)
+    return Solution(observation, whitened, filters.sources, iterations, filters, references)
+
+
+def _with_source_model(
+    masks: Tensor, whitened: Whitened, images: Tensor, unit: Tensor, settings: SolverSettings
+) -> Tensor:
+    """The masks, mixed with each talker's presence in their beam as a trained model hears it.
+
+    The filters `images` give the talkers at microphones of `unit` variance.
+    """
+    if not hasattr(settings.source_model, "presence"):
+        return masks
+    mixture = whitened.mixture
+    powers = split_power(mixture.x, images, unit, mixture.blocks)
+    context = describe(mixture, whitened.reference, unit)
+    share = mean_where(powers[0], context.valid).clamp_max(1)
+    context = replace(context, share=share, split=lambda: powers)
+    presence = wiener.model_mask(settings.source_model, context, *powers)
+    return torch.lerp(masks, presence, MODEL_SHARE)

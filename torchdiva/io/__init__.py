@@ -1,0 +1,1 @@
+"""Reading and writing audio, geometries, text and pictures. This package is private."""

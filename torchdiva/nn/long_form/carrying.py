@@ -1,0 +1,53 @@
+"""Carrying the filters from one window to the next, so that each keeps its talker."""
+
+import torch
+from torch import Tensor
+
+from torchdiva.nn.beamformer import Beamformer
+
+# A talker is there if their filter passes this share of the power that it passed before.
+_PRESENT = 0.3
+# Each window without them halves that share, so that one loud thump is not waited for for ever.
+_LAPSE = 0.5
+# Frames overlap, so every fourth is enough to measure a level.
+_FRAME_STRIDE = 4
+
+
+class FilterCarrier:
+    """Holds each source's filters from the last window in which it was heard.
+
+    Filters that were estimated during a pause fit the noise, and lead the next window to anyone.
+    """
+
+    def __init__(self) -> None:
+        self.filters: Tensor | None = None
+        self._levels = self._spectrum = self._threshold = torch.empty(0)
+
+    def update(self, beamformer: Beamformer, spec: Tensor, extracted: Tensor) -> None:
+        """Take note of a window: its (channel, freq, frame) `spec`, and what was `extracted`."""
+        filters = beamformer.next_init
+        levels = _output_power(filters, spec)
+        spectrum = _power(extracted[..., ::_FRAME_STRIDE])
+        spectrum = spectrum.reshape(len(filters), -1, spec.shape[1]).sum(dim=1)
+        threshold = torch.full_like(levels[:, 0], _PRESENT)
+        if self.filters is not None:
+            absent = self._presence(_output_power(self.filters, spec)) < self._threshold
+            filters = torch.where(absent[:, None, None], self.filters, filters)
+            levels = torch.where(absent[:, None], self._levels, levels)
+            spectrum = torch.where(absent[:, None], self._spectrum, spectrum)
+            threshold = torch.where(absent, _LAPSE * self._threshold, threshold)
+        self.filters, self._levels = filters, levels
+        self._spectrum, self._threshold = spectrum, threshold
+
+    def _presence(self, levels: Tensor) -> Tensor:
+        """From 0 to 1 for each source. NaN, which is never absent, if none was heard so far."""
+        shares = (levels / self._levels).nan_to_num().clamp(max=1)
+        return (shares * self._spectrum).sum(dim=-1) / self._spectrum.sum(dim=-1)
+
+
+def _output_power(filters: Tensor, spec: Tensor) -> Tensor:
+    return _power(torch.einsum("sfc,cft->sft", filters.conj(), spec[..., ::_FRAME_STRIDE]))
+
+
+def _power(spec: Tensor) -> Tensor:
+    return spec.abs().square().mean(dim=-1)

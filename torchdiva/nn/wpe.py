@@ -1,0 +1,98 @@
+"""The dereverberation layer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdiva._utils import checks, precision
+from torchdiva.functional.common.settings import DRY_SPEECH
+from torchdiva.functional.dereverberation import wpe
+from torchdiva.functional.preprocessing.observation import examine_and_repair
+from torchdiva.kernels import backend as backends
+from torchdiva.kernels.blocks import Blocks
+from torchdiva.nn import custom_op
+from torchdiva.nn.beamformer import flatten_batch
+
+__all__ = ["WPE"]
+
+
+class WPE(nn.Module):
+    """Removes late reverberation from every channel, by weighted prediction error.
+
+    The defaults suit windows of 32 to 64 ms that overlap by three quarters. Frames in which a
+    channel is faulty pass through unchanged, and do not disturb the other channels.
+
+    Args:
+        taps: How many past frames of each channel predict the reverberation. None shares 56 among
+            the live channels, with at most 20 each, and takes the later half from every other
+            frame. An item too short to fit so many gets fewer.
+        delay: The frames between the present one and the first of those, which protect the speech.
+        num_iterations: How often the prediction is fitted, each time weighted by the last output.
+        backend: As for `FastDIVA`.
+
+    Examples:
+        >>> spec = torch.randn(2, 4, 129, 100, dtype=torch.complex64)
+        >>> WPE()(spec, lengths=torch.tensor([100, 70])).shape
+        torch.Size([2, 4, 129, 100])
+    """
+
+    def __init__(
+        self,
+        *,
+        taps: int | None = None,
+        delay: int = wpe.Prediction.delay,
+        num_iterations: int = wpe.Prediction.num_iterations,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.taps = None if taps is None else checks.integer("taps", taps, 1)
+        self.delay = checks.integer("delay", delay, 1)
+        self.num_iterations = checks.integer("num_iterations", num_iterations, 1)
+        self.backend = checks.choice("backend", backend, backends.NAMES)
+
+    def forward(self, spec: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Dereverberate.
+
+        Args:
+            spec: (..., channel, freq, frame), complex or real.
+            lengths: (...,), the valid frames of each item. The padding may hold anything.
+
+        Returns:
+            The same shape, zero past each item's length.
+        """
+        checks.spectrogram(spec)
+        lengths = checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
+        if custom_op.is_wanted():
+            return _operator(spec, lengths, *(getattr(self, name) for name in _SETTINGS))
+        blocks = Blocks.by_count(lengths.flatten(), spec, 1)
+        with backends.running(self.backend, spec.device):
+            x = torch.where(blocks.valid, flatten_batch(spec), 0)
+            observation = examine_and_repair(x, blocks, DRY_SPEECH)
+            y = wpe.dereverberate(observation, self._prediction(), x)
+        return (
+            y.reshape(spec.shape) if spec.is_complex() else y.real.reshape(spec.shape).contiguous()
+        )
+
+    def _prediction(self) -> wpe.Prediction:
+        return wpe.Prediction(self.taps, self.delay, self.num_iterations)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS)
+
+
+_SETTINGS = {"taps": "int?", "delay": "int", "num_iterations": "int", "backend": "str"}
+
+
+def _rebuild(*settings: Any) -> Callable[..., Tensor]:
+    return WPE(**dict(zip(_SETTINGS, settings, strict=True))).forward
+
+
+_operator = custom_op.declare(
+    "dereverberate",
+    [],
+    [f"{kind} {name}" for name, kind in _SETTINGS.items()],
+    _rebuild,
+    lambda spec, *_: spec.new_empty(spec.shape, dtype=precision.output_dtype(spec)),
+)
