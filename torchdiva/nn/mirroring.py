@@ -9,14 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchdiva.functional.preprocessing.parameters import MIRRORING
 from torchdiva.kernels import ops
 from torchdiva.kernels.numerics import scatter_add_
 from torchdiva.nn.stft import REACH, STFT
-
-# Smooth is a spectrum whose root-mean-square frequency is below so many hertz,
-SMOOTH_HERTZ = 400
-# and, at low rates, below this share of the rate.
-SMOOTH_SHARE = 1 / 20
 
 
 def with_mirrored_ends(
@@ -52,5 +48,5 @@ def _is_smooth(images: Tensor, steps: Tensor, sample_rate: int) -> Tensor:
         (x / peak.where(peak > 0, 1)).square().unflatten(-2, (2, REACH)).sum((-2, -1))
         for x in (images, steps)
     )
-    limit = 2 * math.pi * min(SMOOTH_HERTZ / sample_rate, SMOOTH_SHARE)
+    limit = 2 * math.pi * min(MIRRORING.smooth_hertz / sample_rate, MIRRORING.smooth_share)
     return (change < limit**2 * size).any(-2, keepdim=True).repeat_interleave(REACH, -1)[..., None]

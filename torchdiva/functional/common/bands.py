@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdiva.kernels.reference.cache import cached
 
 # Bands are even up to this share of the highest frequency, 700 Hz at 16 kHz, and then widen.
-_KNEE = 700 / 8000
+_MEL_KNEE = 700 / 8000
 
 
 class Bands:
@@ -41,7 +41,7 @@ def _layout(
     if edges is None:
         edges = torch.arange(bins + 1, device=device)
     frequency = middle_bins(edges).to(dtype) / (edges[-1] - 1).clamp_min(1)
-    place = (frequency / _KNEE).log1p() * ((count - 1) / math.log1p(1 / _KNEE))
+    place = (frequency / _MEL_KNEE).log1p() * ((count - 1) / math.log1p(1 / _MEL_KNEE))
     triangles = (1 - (place[:, None] - torch.arange(count, device=device)).abs()).clamp_min(0)
     weights = triangles * edges.diff()[:, None]
     return triangles, weights / weights.sum(0).clamp_min(1e-3), edges[-1]

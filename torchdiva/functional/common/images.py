@@ -4,17 +4,15 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional.common.algebra import inner
+from torchdiva.functional.common.parameters import SMOOTHING
 from torchdiva.functional.common.statistics import Mixture, mixing_vectors
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 
-# How much each neighbouring block counts beside the block itself.
-NEIGHBOUR_WEIGHT = 0.5
-
 
 def smoothed(statistics: Tensor) -> Tensor:
     """This steadies an estimate, and bounds the output while a filter fades into the next block."""
-    return ops.with_neighbours(statistics, NEIGHBOUR_WEIGHT)
+    return ops.with_neighbours(statistics, SMOOTHING.neighbour_weight)
 
 
 @ops.composite

@@ -8,23 +8,12 @@ import torch
 from torch import Tensor
 
 from torchdiva.functional.common.algebra import squared
-from torchdiva.functional.common.frames import mean_where
+from torchdiva.functional.common.frames import OVERLAP, mean_where
 from torchdiva.functional.common.settings import Tuning
 from torchdiva.functional.preprocessing import dropouts, transients
+from torchdiva.functional.preprocessing.parameters import CHANNELS, DROPOUTS
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# Beside the best channel's working frames, a channel with this share of them is worth mending,
-MENDABLE = 0.2
-# and with this share fit to be the reference.
-USABLE = 0.7
-# A stand-in's level is matched on at least so many frames, in steps, and by at most 12 dB.
-MATCH_FRAMES, MATCH_STEP, MATCH_RANGE = 12, math.log(10) / 40, math.log(4)
-# A microphone is clearly better if its level varies this many times as much: less noise and
-# reverberation then fill the pauses. Those of a compact array differ by less.
-CLEARER = 1.4
-# One in so many of the probed bins will do to tell copies.
-COPY_STEP = 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,7 +76,7 @@ def examine(
     energy = ops.energy(x, scale, blocks)
     loudest, by_frame = energy.amax((1, 2)), tuning.is_robust and dropouts.can_judge_frames(x)
     level, match, spread = ops.phase_agreement(
-        x, probe, scale, blocks, dropouts.APART, dropouts.FLOOR
+        x, probe, scale, blocks, OVERLAP, dropouts.SILENCE_FLOOR
     )
     faulty = torch.zeros_like(energy, dtype=torch.bool)
     transient = reached = faulty[:, 0]
@@ -96,21 +85,21 @@ def examine(
         energy = energy.masked_fill(faulty, 0)
         # The energy shows a thump, and the level a click, which has little but has it in every bin.
         powers = torch.stack([energy.sum(1), (level.exp() * (energy > 0)).amax(1)], 1)
-        transient, reached = transients.find(powers, blocks.lengths, tuning.block_frames)
+        transient, reached = transients.find(powers, blocks.lengths, tuning)
 
     working = (energy > 0) & ~faulty
     frames, power = working.sum(-1), (energy * ~reached[:, None]).sum(-1)
     # Written so that a NaN leaves every channel live, and shows in the output.
-    dead = power < math.exp(dropouts.SILENT) * power.amax(1, keepdim=True)
+    dead = power < DROPOUTS.silent * power.amax(1, keepdim=True)
     most = frames.masked_fill(dead, 0).amax(1, keepdim=True) * by_frame
-    live = ~(dead | (frames < MENDABLE * most))
-    usable = frames >= USABLE * most
+    live = ~(dead | (frames < CHANNELS.mendable * most))
+    usable = frames >= CHANNELS.usable * most
     order = _order(live, usable, ref_channel or 0)
     gains = _matching_gains(level, working & by_frame, ref_channel or 0, order[:, 0], earlier)
     if ref_channel is None:
         order, gains = _prefer_clearest(order, gains, level, working & (live & usable)[..., None])
     counted, strongest = (energy != 0).any(1) & ~reached, energy.amax(1)
-    sample = torch.where(blocks.valid, x.index_select(2, probe[::COPY_STEP]), 0)
+    sample = torch.where(blocks.valid, x.index_select(2, probe[:: CHANNELS.copy_stride]), 0)
     return Health(
         live=live,
         faulty=faulty & live[..., None],
@@ -136,7 +125,7 @@ def _prefer_clearest(
     """Channel selection by envelope variance. A channel that is chosen keeps its own level."""
     variation = mean_where((level - mean_where(level, working)).abs(), working)[..., 0]
     largest, best = variation.max(1, keepdim=True)
-    changes = largest > CLEARER * variation.gather(1, order[:, :1])
+    changes = largest > CHANNELS.clearer * variation.gather(1, order[:, :1])
     places = ((order != best) | ~changes).int().argsort(dim=1, stable=True)
     return order.gather(1, places), gains.masked_fill(changes, 1)
 
@@ -147,8 +136,9 @@ def _matching_gains(
     """From the frames in which a channel and the reference both work, or else as it was before."""
     both = working[:, ref_channel, None] & working
     offset = mean_where(level[:, ref_channel, None] - level, both)[..., 0] / 2
-    is_known = (both.sum(-1) >= MATCH_FRAMES) & (offset.abs() < MATCH_RANGE)
-    gains = ((offset / MATCH_STEP).round() * MATCH_STEP).exp()
+    step, limit = CHANNELS.match_step_db * math.log(10) / 20, math.log(CHANNELS.max_match_gain)
+    is_known = (both.sum(-1) >= CHANNELS.match_frames) & (offset.abs() < limit)
+    gains = ((offset / step).round() * step).exp()
     if earlier is None:
         return gains.where(is_known, 1)
     # While another stands in, what was measured stays, or the level would wander as evidence fades.
@@ -158,9 +148,9 @@ def _matching_gains(
 
 def _are_copies(x: Tensor, live: Tensor) -> Tensor:
     """Whether the live channels have the same phases, or opposite ones."""
-    parts = torch.view_as_real(x * (squared(x) + dropouts.FLOOR).rsqrt()).flatten(2)
+    parts = torch.view_as_real(x * (squared(x) + dropouts.SILENCE_FLOOR).rsqrt()).flatten(2)
     products = parts @ parts.mT
     norms = products.diagonal(dim1=1, dim2=2).sqrt()
-    alike = products.abs() > 0.999 * norms[:, None] * norms[:, :, None]
+    alike = products.abs() > CHANNELS.copy_correlation * norms[:, None] * norms[:, :, None]
     pairs = live[:, None] & live[:, :, None]
     return (alike | ~pairs).flatten(1).all(1) & (live.sum(1) > 1)

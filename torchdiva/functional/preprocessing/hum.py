@@ -13,30 +13,18 @@ from torch.nn.functional import avg_pool1d
 
 from torchdiva._utils import modes
 from torchdiva.functional.common.algebra import divide, epsilon, squared
-from torchdiva.functional.common.frames import around, delayed
+from torchdiva.functional.common.frames import OVERLAP, around, delayed
+from torchdiva.functional.common.settings import Tuning
 from torchdiva.functional.preprocessing.channels import Health
+from torchdiva.functional.preprocessing.parameters import HUM
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import identity_like
 
-# At most so many tones are sought, in the lowest of so many parts of the bins.
-MAX_TONES, RANGE = 12, 4
-# No voice holds its phase for this share of a block, half a second, and no room rings so long.
-HOLD = 1 / 3
-# A tone sets its bin's phase in this share of the frames.
-PURE = 0.6
-# As shares of the power in the range: one tone that matters, and the others that then go with it.
-LOUD, AUDIBLE = 0.03, 1e-3
-# Noise reaches PURE² · frames of so much in one bin of 100,000.
-BY_CHANCE = 24
-# A window spreads a tone over so many bins to either side, down to 50 dB below it.
-SPREAD = 5
-# A tone's phase is averaged over this share of a block to either side.
-SMOOTHING = 1 / 2
 # So many frames at each end reach past it.
-END_FRAMES = 2
+END_FRAMES = OVERLAP // 2
 # What single precision needs to fit close tones. Double takes it too, so that the two agree.
-LOADING = torch.finfo(torch.float32).eps ** 0.5
+ROUNDING_MARGIN = torch.finfo(torch.float32).eps ** 0.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +49,7 @@ class Hum:
         courses, near = self.courses.to(x.dtype), self.near[..., None]
         fitted = (courses * self.counted).conj()
         gram = (fitted @ courses.mT)[:, None] * (near & near.mT)
-        gram = gram + LOADING * identity_like(gram)
+        gram = gram + ROUNDING_MARGIN * identity_like(gram)
         known = torch.where(self.counted[:, None], low, 0)
         cross = (known @ fitted.mT[:, None]).permute(0, 2, 3, 1) * near
         amounts = ops.solve(gram[:, None, :, None], cross[:, None, :, None])[:, 0, :, 0]
@@ -69,20 +57,20 @@ class Hum:
         return x
 
 
-def find(x: Tensor, blocks: Blocks, peak: Tensor, health: Health, block_frames: int) -> Hum | None:
+def find(x: Tensor, blocks: Blocks, peak: Tensor, health: Health, tuning: Tuning) -> Hum | None:
     """The tones that the reference microphone hears. None if there surely are none."""
-    counted, hold = health.with_several[:, None], round(HOLD * block_frames)
-    gains, low = counted[:, 0] / peak[:, None], x.shape[2] // RANGE
+    counted, hold = health.with_several[:, None], HUM.hold.frames(tuning)
+    gains, low = counted[:, 0] / peak[:, None], x.shape[2] // HUM.parts
     sums = ops.phase_stability(x, health.reference, gains, low, hold)
     bins, is_tone = _find_tones(sums, counted, hold)
     if ops.is_surely_none(is_tone):
         return None
     heard = ops.take_bins(x, bins)[torch.arange(len(x), device=x.device), health.reference]
     heard = torch.where(counted, heard, 0) * gains[:, None]
-    courses = _smoothed(heard, counted, is_tone, hold, round(SMOOTHING * block_frames))
+    courses = _smoothed(heard, counted, is_tone, hold, HUM.smoothing.frames(tuning))
     courses = _at_unit_norm(courses * blocks.valid[:, 0])
-    distance = torch.arange(low + SPREAD, device=x.device)[:, None] - bins[:, None]
-    return Hum(courses, (distance.abs() <= SPREAD) & is_tone[:, None], counted)
+    distance = torch.arange(low + HUM.leakage_bins, device=x.device)[:, None] - bins[:, None]
+    return Hum(courses, (distance.abs() <= HUM.leakage_bins) & is_tone[:, None], counted)
 
 
 def without_end_frames(health: Health, hum: Hum, blocks: Blocks) -> Health:
@@ -99,11 +87,11 @@ def _find_tones(sums: tuple[Tensor, ...], counted: Tensor, hold: int) -> tuple[T
     advance, sizes, squares = sums
     purity = advance / pairs.clamp_min(1)
     power = (sizes * purity).square()
-    is_tone = (purity > PURE) & (purity.square() * pairs > BY_CHANCE)
+    is_tone = (purity > HUM.purity) & (purity.square() * pairs > HUM.by_chance)
     is_tone = is_tone & (power == around(power, 1).amax(-1))
-    power, bins = (power * is_tone).topk(min(MAX_TONES, power.shape[1]))
+    power, bins = (power * is_tone).topk(min(HUM.max_tones, power.shape[1]))
     total = squares.sum(1, keepdim=True) * counted.sum(-1)
-    return bins, (power > AUDIBLE * total) & (power[:, :1] > LOUD * total)
+    return bins, (power > HUM.audible * total) & (power[:, :1] > HUM.loud * total)
 
 
 def _smoothed(heard: Tensor, counted: Tensor, is_tone: Tensor, hold: int, reach: int) -> Tensor:

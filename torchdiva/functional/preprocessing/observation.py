@@ -48,7 +48,7 @@ def examine_and_repair(
     filling = fit_filling(x, blocks, peak, health)
     filled, tones = filling.apply(x), None
     if dropouts.can_judge_frames(x):
-        tones = hum.find(filled, blocks, peak, health, tuning.block_frames)
+        tones = hum.find(filled, blocks, peak, health, tuning)
     if tones is not None:
         health = hum.without_end_frames(health, tones, blocks)
         filled = tones.remove_from(filled, in_place=filled is not x)

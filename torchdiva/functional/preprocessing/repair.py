@@ -14,14 +14,10 @@ from torchdiva.functional.common.statistics import scaled_covariance
 from torchdiva.functional.preprocessing import dropouts
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.hum import Hum
+from torchdiva.functional.preprocessing.parameters import FILLING
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import identity_like
-
-# Within so many frames, a gap is filled from the channels that work all through them.
-STRETCH_FRAMES = 64
-# As a share of the bin's power. With less, rounding changes a gradient by over 10⁻³.
-LOADING = 3e-5
 
 
 @dataclass(frozen=True)
@@ -60,7 +56,7 @@ def fit_filling(x: Tensor, blocks: Blocks, peak: Tensor, health: Health) -> Repa
     if not dropouts.can_judge_frames(x) or ops.is_surely_none(health.faulty):
         return Repair(health, None, blocks)
     covariance = scaled_covariance(x, blocks, peak, health.counted & ~health.faulty.any(1))
-    stretches = Blocks.by_size(blocks.lengths, x, STRETCH_FRAMES)
+    stretches = Blocks.by_size(blocks.lengths, x, FILLING.stretch_frames)
     fails = ops.block_mean(health.faulty[:, :, None].to(peak.dtype), stretches) > 0
     known = health.live[:, None, None, None] & ~fails.transpose(1, -1)
     return Repair(health, _predictors(covariance, known, health.live), stretches)
@@ -73,5 +69,6 @@ def _predictors(covariance: Tensor, known: Tensor, live: Tensor) -> Tensor:
     covariance = divide(covariance, (trace(covariance) + epsilon(covariance) ** 2)[..., None])
     known = known.to(covariance.dtype)
     cross = covariance * known[..., None]
-    among_known = torch.addcmul(LOADING * identity_like(covariance), cross, known[..., None, :])
+    loading = FILLING.loading * identity_like(covariance)
+    among_known = torch.addcmul(loading, cross, known[..., None, :])
     return ops.solve(among_known, cross)[:, 0].movedim(-1, 1)

@@ -9,27 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdiva.functional.common.algebra import epsilon, select
+from torchdiva.functional.common.algebra import epsilon, ramp, select
+from torchdiva.functional.common.settings import Tuning
 from torchdiva.functional.common.statistics import Mixture, variance
+from torchdiva.functional.preprocessing.parameters import RUMBLE
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# Speech fills at least so many bins, and its loudest are within this factor of the last of those.
-SPEECH_BINS, SPEECH_RANGE = 48, 4.0
-# At this factor, no filter finds speech in a bin.
-HOPELESS = 100
-# No voice reaches down to so many bins next to DC, so those need not be steady.
-BELOW_VOICES = 3
-# So many bins beside rumble may be its skirts, which are no louder than speech and yet hold none.
-SKIRT = 8
-# Rumble is turned down once its power passes this share of the last bin's.
-CEILING = 1 / 8
-# E|x|⁴ / (E|x|²)² is 1 for hum, 2 for rumble and 3 for drift. Speech mostly has more.
-KURTOSIS = 3.5
-# But in half a block it need not pause. There only a tone is steady, and the limit then rises.
-EVIDENCE_BLOCKS, TONE = (0.5, 2), 1.3
-# In the quietest fifth of the frames, a steady bin keeps this share of its mean power.
-PERSISTENCE = 0.6
 
 
 @dataclass(frozen=True)
@@ -48,23 +33,23 @@ class Steadiness:
     kurtosis: Tensor
 
     @staticmethod
-    def of(courses: Tensor, index: Tensor, counted: Tensor, block_frames: int) -> "Steadiness":
-        frames, (fewest, enough) = counted.sum(-1, keepdim=True), EVIDENCE_BLOCKS
-        share = ((frames / block_frames - fewest) / (enough - fewest)).clamp(0, 1)
+    def of(courses: Tensor, index: Tensor, counted: Tensor, tuning: Tuning) -> "Steadiness":
+        frames = counted.sum(-1, keepdim=True)
+        evidence = ramp(frames, (RUMBLE.short.frames(tuning), RUMBLE.long.frames(tuning)))
         # The fainter half of these bins holds speech, whatever the rest holds.
         speech = courses[:, :, courses.shape[2] // 2 :]
         speech = speech / _means(speech, _shares(counted, courses))
         speech = speech.sum(2, keepdim=True).where(counted, math.inf)
         pauses = counted & (speech <= speech.sort(-1).values.gather(-1, frames // 5))
-        kurtosis = TONE + (KURTOSIS - TONE) * share
+        kurtosis = RUMBLE.tone_kurtosis + (RUMBLE.kurtosis - RUMBLE.tone_kurtosis) * evidence
         shares = _shares(torch.cat([counted, pauses], 2), courses)
-        return Steadiness(index < BELOW_VOICES, shares, kurtosis)
+        return Steadiness(index < RUMBLE.dc_bins, shares, kurtosis)
 
     def __call__(self, courses: Tensor) -> tuple[Tensor, Tensor]:
         """Whether each is steady, and its mean."""
         mean, in_pauses = _means(courses, self.shares).chunk(2, -1)
         is_even = _means((courses / mean).square_(), self.shares[:, :, :1]) < self.kurtosis
-        return is_even & (in_pauses > PERSISTENCE * mean) | self.is_low, mean
+        return is_even & (in_pauses > RUMBLE.persistence * mean) | self.is_low, mean
 
 
 @dataclass(frozen=True)
@@ -100,22 +85,22 @@ class Rumble:
 
 
 def find_rumble(
-    mixture: Mixture, microphone: Tensor, counted: Tensor, block_frames: int
+    mixture: Mixture, microphone: Tensor, counted: Tensor, tuning: Tuning
 ) -> Rumble | None:
     """In the frames that are `counted`, (batch, frame). None if there surely is none."""
     bins, spectrum = mixture.x.shape[2], variance(microphone, mixture.covariance.detach())
-    index = spectrum.flatten(1).topk(min(SPEECH_BINS, bins // 4)).indices
+    index = spectrum.flatten(1).topk(min(RUMBLE.speech_bins, bins // 4)).indices
     x, places = ops.take_bins(mixture.x.detach(), index), index[:, None, :, None]
     courses = ops.power(select(microphone, index, 2), x, mixture.blocks)
-    is_steady = Steadiness.of(courses, places, counted[:, None, None], block_frames)
+    is_steady = Steadiness.of(courses, places, counted[:, None, None], tuning)
     steady, mean = is_steady(courses)
     usual = mean[:, :, -1:]
-    peaks = steady & (mean > SPEECH_RANGE * usual)
+    peaks = steady & (mean > RUMBLE.speech_range * usual)
     if ops.is_surely_none(peaks):
         return None
-    found = (((places - places.mT).abs() <= SKIRT) & peaks.mT).any(-1, keepdim=True)
-    hopeless = peaks & (mean > HOPELESS * usual)
-    ceiling = CEILING * usual
+    found = (((places - places.mT).abs() <= RUMBLE.skirt_bins) & peaks.mT).any(-1, keepdim=True)
+    hopeless = peaks & (mean > RUMBLE.hopeless * usual)
+    ceiling = RUMBLE.ceiling * usual
     gains = _lowered(mean, ceiling, hopeless | found & steady, index, bins)
     return Rumble(index, x, mixture.blocks, is_steady, found, hopeless, ceiling, gains)
 

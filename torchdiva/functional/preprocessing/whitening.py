@@ -91,7 +91,7 @@ def whiten(observation: Observation, settings: SolverSettings) -> Whitened:
 
     microphone = select(basis.microphones, health.order[:, :1], 1)
     if is_robust:
-        rumble = find_rumble(mixture, microphone, health.with_several, tuning.block_frames)
+        rumble = find_rumble(mixture, microphone, health.with_several, tuning)
     reference = Reference.of(mixture, microphone, rumble.reference_gains if rumble else None)
     return Whitened(mixture, basis, reference, health, rumble)
 

@@ -13,39 +13,12 @@ from torch import Tensor
 
 from torchdiva.functional.common.algebra import divide, squared
 from torchdiva.functional.common.frames import OVERLAP, around, mean_where
+from torchdiva.functional.preprocessing.parameters import WIND
 from torchdiva.kernels.backend import is_surely_none
 from torchdiva.kernels.numerics import safe_to_divide_by
 
-# In hertz. Wind is strongest in the low band, which stays clear of offsets and drift. The high
-# band has little wind, and shows the microphones' gains and whether they hear the same.
-LOW_BAND, HIGH_BAND = (30, 130), (3000, 7000)
-# About so many bins stand for a band. More are steadier, and cost time in every call.
-BAND_BINS = 16
-# Another microphone explains less than this share of a windy one's low band. A higher limit finds
-# fainter wind, and takes more sound for wind.
-MAX_COHERENCE = 0.5
-# Microphones are neighbours if their high bands rise and fall with this correlation. A lower limit
-# copes with stronger wind, and takes microphones that are far apart for an array.
-MIN_CORRELATION = 0.6
-# A gust has so many times the power of a neighbour, and of its own high band. Steady noise seldom
-# gets there by chance.
-GUST = 10.0
-# It also has so many times its own microphone's usual power, which a hum never does.
-SWELL = 2.0
-# Meanwhile their high bands stay within this factor. A wider one takes a hissing fault for wind.
-AGREEMENT = 4.0
-# Gusts are suppressed where they fill this share of so many seconds, which a thump does not.
-GUSTY_SHARE, GUSTY_SECONDS = 0.25, 3.0
-# Powers are averaged over so many hertz and seconds. More is steadier, and blurs the gusts.
-SMOOTH_HERTZ, SMOOTH_SECONDS = 100, 0.08
-# A microphone keeps so many times the power of the quietest. Less removes more wind and speech.
-MARGIN = 2.0
-# At this frequency the margin has doubled, since there is less wind and sound differs more.
-MARGIN_HERTZ = 2000
-# With less than this share of the loudest high band, a microphone has dropped out.
-DROPOUT = 1e-3
 # 120 dB below the peak of the two bands, which keeps every quotient and its gradient finite.
-FLOOR = 1e-12
+BAND_FLOOR = 1e-12
 
 
 def suppress_wind(spec: Tensor, frames: Tensor | None, frame_rate: float) -> Tensor:
@@ -57,8 +30,9 @@ def suppress_wind(spec: Tensor, frames: Tensor | None, frame_rate: float) -> Ten
         frame_rate: Frames in a second.
     """
     (channels, bins, _), bin_hertz = spec.shape[-3:], frame_rate / OVERLAP
-    low, high = (_bins_of(band, bin_hertz, bins) for band in (LOW_BAND, HIGH_BAND))
-    if channels < 2 or high.stop - high.start < BAND_BINS or not spec.numel():
+    low = _bins_of(WIND.low_band_hertz, bin_hertz, bins)
+    high = _bins_of(WIND.high_band_hertz, bin_hertz, bins)
+    if channels < 2 or high.stop - high.start < WIND.bins_per_band or not spec.numel():
         return spec
     valid = torch.ones_like(spec[..., :1, :1, :], dtype=torch.bool)
     if frames is not None:
@@ -71,17 +45,18 @@ def suppress_wind(spec: Tensor, frames: Tensor | None, frame_rate: float) -> Ten
 
     highs = spec[..., high, :].where(valid, 0)
     peak = torch.maximum(_peak(lows), _peak(highs))
-    reach = round(SMOOTH_SECONDS * frame_rate / 2)
+    reach = round(WIND.smoothing_seconds * frame_rate / 2)
     low_power, high_power = (_sums(squared(divide(x, peak)).mean(-2), reach) for x in (lows, highs))
     valid = valid[..., 0, :]
-    sensitivity = mean_where(high_power, valid) + FLOOR
+    sensitivity = mean_where(high_power, valid) + BAND_FLOOR
     low_power, high_power = (x.detach() / sensitivity.detach() for x in (low_power, high_power))
 
     is_neighbour = _is_neighbour(high_power, valid)
-    works = valid & ~_near(valid & (high_power <= DROPOUT * high_power.amax(-2, True)), 2 * reach)
+    has_dropped_out = valid & (high_power <= WIND.dropout * high_power.amax(-2, True))
+    works = valid & ~_near(has_dropped_out, 2 * reach)
     is_compared = is_neighbour[..., None] & works[..., None, :] & works[..., None, :, :]
     is_gust = is_incoherent & _is_gust(low_power, high_power, is_compared)
-    is_windy = _is_windy(is_gust.any(-2, keepdim=True), round(GUSTY_SECONDS * frame_rate / 2))
+    is_windy = _is_windy(is_gust.any(-2, keepdim=True), frame_rate)
     is_treated = (is_windy & is_compared.any(-2))[..., None, :]
     if is_surely_none(is_treated):
         return spec
@@ -91,22 +66,22 @@ def suppress_wind(spec: Tensor, frames: Tensor | None, frame_rate: float) -> Ten
     return torch.cat([below * _gains(levels, is_treated, bin_hertz, reach), above], -2)
 
 
-def _bins_of(band: tuple[int, int], bin_hertz: float, bins: int) -> slice:
+def _bins_of(band: tuple[float, float], bin_hertz: float, bins: int) -> slice:
     start, stop = (min(round(hertz / bin_hertz), bins) for hertz in band)
-    return slice(start, stop, max((stop - start) // BAND_BINS, 1))
+    return slice(start, stop, max((stop - start) // WIND.bins_per_band, 1))
 
 
 def _is_incoherent(lows: Tensor) -> Tensor:
     """(..., channel, 1). Waves this long reach all microphones in phase, so the bins are pooled."""
     signals = torch.view_as_real(divide(lows, _peak(lows)).flatten(-2)).flatten(-2)
     coherence = _cosines(signals).square()
-    return (coherence.amax(-1, keepdim=True) < MAX_COHERENCE) & signals.any(-1, keepdim=True)
+    return (coherence.amax(-1, keepdim=True) < WIND.max_coherence) & signals.any(-1, keepdim=True)
 
 
 def _is_neighbour(high_power: Tensor, valid: Tensor) -> Tensor:
     """(..., channel, other channel): not if they are far apart, or one is dead or only hisses."""
     envelopes = high_power.sqrt()
-    return _cosines((envelopes - mean_where(envelopes, valid)) * valid) > MIN_CORRELATION
+    return _cosines((envelopes - mean_where(envelopes, valid)) * valid) > WIND.min_correlation
 
 
 def _is_gust(low_power: Tensor, high_power: Tensor, is_compared: Tensor) -> Tensor:
@@ -114,39 +89,40 @@ def _is_gust(low_power: Tensor, high_power: Tensor, is_compared: Tensor) -> Tens
 
     Both powers are relative to the mean of the microphone's high band.
     """
-    low, high = ((power + FLOOR).log() for power in (low_power, high_power))
+    low, high = ((power + BAND_FLOOR).log() for power in (low_power, high_power))
     low_lead, high_lead = (x[..., None, :] - x[..., None, :, :] for x in (low, high))
     # A steady lead comes from a filter in one of the microphones.
-    is_unusual = low_lead > mean_where(low_lead, is_compared) + math.log(SWELL)
-    is_ahead = is_unusual & (low_lead > math.log(GUST))
+    is_unusual = low_lead > mean_where(low_lead, is_compared) + math.log(WIND.swell)
+    is_ahead = is_unusual & (low_lead > math.log(WIND.gust))
     # A fault that hisses has a flat spectrum, beside which any sound would seem a gust.
-    is_sound = low_power > SWELL * high_power
-    agrees = (high_lead.abs() < math.log(AGREEMENT)) & is_sound[..., None, :, :]
-    swells = low > mean_where(low, is_compared.any(-2)) + math.log(SWELL)
-    is_loud = low_power > GUST
+    is_sound = low_power > WIND.swell * high_power
+    agrees = (high_lead.abs() < math.log(WIND.agreement)) & is_sound[..., None, :, :]
+    swells = low > mean_where(low, is_compared.any(-2)) + math.log(WIND.swell)
+    is_loud = low_power > WIND.gust
     return (is_compared & is_ahead & agrees).any(-2) & swells & is_loud
 
 
-def _is_windy(is_gust: Tensor, reach: int) -> Tensor:
+def _is_windy(is_gust: Tensor, frame_rate: float) -> Tensor:
     """The stretches in which gusts are frequent."""
-    is_gusty = _sums(is_gust.float(), reach) > GUSTY_SHARE * 2 * reach
+    reach = round(WIND.gusty_seconds * frame_rate / 2)
+    is_gusty = _sums(is_gust.float(), reach) > WIND.gusty_share * 2 * reach
     return _near(is_gusty, reach)
 
 
 def _gains(levels: Tensor, is_treated: Tensor, bin_hertz: float, reach: int) -> Tensor:
     """As a Wiener filter's, with the quietest microphone for the sound's power."""
     levels = _sums(levels, reach)
-    levels = _sums(levels.mT, round(SMOOTH_HERTZ / bin_hertz / 2)).mT + FLOOR
+    levels = _sums(levels.mT, round(WIND.smoothing_hertz / bin_hertz / 2)).mT + BAND_FLOOR
     quietest = levels.where(is_treated, levels.detach().amax(-3, True)).amin(-3, keepdim=True)
     hertz = bin_hertz * torch.arange(levels.shape[-2], device=levels.device)[:, None]
-    ceiling = quietest * MARGIN * (1 + (hertz / MARGIN_HERTZ).square())
+    ceiling = quietest * WIND.margin * (1 + (hertz / WIND.margin_hertz).square())
     return (ceiling / levels.maximum(ceiling)).where(is_treated, 1)
 
 
 def _cosines(rows: Tensor) -> Tensor:
     """Between each row and each other one. They are zero on the diagonal, and for rows of zeros."""
     products = rows @ rows.mT
-    norms = (products.diagonal(0, -2, -1)[..., None] + FLOOR).sqrt()
+    norms = (products.diagonal(0, -2, -1)[..., None] + BAND_FLOOR).sqrt()
     others = 1 - torch.eye(rows.shape[-2], device=rows.device)
     return products * others / (norms * norms.mT)
 
