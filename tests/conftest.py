@@ -63,7 +63,7 @@ def cache(tmp_path_factory):
 def _share_of_the_compiling():
     """One worker compiles the passes and the next the algebra. Both go to the one cache."""
     if WORKER:
-        from tests.operands import ALL, SMALL, arguments, operator
+        from tests.support.operands import ALL, SMALL, arguments, operator
         from torchdiva.kernels.reference import algebra
 
         for name in reversed(ALL):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.corpus.corpus_helpers import RATE, at_microphones, save, speech
+from tests.support.recordings import RATE, at_microphones, save, speech
 from torchdiva import FrontEnd
 from torchdiva.corpus import Settings, extract, read_reports
 from torchdiva.corpus.writing.removed_speech import RemovedSpeech

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.corpus.test_corpus_kaldi import FORMS
+from tests.support.texts import FORMS
 from torchdiva.corpus import CorpusError
 from torchdiva.corpus.turn_files.formats import read_turns
 

@@ -7,7 +7,7 @@ import torch
 
 from tests.released import calls_62190ab as calls
 from tests.released.calls_62190ab import CALLS, FOLDER
-from tests.signals import relative_error
+from tests.support.signals import relative_error
 from torchdiva import theory
 from torchdiva.cli import main
 from torchdiva.corpus import Settings, read_reports

@@ -9,7 +9,7 @@ import torch
 
 from tests.released import calls_aedc9b1 as calls
 from tests.released.calls_aedc9b1 import CALLS, FOLDER, RATE
-from tests.signals import relative_error
+from tests.support.signals import relative_error
 from torchdiva import FrontEnd
 from torchdiva.cli import main
 

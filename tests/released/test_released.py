@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from tests.released import surface
-from tests.signals import noise
+from tests.support.signals import noise
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.cli import main
 from torchdiva.corpus import Settings, read_reports

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 
-from tests.signals import noise
+from tests.support.signals import noise
 from torchdiva.training import Conditions, ManifestData, SimulatedData
 from torchdiva.training.corpora import find_speech, split_noise, split_speech
 from torchdiva.training.rooms import SPLITS, RoomBank

@@ -1,0 +1,174 @@
+"""`torchdiva transcribe`, from files to files."""
+
+import json
+import sys
+
+import pytest
+import soundfile
+import torch
+
+from tests.support.spoken import RATE, WHISPER, at_array, save_ctc_model, sentence
+from torchdiva.adapters.transformers import Phrase, Recognizer
+from torchdiva.cli import main
+
+pytest.importorskip("transformers")
+pytestmark = pytest.mark.wide
+# Who speaks, from which second, and which sentence.
+TURNS = [("Ann", 0.5, 0), ("Bo", 4.5, 1), ("Ann", 9.0, 2)]
+
+
+@pytest.fixture
+def talk(tmp_path):
+    """talk.wav and talk.rttm: two talkers at four microphones."""
+    mixture, lines = at_array(torch.zeros(13 * RATE), channels=4), []
+    for talker, start, number in TURNS:
+        voice, first = 0.3 * sentence(number), int(start * RATE)
+        delay = 2 if talker == "Ann" else -2
+        for channel in range(4):
+            mixture[channel, first + delay * channel :][: len(voice)] += voice
+        lines.append(f"SPEAKER talk 1 {start} {len(voice) / RATE} <NA> <NA> {talker} <NA> <NA>\n")
+    soundfile.write(tmp_path / "talk.wav", mixture.T, RATE)
+    (tmp_path / "talk.rttm").write_text("".join(lines))
+    return tmp_path / "talk.wav"
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """In place of recognition, which notes the language that each turn was given."""
+    languages = []
+
+    def phrases(self, waveforms, lengths=None, *, language=None):
+        languages.append(language)
+        return [[Phrase(0.0, 1.0, f"{waveforms.shape[-1]} samples", "de")]]
+
+    monkeypatch.setattr(Recognizer, "phrases", phrases)
+    return languages
+
+
+@pytest.fixture(scope="module")
+def small_model(tmp_path_factory):
+    return save_ctc_model(tmp_path_factory.mktemp("ctc"))
+
+
+def transcribe(source, model, *flags):
+    output = source.parent / "out"
+    return main(["transcribe", str(source), f"-o={output}", f"--recognizer={model}", *flags])
+
+
+def segments(source, name="talk"):
+    return json.loads((source.parent / "out" / f"{name}.json").read_text())
+
+
+def test_it_finds_who_said_what_and_when(talk):
+    assert transcribe(talk, WHISPER, "--language=English") == 0
+    found = segments(talk)
+    first, second, third = (segment["speaker"] for segment in found)
+    assert first == third != second
+    for segment, (_, start, _), word in zip(found, TURNS, ["table", "room", "once"], strict=True):
+        assert abs(segment["start_time"] - start) < 0.5
+        assert word in segment["words"]
+    for suffix in ("srt", "txt"):
+        written = " ".join((talk.parent / "out" / f"talk.{suffix}").read_text().split())
+        for segment in found:
+            assert f"{segment['speaker']}: {segment['words'][:20]}" in written
+
+
+def test_an_interrupted_run_resumes_at_its_turn(talk, small_model, calls, monkeypatch):
+    given, recognize = f"--turns={talk.with_suffix('.rttm')}", Recognizer.phrases
+
+    def interrupted(*arguments, **options):
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return recognize(*arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Recognizer, "phrases", interrupted)
+        assert transcribe(talk, small_model, given) == 130
+    assert transcribe(talk, small_model, given) == 0
+    assert calls == [None, "de", "de"]  # Short turns take the language of the longest.
+    found = segments(talk)
+    assert [(s["speaker"], s["start_time"]) for s in found] == [turn[:2] for turn in TURNS]
+
+    (talk.parent / "out" / "talk.json").unlink()
+    assert transcribe(talk, small_model, given) == 0
+    assert (segments(talk), len(calls)) == (found, 3)
+    assert transcribe(talk, save_ctc_model(talk.parent / "other"), given) == 0
+    assert len(calls) == 6
+    assert transcribe(talk, small_model, given, "--overwrite") == 0
+    assert len(calls) == 9
+
+
+def test_a_bad_turn_is_named_and_the_others_are_kept(talk, small_model, calls, capsys):
+    with talk.with_suffix(".rttm").open("a") as turns:
+        turns.write("SPEAKER talk 1 50 2 <NA> <NA> Cy <NA> <NA>\n")
+    assert transcribe(talk, small_model, f"--turns={talk.with_suffix('.rttm')}") == 1
+    assert "talk: its transcript lacks 1 turn" in capsys.readouterr().err
+    assert len(segments(talk)) == 3
+
+
+def test_the_turn_file_is_never_replaced(talk, small_model, capsys):
+    reference = [{"session_id": "talk", "speaker": "A", "start_time": 1, "end_time": 2}]
+    (turns := talk.with_suffix(".json")).write_text(json.dumps(reference))
+    assert (
+        transcribe(talk, small_model, f"--turns={turns}", f"-o={talk.parent}", "--overwrite") == 1
+    )
+    assert "would overwrite the input" in capsys.readouterr().err
+    assert json.loads(turns.read_text()) == reference
+
+
+def test_a_corpus_with_a_mono_a_silent_and_a_broken_file(talk, small_model, calls, capsys):
+    corpus = talk.parent / "corpus"
+    (corpus / "day").mkdir(parents=True)
+    soundfile.write(corpus / "day" / "mono.v2.wav", soundfile.read(talk)[0][::2, 0], RATE // 2)
+    soundfile.write(corpus / "silent.wav", torch.zeros(RATE, 2), RATE)
+    (corpus / "broken.wav").write_text("no audio")
+    assert transcribe(corpus, small_model) == 1
+    assert "error: broken" in capsys.readouterr().err
+    mono = segments(corpus, "day/mono.v2")
+    assert len({segment["speaker"] for segment in mono}) == 1
+    for _, start, _ in TURNS:
+        assert any(s["start_time"] < start + 0.5 < start + 2 < s["end_time"] for s in mono)
+    assert segments(corpus, "silent") == []
+    assert not (corpus.parent / "out" / "broken.json").exists()
+
+
+def test_long_stereo_of_one_signal_is_cut_at_pauses_and_can_be_redone(
+    tmp_path, small_model, calls, capsys
+):
+    voice = torch.cat([sentence(n % 4) for n in range(10)])
+    soundfile.write(source := tmp_path / "talk.wav", voice[:, None].expand(-1, 2), RATE)
+    for flags in ([], ["--overwrite"]):
+        assert transcribe(source, small_model, *flags) == 0
+        warnings = capsys.readouterr().err
+        assert "all words go to one talker" in warnings
+        assert "edited" not in warnings
+    first, second = segments(source)
+    assert (first["start_time"], first["end_time"]) == (0, second["start_time"])
+    assert second["end_time"] == pytest.approx(len(voice) / RATE, abs=0.002)
+    assert transcribe(source, small_model) == 0
+    assert (len(calls), capsys.readouterr().err) == (4, "")
+
+
+def test_a_correction_of_mono_turns_outlasts_overwrite(tmp_path, small_model, calls, capsys):
+    soundfile.write(source := tmp_path / "talk.wav", sentence(0), RATE)
+    assert transcribe(source, small_model) == 0
+    assert "Kaldi" not in capsys.readouterr().out
+    rttm = tmp_path / "out/turns/talk.rttm"
+    rttm.write_text(rttm.read_text().replace("talker1", "Ann"))
+    assert transcribe(source, small_model, "--overwrite") == 0
+    assert "as it was edited" in capsys.readouterr().err
+    assert [segment["speaker"] for segment in segments(source)] == ["Ann"]
+
+
+def test_what_is_missing_is_said_before_any_work(talk, capsys, monkeypatch):
+    def refusal(source, model, *flags):
+        assert transcribe(source, model, "-q", *flags) in (1, 2)
+        return capsys.readouterr().err.splitlines()[-1]
+
+    assert "gone.wav: No such file" in refusal(talk.with_name("gone.wav"), WHISPER)
+    assert "hf download" in refusal(talk, talk.with_name("gone"))
+    assert "found 'xx'" in refusal(talk, WHISPER, "--language=xx")
+    assert "name a folder" in refusal(talk, WHISPER, f"-o={talk.with_suffix('.srt')}")
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    assert 'pip install ".[transformers]"' in refusal(talk, WHISPER)
+    assert not (talk.parent / "out").exists()
