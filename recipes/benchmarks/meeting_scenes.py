@@ -131,7 +131,13 @@ def plan_turns(
     return turns
 
 
-def record(venue: Venue, turns: list[Turn], noise: Sequence[Clip], random: Generator) -> Meeting:
+def record(
+    venue: Venue,
+    turns: list[Turn],
+    noise: Sequence[Clip],
+    random: Generator,
+    noise_down: float = NOISE_DOWN,
+) -> Meeting:
     """Each source of noise plays two of the `noise` at once."""
     gains = 10 ** (random.uniform(-LEVEL_SPREAD, 0, TALKERS) / 20)
     samples = max(turn.stop for turn in turns) + RATE
@@ -148,7 +154,7 @@ def record(venue: Venue, turns: list[Turn], noise: Sequence[Clip], random: Gener
 
     din = np.sum([hear_walking(sound(), place) for place in venue.noises], 0)
     hiss = random.standard_normal(voices.shape)
-    mixture = _at_level(voices, 0) + _at_level(din, NOISE_DOWN) + _at_level(hiss, HISS_DOWN)
+    mixture = _at_level(voices, 0) + _at_level(din, noise_down) + _at_level(hiss, HISS_DOWN)
     return Meeting(torch.from_numpy(0.05 * mixture).float(), turns)
 
 
