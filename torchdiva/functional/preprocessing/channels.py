@@ -99,7 +99,7 @@ def examine(
     if ref_channel is None:
         order, gains = _prefer_clearest(order, gains, level, working & (live & usable)[..., None])
     counted, strongest = (energy != 0).any(1) & ~reached, energy.amax(1)
-    sample = torch.where(blocks.valid, x.index_select(2, probe[:: CHANNELS.copy_stride]), 0)
+    pairs = live[:, None] & live[:, :, None]
     return Health(
         live=live,
         faulty=faulty & live[..., None],
@@ -108,7 +108,7 @@ def examine(
         transient=transient,
         counted=counted,
         amplitude=((strongest * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
-        copies=_are_copies(sample * scale[:, None, None, None], live),
+        copies=(are_copies(x, blocks, peak) | ~pairs).flatten(1).all(1) & (live.sum(1) > 1),
     )
 
 
@@ -146,11 +146,11 @@ def _matching_gains(
     return gains.where(is_known & ~stays, earlier.gains.to(gains.dtype))
 
 
-def _are_copies(x: Tensor, live: Tensor) -> Tensor:
-    """Whether the live channels have the same phases, or opposite ones."""
+def are_copies(x: Tensor, blocks: Blocks, peak: Tensor) -> Tensor:
+    """Whether two channels have the same phases, or opposite ones, (batch, channel, channel)."""
+    x = x.index_select(2, dropouts.probe(x)[:: CHANNELS.copy_stride])
+    x = torch.where(blocks.valid, x, 0) * peak.reciprocal()[:, None, None, None]
     parts = torch.view_as_real(x * (squared(x) + dropouts.SILENCE_FLOOR).rsqrt()).flatten(2)
     products = parts @ parts.mT
     norms = products.diagonal(dim1=1, dim2=2).sqrt()
-    alike = products.abs() > CHANNELS.copy_correlation * norms[:, None] * norms[:, :, None]
-    pairs = live[:, None] & live[:, :, None]
-    return (alike | ~pairs).flatten(1).all(1) & (live.sum(1) > 1)
+    return products.abs() > CHANNELS.copy_correlation * norms[:, None] * norms[:, :, None]

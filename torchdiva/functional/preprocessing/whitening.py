@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdiva.functional.common.algebra import epsilon, rows_as_filters, select, trace
 from torchdiva.functional.common.context import Reference
-from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.common.settings import SolverSettings, Tuning
 from torchdiva.functional.common.statistics import (
     Mixture,
     covariances_with_noise,
@@ -70,16 +70,23 @@ class Whitened:
 
 
 def whiten(observation: Observation, settings: SolverSettings) -> Whitened:
-    """Of a robust solver's mixture, the frames that do not count are zero."""
-    x, blocks, peak, health = (
-        observation.x,
-        observation.blocks,
-        observation.peak,
-        observation.health,
-    )
-    tuning, counted, rumble = settings.tuning, None, None
-    is_robust = tuning.is_robust and dropouts.can_judge_frames(x)
-    if is_robust:
+    """The whitened mixture, and the reference microphone in it."""
+    health, tuning, rumble = observation.health, settings.tuning, None
+    mixture, basis = whitened_mixture(observation, tuning, is_real=settings.is_real)
+    microphone = select(basis.microphones, health.order[:, :1], 1)
+    if _judges_frames(observation, tuning):
+        rumble = find_rumble(mixture, microphone, health.with_several, tuning)
+    reference = Reference.of(mixture, microphone, rumble.reference_gains if rumble else None)
+    return Whitened(mixture, basis, reference, health, rumble)
+
+
+def whitened_mixture(
+    observation: Observation, tuning: Tuning, *, is_real: bool
+) -> tuple[Mixture, Basis]:
+    """With a robust tuning, the frames that do not count are zero."""
+    x, blocks, health = observation.x, observation.blocks, observation.health
+    peak, counted = observation.peak, None
+    if _judges_frames(observation, tuning):
         peak = safe_to_divide_by(peak * health.amplitude)
         if not ops.is_surely_none(blocks.valid[:, 0, 0] & ~health.counted):
             counted = health.counted[:, None, None]
@@ -87,13 +94,11 @@ def whiten(observation: Observation, settings: SolverSettings) -> Whitened:
     basis = _find_basis(x.detach(), blocks, peak, counted)
     factors, loading = (basis.lower, basis.inverse, basis.peak), max(tuning.loading, epsilon(peak))
     measured = whiten_with_statistics(x, *factors, counted, loading, blocks)
-    mixture = Mixture(*measured, blocks, settings.is_real, counted)
+    return Mixture(*measured, blocks, is_real, counted), basis
 
-    microphone = select(basis.microphones, health.order[:, :1], 1)
-    if is_robust:
-        rumble = find_rumble(mixture, microphone, health.with_several, tuning)
-    reference = Reference.of(mixture, microphone, rumble.reference_gains if rumble else None)
-    return Whitened(mixture, basis, reference, health, rumble)
+
+def _judges_frames(observation: Observation, tuning: Tuning) -> bool:
+    return tuning.is_robust and dropouts.can_judge_frames(observation.x)
 
 
 @ops.composite

@@ -24,32 +24,13 @@ from torchdiva.functional.common.images import smoothed
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.spatial.noise import Noise
+from torchdiva.functional.spatial.parameters import CACGMM, GUIDANCE
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import identity_like
 
-# As shares of FastDIVA's block, which lasts over a second: how far a boundary may be off, and
-# for how long a talker is taken to stay in one place.
-MARGIN, STAY = 0.2, 0.66
-# A talker's prior odds in the margin.
-MARGIN_ODDS = 0.1
-# The first steps give each talker one B for all frames, which tells apart those who overlap.
-STILL_STEPS, MOVING_STEPS = 2, 1
-# The weight of a talker's B over all frames, beside that of a block which they fill.
-ANCHOR = 0.2
-# The share of the mixture's covariance in every B, which gives it full rank.
-LOADING = 1e-3
-# The model is surer than a room warrants, so its likelihoods are raised to this power.
-CONFIDENCE = 0.7
-# Each of so many bands votes with the root of a talker's mean mask in it, plus the doubt.
-BANDS, DOUBT = 24, 0.02
-# Two labels are in one place from the first similarity on. Lower, and neighbours are taken for one.
-# The second holds if one label never occurs without the other, as a spurious one does: on a talker
-# who walks, the two then differ more.
-SAME_PLACE = (0.9, 0.6)
-# The share of the mixture's covariance in the noise's, for that comparison. Without a pause the
-# noise's holds speech, and whitening by it alone would make all talkers seem alike.
-PLACE_LOADING = 0.1
+# From the statistics of each class and block, to those steadied by what else is known.
+Pool = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -80,7 +61,7 @@ class LiveChannels:
 
 def with_margins(activity: Tensor, blocks: Blocks, settings: SolverSettings) -> Tensor:
     """The activity, (batch, talker, 1, frame), widened, and without the padding."""
-    reach = round(MARGIN * settings.tuning.block_frames)
+    reach = GUIDANCE.margin.frames(settings.tuning)
     return around(activity & blocks.valid, reach).any(-1) & blocks.valid
 
 
@@ -96,6 +77,16 @@ class State(NamedTuple):
         distances = ops.mahalanobis(mixture.covariance, mixture.x, mixture.blocks) + FAINT
         return State(posteriors, distances, mixture.covariance)
 
+    def refitted(self, mixture: Mixture, live: LiveChannels, blocks: Blocks, pool: Pool) -> "State":
+        """The maximisation step: B, and its distances, from the posteriors."""
+        scatter = ops.covariance(mixture.x, self.posteriors / self.distances, blocks)
+        shapes = _shapes(pool(scatter), mixture, live)
+        return State(self.posteriors, ops.mahalanobis(shapes, mixture.x, blocks) + FAINT, shapes)
+
+    def log_likelihoods(self, live: LiveChannels, confidence: float) -> Tensor:
+        """Times the `confidence`, and but for a term that all classes share."""
+        return self.distances.log() * (-confidence * live.count[..., 0])
+
 
 def guided_masks(
     mixture: Mixture, live: LiveChannels, noise: Noise, activity: Tensor, settings: SolverSettings
@@ -103,7 +94,7 @@ def guided_masks(
     """The probability that each talker is the one heard, as a signal."""
     x, lengths = mixture.x, mixture.blocks.lengths
     allowed = with_margins(activity, mixture.blocks, settings).to(live.count.dtype)
-    odds = allowed.where(activity, MARGIN_ODDS * allowed)
+    odds = allowed.where(activity, GUIDANCE.margin_odds * allowed)
     # The level tells speech from noise even if the turns leave no frame to the noise alone.
     speech = noise.speech_probability(mixture)
     start = torch.cat([odds * speech, 1 - speech], 1)
@@ -111,11 +102,12 @@ def guided_masks(
     odds = torch.cat([odds, torch.ones_like(odds[:, :1])], 1)
 
     still = Blocks.by_count(lengths, x, 1)
-    moving = Blocks.by_size(lengths, x, round(STAY * settings.tuning.block_frames))
+    moving = Blocks.by_size(lengths, x, GUIDANCE.stay.frames(settings.tuning))
     step = checkpointed(em_step, x) if settings.checkpoint else em_step
-    for blocks in [still] * STILL_STEPS + [moving] * MOVING_STEPS:
+    for blocks in [still] * GUIDANCE.still_steps + [moving] * GUIDANCE.moving_steps:
         state = step(mixture, live, blocks, partial(pooled, live), odds, state)
-    noise = replace(noise, covariance=noise.covariance + PLACE_LOADING * mixture.covariance)
+    loading = GUIDANCE.place_loading * mixture.covariance
+    noise = replace(noise, covariance=noise.covariance + loading)
     return _join_labels_of_one_place(state, activity, noise, live, moving)
 
 
@@ -123,28 +115,24 @@ def em_step(
     mixture: Mixture,
     live: LiveChannels,
     blocks: Blocks,
-    pool: Callable[[Tensor], Tensor],
+    pool: Pool,
     odds: Tensor | None,
     state: State,
 ) -> State:
-    """Fit B to the posteriors, and the posteriors to B. `pool` shares statistics among blocks."""
-    posteriors = state.posteriors
-    scatter = ops.covariance(mixture.x, posteriors / state.distances, blocks)
-    shapes = _shapes(pool(scatter), mixture, live)
-    distances = ops.mahalanobis(shapes, mixture.x, blocks) + FAINT
-
-    evidence = distances.log() * (-CONFIDENCE * live.count[..., 0])
-    if posteriors.shape[2] > 1:
-        bands = Bands(BANDS, posteriors)
-        evidence = evidence + bands.spread((bands.gather(posteriors) + DOUBT).log() / 2)
-    return State(
-        (evidence if odds is None else evidence + odds.log()).softmax(1), distances, shapes
-    )
+    """Fit B to the posteriors, and the posteriors to B, to the `odds` and to the bands' votes."""
+    state = state.refitted(mixture, live, blocks, pool)
+    evidence = state.log_likelihoods(live, CACGMM.confidence)
+    if evidence.shape[2] > 1:
+        bands = Bands(CACGMM.bands, evidence)
+        votes = (bands.gather(state.posteriors) + CACGMM.doubt).log() / 2
+        evidence = evidence + bands.spread(votes)
+    posteriors = (evidence if odds is None else evidence + odds.log()).softmax(1)
+    return State(posteriors, state.distances, state.shapes)
 
 
 def pooled(live: LiveChannels, scatter: Tensor) -> Tensor:
     """Each block's statistics with its neighbours', and a little of those of all blocks."""
-    return smoothed(scatter) + ANCHOR * live.at_unit_level(scatter.sum(3, keepdim=True))
+    return smoothed(scatter) + CACGMM.anchor * live.at_unit_level(scatter.sum(3, keepdim=True))
 
 
 def _join_labels_of_one_place(
@@ -156,7 +144,7 @@ def _join_labels_of_one_place(
         return masks
     rows = (activity & blocks.valid)[:, :, 0].to(masks.dtype)
     inside = rows @ rows.mT / rows.sum(-1, keepdim=True).clamp_min(1)
-    usual, least = SAME_PLACE
+    usual, least = GUIDANCE.same_place, GUIDANCE.same_place_if_nested
     limit = usual + (least - usual) * torch.maximum(inside, inside.mT)
     similarity = noise.similarity(live.at_unit_level(state.shapes[:, :-1].detach()))
     is_same = (similarity > limit[:, None]) | identity_like(similarity).bool()
@@ -165,7 +153,7 @@ def _join_labels_of_one_place(
 
 def _shapes(scatter: Tensor, mixture: Mixture, live: LiveChannels) -> Tensor:
     """B from Ê[r x xᴴ], with the determinant of R, which takes that term out of the density."""
-    shapes = live.at_unit_level(scatter) + LOADING * mixture.covariance
+    shapes = live.at_unit_level(scatter) + CACGMM.loading * mixture.covariance
     dead = shapes.shape[-1] - live.count
-    usual = ops.log_determinant(mixture.covariance) + dead * math.log(LOADING)
+    usual = ops.log_determinant(mixture.covariance) + dead * math.log(CACGMM.loading)
     return shapes * ((usual - ops.log_determinant(shapes)) / live.count).exp()[..., None]

@@ -9,15 +9,8 @@ from torchdiva.functional.common.algebra import FAINT, squared
 from torchdiva.functional.common.statistics import variance
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened
+from torchdiva.functional.spatial.parameters import SELECTION
 from torchdiva.kernels import ops
-
-# Another microphone is clearly better if the talker stands 4 dB further above the rest there.
-# Those of a compact array differ by less.
-CLEARLY_BETTER = math.log(10 ** (4 / 10))
-# A microphone hardly hears a talker whom it has 25 dB weaker than that one does.
-HARDLY_HEARD = 10 ** (-25 / 10)
-# A microphone that has a voice 10 dB louder than any other does is within its direct field.
-CLOSE_TALKING = 10.0
 
 
 def close_talking_channels(observation: Observation) -> Tensor:
@@ -28,7 +21,8 @@ def close_talking_channels(observation: Observation) -> Tensor:
     energy = ops.energy(observation.x, observation.peak.reciprocal(), observation.blocks)
     energy = energy * observation.health.counted[:, None]
     second = energy.topk(min(2, energy.shape[1]), dim=1).values[:, -1:]
-    is_close = (energy * (energy > CLOSE_TALKING * second)).sum(-1) > energy.sum(-1) / 2
+    is_direct = energy > SELECTION.close_talking * second
+    is_close = (energy * is_direct).sum(-1) > energy.sum(-1) / 2
     return is_close & (is_close.sum(1, keepdim=True) > 1)
 
 
@@ -50,7 +44,9 @@ def choose_references(
 
     usual = health.reference[:, None, None].expand(-1, ratios.shape[1], -1)
     best = ratios.argmax(-1, keepdim=True)
-    changes = ratios.gather(-1, best) > ratios.gather(-1, usual) + CLEARLY_BETTER
+    margin = SELECTION.clearly_better_db * math.log(10) / 10
+    changes = ratios.gather(-1, best) > ratios.gather(-1, usual) + margin
     if not freely:
-        changes = changes & (powers.gather(-1, usual) < HARDLY_HEARD * powers.gather(-1, best))
+        faint = 10 ** (-SELECTION.hardly_heard_db / 10)
+        changes = changes & (powers.gather(-1, usual) < faint * powers.gather(-1, best))
     return best.where(changes, usual)[..., 0]

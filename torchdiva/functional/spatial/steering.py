@@ -5,14 +5,10 @@ from torch import Tensor
 
 from torchdiva.functional.common.algebra import divide, epsilon, real_inner, rows_as_filters, trace
 from torchdiva.functional.common.statistics import scaled_covariance
+from torchdiva.functional.spatial.parameters import LIKENESS
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import identity_like
-
-# A talker who dominates a frame does so over a wide band: this share of the bins to either side.
-BAND_REACH = 1 / 8
-# How much that band counts beside the bin itself.
-BAND_WEIGHT = 2.0
 
 
 def lcmp(x: Tensor, blocks: Blocks, mixing: Tensor, loading: float) -> Tensor:
@@ -43,8 +39,8 @@ def likeness(x: Tensor, blocks: Blocks, mixing: Tensor, loading: float) -> Tenso
     def unusual(part: Tensor, whole: Tensor) -> Tensor:
         return _standardized(part / (whole + epsilon(x) ** 2), blocks)
 
-    evidence = unusual(along, total) + BAND_WEIGHT * unusual(_in_band(along), _in_band(total))
-    return evidence.sigmoid()
+    in_band = unusual(_in_band(along), _in_band(total))
+    return (unusual(along, total) + LIKENESS.band_weight * in_band).sigmoid()
 
 
 def _loaded(covariance: Tensor, loading: float) -> Tensor:
@@ -56,7 +52,8 @@ def _loaded(covariance: Tensor, loading: float) -> Tensor:
 
 def _in_band(power: Tensor) -> Tensor:
     bins = torch.arange(power.shape[-2], device=power.device)
-    return ((bins - bins[:, None]).abs() <= BAND_REACH * len(bins)).to(power.dtype) @ power
+    is_near = (bins - bins[:, None]).abs() <= LIKENESS.band_reach * len(bins)
+    return is_near.to(power.dtype) @ power
 
 
 def _standardized(signal: Tensor, blocks: Blocks) -> Tensor:

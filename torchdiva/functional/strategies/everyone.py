@@ -19,27 +19,11 @@ from torchdiva.functional.postprocessing.output import OutputFilter
 from torchdiva.functional.postprocessing.solution import Solution
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
 from torchdiva.functional.spatial import cacgmm, gev
-from torchdiva.functional.spatial.noise import LOADING, Noise
+from torchdiva.functional.spatial.noise import Noise
+from torchdiva.functional.spatial.parameters import NOISE
+from torchdiva.functional.strategies.parameters import ANY_SPEECH, MISSING, PLACES
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# Each pair of numbers is a ramp: something begins to count at the first, and fully at the second.
-# The similarity of two blocks, for them to share their statistics, or to be in the same place,
-SIMILAR, SAME_PLACE = (0.3, 1.0), (0.6, 0.7)
-# or to be in different places.
-APART = (0.3, 0.2)
-# The share of a block's bins that hold speech, for it to show a talker's place.
-SPEAKING = (0.3, 0.35)
-# The second output's power over FastDIVA's, for a bin to be missing from that,
-MISSING_RATIO = (3.0, 5.0)
-# and the share of such bins for speech to be missing. Lower, and babble would be taken for it.
-MISSING_SHARE = (0.14, 0.2)
-# A place counts if speech comes from it again so many blocks later, when a walker has moved on.
-STAY_BLOCKS = 3
-# The bins up to 4 kHz, which hold most of a voice, with and without dereverberation at any rate.
-DRY_VOICE_BINS, VOICE_BINS = 193, 513
-# As shares of FastDIVA's block: how far to either side that is measured, and then held.
-MEASURED, HELD = 0.2, 0.3
 
 
 def output_filter(main: Solution, settings: SolverSettings) -> OutputFilter:
@@ -51,16 +35,16 @@ def output_filter(main: Solution, settings: SolverSettings) -> OutputFilter:
     mixture = whitened.mixture
 
     live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
-    noise = Noise.of(mixture, whitened.health)
+    noise = Noise.of(mixture, whitened.health, settings.tuning)
     similarity = noise.similarity(mixture.covariances.transpose(1, 3))[:, 0]
     mask = _speech_mask(mixture, live, noise, similarity)
     filters = _filters_for_any_speech(whitened, mask, settings)
     anyone = replace(main, observation=observation, whitened=whitened, filters=filters)
 
-    bins = DRY_VOICE_BINS if settings.tuning.is_dry else VOICE_BINS
+    bins = settings.tuning.bins(ANY_SPEECH.voice_hertz)
     mask, ratio = mask[:, :, :bins], (_power(anyone) / (_power(main) + FAINT))[:, :, :bins]
     missing = _missing_speech(ratio, mask, blocks, settings)
-    share = torch.maximum(missing, _has_several_places(similarity, mask, blocks))
+    share = torch.maximum(missing, _has_several_places(similarity, mask, blocks, settings))
     first, second = main.output_filter(settings), anyone.output_filter(settings)
     return replace(first.weighted(1 - share), added=second.weighted(share))
 
@@ -72,7 +56,7 @@ def _speech_mask(
 
     It takes one step, since more would hand the quieter of two voices to the noise.
     """
-    weights = ramp(similarity, SIMILAR).square()
+    weights = ramp(similarity, ANY_SPEECH.similar).square()
     weights = weights / (weights.sum(-1, keepdim=True) + FAINT)
 
     def pool(scatter: Tensor) -> Tensor:
@@ -92,19 +76,23 @@ def _filters_for_any_speech(
     mixture, microphone = whitened.mixture, whitened.reference.microphone
     speech = ops.covariance(mixture.x, mask, mixture.blocks)
     # Over the whole item, since the rest of one block would include a second talker in it.
-    rest = ops.average(mixture.covariances - speech, mixture.blocks) + LOADING * mixture.covariance
+    rest = ops.average(mixture.covariances - speech, mixture.blocks)
+    rest = rest + NOISE.loading * mixture.covariance
     w, mixing = gev.beamformers(speech, rest, whitened.reference.unit)
     trust = postfilter.trust_in_filters(whitened, is_blind=True)
     filters = postfilter.project_back(whitened, w, mixing, microphone, trust, settings)
     return replace(filters, gains=postfilter.mask_gains(mask, trust) if settings.refine else None)
 
 
-def _has_several_places(similarity: Tensor, mask: Tensor, blocks: Blocks) -> Tensor:
+def _has_several_places(
+    similarity: Tensor, mask: Tensor, blocks: Blocks, settings: SolverSettings
+) -> Tensor:
     """Whether speech comes from two places that are apart, as (batch, 1, 1, 1)."""
-    speaking = ramp(ops.block_mean(mask.mean(2, keepdim=True), blocks).flatten(1), SPEAKING)
-    later = (ramp(similarity, SAME_PLACE) * speaking[:, None]).triu(STAY_BLOCKS)
+    speaking = ramp(ops.block_mean(mask.mean(2, keepdim=True), blocks).flatten(1), PLACES.speaking)
+    stay = round(PLACES.stay.frames(settings.tuning) / gev.block_frames(settings.tuning))
+    later = (ramp(similarity, PLACES.same) * speaking[:, None]).triu(stay)
     is_place = speaking * later.amax(-1)
-    pairs = is_place[:, None] * is_place[:, :, None] * ramp(similarity, APART)
+    pairs = is_place[:, None] * is_place[:, :, None] * ramp(similarity, PLACES.apart)
     return pairs.amax((1, 2))[:, None, None, None]
 
 
@@ -112,9 +100,9 @@ def _missing_speech(
     ratio: Tensor, mask: Tensor, blocks: Blocks, settings: SolverSettings
 ) -> Tensor:
     """Whether the first output lacks speech that the second has, (batch, 1, 1, frame)."""
-    measured, held = (round(share * settings.tuning.block_frames) for share in (MEASURED, HELD))
-    missing = (mask * ramp(ratio, MISSING_RATIO)).mean(2, keepdim=True)
-    missing = ramp(moving_mean(missing, blocks.valid, measured), MISSING_SHARE)
+    measured, held = (time.frames(settings.tuning) for time in (MISSING.measured, MISSING.held))
+    missing = (mask * ramp(ratio, MISSING.ratio)).mean(2, keepdim=True)
+    missing = ramp(moving_mean(missing, blocks.valid, measured), MISSING.share)
     return around(missing * blocks.valid, held).amax(-1)
 
 

@@ -22,10 +22,8 @@ from torchdiva.functional.preprocessing.whitening import Whitened, whiten
 from torchdiva.functional.spatial import cacgmm, gev
 from torchdiva.functional.spatial.channel_selection import choose_references
 from torchdiva.functional.spatial.noise import Noise
+from torchdiva.functional.strategies.parameters import GUIDED
 from torchdiva.kernels import ops
-
-# A trained source model's part in the last gains, beside that of where the sound comes from.
-MODEL_SHARE = 0.3
 
 
 def separate(observation: Observation, activity: Tensor, settings: SolverSettings) -> Solution:
@@ -33,7 +31,7 @@ def separate(observation: Observation, activity: Tensor, settings: SolverSetting
     whitened, wanted = whiten(observation, settings), slice(settings.num_sources)
     mixture = whitened.mixture
     live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
-    noise = Noise.of(mixture, whitened.health)
+    noise = Noise.of(mixture, whitened.health, settings.tuning)
 
     masks = cacgmm.guided_masks(mixture, live, noise, activity, settings)[:, wanted]
     talkers = ops.covariance(mixture.x, masks, mixture.blocks)
@@ -70,4 +68,4 @@ def _with_source_model(
     share = mean_where(powers[0], context.valid).clamp_max(1)
     context = replace(context, share=share, split=lambda: powers)
     presence = wiener.model_mask(settings.source_model, context, *powers)
-    return torch.lerp(masks, presence, MODEL_SHARE)
+    return torch.lerp(masks, presence, GUIDED.model_share)

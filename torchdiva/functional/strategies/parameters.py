@@ -1,0 +1,62 @@
+"""The tuned numbers of the strategies.
+
+A pair is a ramp: something begins to count at the first number, and fully at the second.
+"""
+
+from dataclasses import dataclass
+
+from torchdiva.functional.common.parameters import Seconds
+
+Ramp = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Guided:
+    """Guided separation. Its mixture model and beamformers are tuned in `spatial`."""
+
+    # A trained source model's part in the last gains, beside that of where the sound comes from.
+    model_share: float = 0.3
+
+
+@dataclass(frozen=True)
+class AnySpeech:
+    """The second output of `keep="all"`."""
+
+    # The similarity of two blocks, for them to share their statistics.
+    similar: Ramp = (0.3, 1.0)
+    # It is compared with the first output up to here, which takes in most of a voice.
+    voice_hertz: float = 4000
+
+
+@dataclass(frozen=True)
+class SeveralPlaces:
+    """When the second output takes over throughout."""
+
+    # The share of a block's bins that hold speech, for it to show a talker's place.
+    speaking: Ramp = (0.3, 0.35)
+    # A place counts if speech comes from it again so much later, when a walker has moved on.
+    stay: Seconds = Seconds(1.92, dry=1.44)
+    # The similarity of two blocks, for them to be in the same place,
+    same: Ramp = (0.6, 0.7)
+    # or in different ones.
+    apart: Ramp = (0.3, 0.2)
+
+
+@dataclass(frozen=True)
+class MissingSpeech:
+    """When the second output takes over for a while."""
+
+    # Its power over that of the first, for a bin to be missing from that,
+    ratio: Ramp = (3.0, 5.0)
+    # and the share of such bins for speech to be missing. Lower, and babble would be taken for it.
+    share: Ramp = (0.14, 0.2)
+    # That is measured over so long to either side,
+    measured: Seconds = Seconds(0.32, dry=0.23)
+    # and held for so long, since words begin and end below the noise.
+    held: Seconds = Seconds(0.45, dry=0.35)
+
+
+GUIDED = Guided()
+ANY_SPEECH = AnySpeech()
+PLACES = SeveralPlaces()
+MISSING = MissingSpeech()
