@@ -9,7 +9,6 @@ nav:
       - command-line.md
       - corpus.md
       - conversations.md
-      - meetings.md
       - steering.md
       - streaming.md
   - Building models:
@@ -27,7 +26,9 @@ nav:
       - paper.md
   - reference.md
   - glossary.md
-  - contributing.md
+  - Contributing:
+      - contributing.md
+      - ablations.md
 
 theme:
   name: material

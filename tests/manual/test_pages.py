@@ -71,7 +71,7 @@ def test_the_defaults_in_the_tables_are_the_commands():
 @pytest.mark.parametrize("kind", ["rttm", "csv"])
 @pytest.mark.wide
 def test_the_sample_turns_are_those_of_the_demo(kind, tmp_path):
-    text = (ROOT / "docs/meetings.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/conversations.md").read_text(encoding="utf-8")
     (sample,) = re.findall(rf"```{kind}\n(.*?)```", text, re.DOTALL)
     if kind == "rttm":
         assert sample == (ROOT / "docs/conversation.rttm").read_text(encoding="utf-8")
