@@ -14,6 +14,7 @@ from tests.support.signals import (
 )
 from torchdiva import FastDIVA
 from torchdiva.functional.common.bands import Bands
+from torchdiva.functional.dereverberation.parameters import REGULARIZATION
 from torchdiva.functional.dereverberation.wpe import Prediction, choose_taps, subtract_late
 from torchdiva.functional.postprocessing.wiener import wiener_correlation
 from torchdiva.functional.preprocessing.whitening import whiten_with_statistics
@@ -169,7 +170,8 @@ def test_the_fused_wpe_equals_torch(channels, bins, frames, settings, dtype, lim
     scales = (uniform(3, frames, dtype=real) - 0.1).relu() * blocks.valid[:, 0, 0]
     x, target = (signal.masked_fill(~blocks.valid, torch.nan) for signal in (x, target))
     gains, taps = uniform(3, channels, frames, dtype=real), choose_taps(live, lengths, settings)
-    inputs = target, gains, x, scales, taps, blocks, settings
+    limits = REGULARIZATION.floor, REGULARIZATION.loading
+    inputs = target, gains, x, scales, taps, blocks, settings.num_iterations, *limits
     (found,), (expected,) = (outputs(subtract_late, name, *inputs) for name in BACKENDS)
     late = expected - target.nan_to_num(0)
     assert (found - expected).norm() < limit * late.norm()

@@ -20,7 +20,7 @@ from tests.support.signals import (
     relative_error,
 )
 from torchdiva import WPE, FastDIVA, FrontEnd, StreamingFrontEnd
-from torchdiva.functional.dereverberation import wpe
+from torchdiva.functional.dereverberation.parameters import REGULARIZATION
 
 pytestmark = pytest.mark.wide
 
@@ -61,7 +61,7 @@ def slow_wpe(spec, taps, delay, iterations, floor, loading):
 def test_equals_its_definition(backend, channels, taps, delay, iterations):
     spec, _ = reverberant(channels, dtype=DOUBLE)
     layer = WPE(taps=taps, delay=delay, num_iterations=iterations, backend=backend)
-    constants = wpe.Prediction.floor, wpe.Prediction.loading
+    constants = REGULARIZATION.floor, REGULARIZATION.loading
     assert relative_error(layer(spec), slow_wpe(spec, taps, delay, iterations, *constants)) < 1e-6
 
 
@@ -71,8 +71,8 @@ def test_equals_nara_wpe_but_for_its_floors(monkeypatch):
     theirs = nara.wpe_v8(spec.transpose(0, 1).numpy(), taps=5, delay=2, iterations=3)
     theirs, layer = torch.from_numpy(theirs).transpose(0, 1), WPE(taps=5, num_iterations=3)
     assert relative_error(layer(spec), early) < 1.1 * relative_error(theirs, early)
-    settings = wpe.Prediction(5, 2, 3, floor=0, loading=0)
-    monkeypatch.setattr(wpe, "Prediction", lambda *_: settings)
+    monkeypatch.setitem(vars(REGULARIZATION), "floor", 0)
+    monkeypatch.setitem(vars(REGULARIZATION), "loading", 0)
     assert relative_error(layer(spec), theirs) < 1e-4
 
 

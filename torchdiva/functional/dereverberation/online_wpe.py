@@ -12,18 +12,10 @@ from torch.nn.functional import pad
 from torchdiva.functional.common.frames import mean_where
 from torchdiva.functional.common.settings import DRY_SPEECH
 from torchdiva.functional.dereverberation import linear_prediction, wpe
+from torchdiva.functional.dereverberation.parameters import ONLINE, REGULARIZATION, TAPS
 from torchdiva.functional.preprocessing.observation import examine_and_repair
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# In frames of about 12 ms. The statistics fade to 1/e in so many,
-MEMORY = 500
-# so many are kept to judge the channels and the level by,
-RECENT = 160
-# and the filters, which are the costly part, are fitted anew after so many.
-REFIT = 36
-# More than offline, since the filters must hold for frames that they have not seen.
-FRAMES_PER_UNKNOWN = 6
 
 
 @dataclass(frozen=True)
@@ -50,38 +42,40 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     memory, count = memory or Memory(new[..., :0]), new.shape[-1]
     settings = wpe.Prediction()
     x, waiting = torch.cat([memory.recent, new], -1), memory.waiting + count
-    memory = replace(memory, recent=x[..., -RECENT:], waiting=waiting)
+    kept = DRY_SPEECH.frames(ONLINE.recent_seconds)
+    memory = replace(memory, recent=x[..., -kept:], waiting=waiting)
     observation = examine_and_repair(x, _one_block(x), DRY_SPEECH)
     recent, health = wpe.scaled(observation.x, wpe.fitting_gains(observation)), observation.health
 
     # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
-    plenty = torch.full_like(health.reference, wpe.FRAMES_PER_UNKNOWN * wpe.TAP_BUDGET)
+    plenty = torch.full_like(health.reference, TAPS.frames_per_unknown * TAPS.budget)
     taps = wpe.choose_taps(torch.ones_like(health.live), plenty, settings)
-    clean = recent[..., -(waiting + settings.delay + 2 * wpe.MAX_TAPS) :].contiguous()
+    clean = recent[..., -(waiting + settings.delay + 2 * TAPS.max_each) :].contiguous()
     blocks, late = _one_block(clean), torch.zeros_like(clean)
     if memory.filters is not None:
         late = ops.delayed_project(memory.filters, clean, taps, blocks)
     latest = replace(health, faulty=health.faulty[..., -count:])
     gains = observation.peak[:, None, None] * wpe.is_sound(latest)
     y = wpe.subtract(new, late[..., -count:], gains)
-    if waiting < REFIT:
+    if waiting < DRY_SPEECH.frames(ONLINE.refit_seconds):
         return y, memory
 
     mean = mean_where(wpe.total_power(recent), health.counted[:, None, None])
-    weights = wpe.weigh(wpe.total_power(clean - late), mean, settings.floor)
+    weights = wpe.weigh(wpe.total_power(clean - late), mean, REGULARIZATION.floor)
     weights[..., :-waiting] = 0
     statistics = linear_prediction.measure(clean, weights, taps, blocks).nan_to_num(0, 0, 0)
-    statistics = statistics + memory.statistics * (1 - 1 / MEMORY) ** waiting
+    forgetting = 1 - 1 / DRY_SPEECH.frames(ONLINE.memory_seconds)
+    statistics = statistics + memory.statistics * forgetting**waiting
     fitted = memory.fitted + waiting
     usable = _usable(statistics, taps, health.live, fitted)
-    filters = linear_prediction.Fit.of(usable, taps.shape[1], settings.loading).filters
+    filters = linear_prediction.Fit.of(usable, taps.shape[1], REGULARIZATION.loading).filters
     return y, Memory(memory.recent, statistics, filters, fitted)
 
 
 def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tensor:
     """Without the rows of dead channels, and those that so few frames cannot determine."""
     rows = pad(live, (0, 1)).gather(1, taps[..., 0])
-    rows = torch.cat([rows & (rows.cumsum(1) * FRAMES_PER_UNKNOWN <= frames), live], 1)
+    rows = torch.cat([rows & (rows.cumsum(1) * ONLINE.frames_per_unknown <= frames), live], 1)
     return statistics * (rows[:, :, None] & rows[:, None])[:, None, None, None]
 
 

@@ -12,17 +12,11 @@ from torch import Tensor
 from torchdiva.functional.common.algebra import epsilon, squared
 from torchdiva.functional.common.frames import mean_where
 from torchdiva.functional.dereverberation.linear_prediction import predict
+from torchdiva.functional.dereverberation.parameters import REGULARIZATION, TAPS
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# More channels than this add unknowns and cost, and little else. All are predicted from so many.
-MAX_PREDICTORS = 8
-# Unless told the taps, an item's predictors share this many, and each has at most so many.
-TAP_BUDGET, MAX_TAPS = 56, 20
-# With fewer frames than this for each unknown, the prediction would fit the speech itself.
-FRAMES_PER_UNKNOWN = 4
 
 
 @dataclass(frozen=True)
@@ -32,10 +26,6 @@ class Prediction:
     taps: int | None = None
     delay: int = 2
     num_iterations: int = 2
-    # No frame counts as more than 20 dB below its bin's mean, or the noise floor would decide.
-    floor: float = 1e-2
-    # As a share of the diagonal: enough for single precision.
-    loading: float = 5.2e-5
 
 
 def dereverberate(
@@ -50,9 +40,9 @@ def dereverberate(
     if x is not None:
         gains = gains * is_sound(health)
     signals = observation.x if x is None else x, gains, observation.x, fitting_gains(observation)
-    return subtract_late(
-        *signals, choose_taps(health.live, blocks.lengths, settings), blocks, settings
-    )
+    taps = choose_taps(health.live, blocks.lengths, settings)
+    floor, loading = REGULARIZATION.floor, REGULARIZATION.loading
+    return subtract_late(*signals, taps, blocks, settings.num_iterations, floor, loading)
 
 
 @ops.composite
@@ -63,14 +53,16 @@ def subtract_late(
     scales: Tensor,
     taps: Tensor,
     blocks: Blocks,
-    settings: Prediction,
+    iterations: int,
+    floor: float,
+    loading: float,
 ) -> Tensor:
     """The target less Gᴴz at (batch, channel, frame) `gains`, for x at (batch, frame) `scales`."""
     x, late = scaled(x, scales), None
-    for _ in range(settings.num_iterations):
+    for _ in range(iterations):
         power = residual_power(x, late)
-        weights = weigh(power, mean_where(power, blocks.valid), settings.floor)
-        late = predict(x, weights, taps, blocks, settings.loading)
+        weights = weigh(power, mean_where(power, blocks.valid), floor)
+        late = predict(x, weights, taps, blocks, loading)
     assert late is not None
     return subtract_within(target, late, gains, blocks.valid)
 
@@ -111,12 +103,12 @@ def choose_taps(live: Tensor, frames: Tensor, settings: Prediction) -> Tensor:
 
     They follow from an item's own live channels and length, and not from the batch's shape.
     """
-    channels, most = live.shape[1], min(live.shape[1], MAX_PREDICTORS)
-    rows = most * settings.taps if settings.taps else min(TAP_BUDGET, most * MAX_TAPS)
+    channels, most = live.shape[1], min(live.shape[1], TAPS.max_predictors)
+    rows = most * settings.taps if settings.taps else min(TAPS.budget, most * TAPS.max_each)
     count = live.sum(1, keepdim=True)
-    predictors = count.clamp(1, MAX_PREDICTORS)
-    wanted = settings.taps or (TAP_BUDGET // predictors).clamp_max(MAX_TAPS)
-    taps = (frames[:, None] // (FRAMES_PER_UNKNOWN * predictors)).clamp_max(wanted)
+    predictors = count.clamp(1, TAPS.max_predictors)
+    wanted = settings.taps or (TAPS.budget // predictors).clamp_max(TAPS.max_each)
+    taps = (frames[:, None] // (TAPS.frames_per_unknown * predictors)).clamp_max(wanted)
 
     row = torch.arange(rows, device=live.device)
     tap, spread = row // predictors, row % predictors * count // predictors

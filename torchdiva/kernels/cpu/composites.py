@@ -29,14 +29,16 @@ def subtract_late(
     scales: Tensor,
     taps: Tensor,
     blocks: Blocks,
-    settings: Any,
+    iterations: int,
+    floor: float,
+    loading: float,
 ) -> Tensor:
     batch, channels, bins, frames = x.shape
     margin = numerics.margin(x.dtype)
-    floors = settings.floor, numerics.least_form(x.dtype)
-    loads = settings.loading - margin[0], numerics.IDLE_LOAD
+    floors = floor, numerics.least_form(x.dtype)
+    loads = loading - margin[0], numerics.IDLE_LOAD
     signals = target, gains.expand(batch, channels, frames), x, scales
-    operands = *signals, taps, blocks.lengths, settings.num_iterations, floors, loads, margin
+    operands = *signals, taps, blocks.lengths, iterations, floors, loads, margin
     return run(wpe_loops.subtract_late, x.shape, x.dtype, tiles.count(bins), *operands)
 
 
