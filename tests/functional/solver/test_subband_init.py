@@ -17,9 +17,10 @@ from tests.support.signals import (
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.functional.common.bands import Bands, middle_bins
 from torchdiva.functional.solver import subband_init
+from torchdiva.functional.solver.parameters import SUBBANDS
 from torchdiva.source_models import Laplace, Neural
 
-BINS = subband_init.MIN_BINS + 1
+BINS = SUBBANDS.min_bins + 1
 
 
 def talker_in_noise(frames=150):
@@ -31,7 +32,7 @@ def talker_in_noise(frames=150):
 
 def on_all_bins(monkeypatch, layer, *inputs):
     with monkeypatch.context() as patch:
-        patch.setattr(subband_init, "MIN_BINS", 10**6)
+        patch.setitem(vars(SUBBANDS), "min_bins", 10**6)
         return layer(*inputs)
 
 

@@ -20,27 +20,20 @@ from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.postprocessing import wiener
 from torchdiva.functional.solver import schemes
+from torchdiva.functional.solver.parameters import CANDIDATES
 from torchdiva.kernels import ops
-
-# The shares of the iterations for the first candidate, the second, and the first again. The winner
-# then takes the others.
-SHARES = (0.3, 0.3, 0.2)
-# With fewer, neither would get far enough to be judged.
-MIN_ITERATIONS = 7
-# The second wins only by this factor, or rounding would decide when both hold the same talker.
-MARGIN = 1.02
 
 
 def applies(settings: SolverSettings) -> bool:
     """For a call without a mask or a start of its own."""
-    is_enough = settings.num_iterations >= MIN_ITERATIONS
+    is_enough = settings.num_iterations >= CANDIDATES.min_iterations
     return settings.compares_candidates and settings.num_sources == 1 and is_enough
 
 
 def solve(
     mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings
 ) -> schemes.Result:
-    counts = [round(share * settings.num_iterations) for share in SHARES]
+    counts = [round(share * settings.num_iterations) for share in CANDIDATES.shares]
     winner, on_search = search(mixture, reference, w, counts, settings)
     last = replace(settings, num_iterations=settings.num_iterations - sum(counts))
     # Detached as well, since forward-mode autograd does not heed `no_grad`.
@@ -63,7 +56,7 @@ def search(
     second, on_second = run(rest_of(mixture, reference, w), counts[1])
     w, on_restart = run(rest_of(mixture, reference, second), counts[2])
     powers = _judge(mixture, reference, torch.cat([w, second], 1), settings)
-    second_wins = powers[:, 1] > MARGIN * powers[:, 0]
+    second_wins = powers[:, 1] > CANDIDATES.margin * powers[:, 0]
     if not ops.is_surely_none(second_wins):
         w = torch.where(second_wins[:, None, None, None, None], second, w)
     return w, on_first + on_second + on_restart

@@ -17,12 +17,10 @@ from torchdiva.functional.common.context import Reference
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.common.statistics import Mixture, mixing_vectors
 from torchdiva.functional.solver.orthogonality import dual_basis
+from torchdiva.functional.solver.parameters import ITERATIONS
 from torchdiva.functional.solver.score import Score, block_variances, score_by_model, variance_floor
 from torchdiva.kernels import ops
 from torchdiva.kernels.numerics import identity_like
-
-# Steps taken on one measurement of Vᵗ. They cost far less than a pass over the data.
-STEPS_PER_PASS = 6
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ def iteration(
     settings: SolverSettings,
     *,
     mask_score: Score | None = None,
-    steps: int = STEPS_PER_PASS,
+    steps: int | None = None,
     jointly: bool = False,
 ) -> Tensor:
     """The next separating vectors, at some scale, from vectors of unit variance."""
@@ -49,7 +47,7 @@ def iteration(
     as_published = settings.hessian == "paper" and mask_score is None
     score = mask_score or score_by_model(mixture, reference, w, settings, with_slope=as_published)
     derivatives = differentiate(mixture, score, w, settings, as_published=as_published)
-    return step(mixture, derivatives, w, steps=steps, jointly=jointly)
+    return step(mixture, derivatives, w, steps=steps or ITERATIONS.steps_per_pass, jointly=jointly)
 
 
 def differentiate(

@@ -6,10 +6,8 @@ from torch import Tensor
 from torchdiva.functional.common.algebra import divide, select, trace
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.preprocessing.whitening import Basis, Whitened
+from torchdiva.functional.solver.parameters import ITERATIONS
 from torchdiva.kernels import ops
-
-# Power iterations towards the principal component. It need not be reached.
-PRINCIPAL_STEPS = 4
 
 
 def starting_vectors(whitened: Whitened, init: Tensor | None, settings: SolverSettings) -> Tensor:
@@ -34,4 +32,4 @@ def _principal_component(whitened: Whitened) -> Tensor:
     mixture, lower = whitened.mixture, whitened.basis.lower
     gram = ops.multiply(lower.mH, lower)
     matrix = ops.multiply(divide(gram, trace(gram)[..., None]), mixture.covariance)
-    return ops.power_steps(matrix, whitened.reference.unit, PRINCIPAL_STEPS)
+    return ops.power_steps(matrix, whitened.reference.unit, ITERATIONS.principal_steps)

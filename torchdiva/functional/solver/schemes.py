@@ -14,6 +14,7 @@ from torchdiva.functional.common.context import Reference
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.solver import fastdiva, orthogonality
+from torchdiva.functional.solver.parameters import ITERATIONS
 from torchdiva.functional.solver.score import Score, score_by_mask
 from torchdiva.functional.solver.subtraction import Subtraction
 from torchdiva.kernels import ops
@@ -21,9 +22,6 @@ from torchdiva.kernels import ops
 # The separating vectors, and the iterations spent on each as (batch, source).
 Result = tuple[Tensor, Tensor]
 Update = Callable[[Tensor], Tensor]
-
-# The part of the iterations in which sources yield to those before them: enough to pick a talker.
-ORDERED_SHARE = 0.2
 
 
 def solve(
@@ -47,7 +45,7 @@ def symmetric(
         constrain = partial(orthogonality.orthogonalize_symmetrically, mixture)
         return run(constrain(w), settings, constrain)
 
-    ordered = math.ceil(ORDERED_SHARE * settings.num_iterations)
+    ordered = math.ceil(ITERATIONS.ordered_share * settings.num_iterations)
     constrain = partial(orthogonality.orthogonalize_in_order, mixture)
     w, spent = run(constrain(w), replace(settings, num_iterations=ordered), constrain)
     w, more = run(w, replace(settings, num_iterations=settings.num_iterations - ordered), None)

@@ -13,11 +13,9 @@ from torchdiva.functional.common.context import Context, Reference, describe
 from torchdiva.functional.common.images import powers, smoothed_image
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.common.statistics import Mixture, variance
+from torchdiva.functional.solver.parameters import ITERATIONS
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# The weight of a frame that a mask gives wholly to the source, so that Vᵗ is never empty.
-MASK_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Score:
 
 def score_by_mask(mixture: Mixture, mask: Tensor) -> Score:
     """A mask says where the source is absent, which is what a source model tries to guess."""
-    weights = 1 + MASK_FLOOR - mask
+    weights = 1 + ITERATIONS.mask_floor - mask
     return Score.of(mixture, weights, ops.block_mean(weights, mixture.blocks))
 
 

@@ -17,22 +17,14 @@ from torchdiva.functional.common.context import Reference
 from torchdiva.functional.common.settings import SPEECH, SolverSettings, SubbandSchedule
 from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.solver import fastdiva, schemes
-from torchdiva.functional.solver.fastdiva import STEPS_PER_PASS, Derivatives
+from torchdiva.functional.solver.fastdiva import Derivatives
+from torchdiva.functional.solver.parameters import SUBBANDS
 from torchdiva.functional.solver.score import Score, model_inputs, model_weights, variance_floor
 from torchdiva.kernels import ops
 
-# One bin in so many is used, but too few would miss the harmonics of a voice.
-STRIDE, MIN_SUBBANDS = 8, 64
-# With fewer bins, there is little to save.
-MIN_BINS = 256
-# A call with fewer iterations takes them all on every bin.
-MIN_ITERATIONS = 4
-# The one pass over all bins takes the place of several, so it is used for more steps.
-FULL_BAND_STEPS = 2 * STEPS_PER_PASS
-
-FOR_SPEECH = SubbandSchedule(iterations=4, steps=2 * STEPS_PER_PASS)
+FOR_SPEECH = SubbandSchedule(iterations=4, steps=12)
 # A network keeps the pace that it was trained at, and has an iteration left to see every bin.
-FOR_NEURAL = SubbandSchedule(iterations=3, steps=STEPS_PER_PASS)
+FOR_NEURAL = SubbandSchedule(iterations=3, steps=6)
 
 
 def applies(mixture: Mixture, settings: SolverSettings) -> bool:
@@ -42,9 +34,9 @@ def applies(mixture: Mixture, settings: SolverSettings) -> bool:
         and settings.tuning == SPEECH
         and settings.hessian == "measured"
         and settings.tolerance is None
-        and settings.num_iterations >= MIN_ITERATIONS
+        and settings.num_iterations >= SUBBANDS.min_iterations
         and settings.num_sources == 1
-        and mixture.x.shape[2] >= MIN_BINS
+        and mixture.x.shape[2] >= SUBBANDS.min_bins
     )
 
 
@@ -64,7 +56,7 @@ def solve(
 def subband_edges(x: Tensor) -> Tensor:
     """Sub-band k is the bins from `edges[k]` up to `edges[k + 1]`. Its middle one stands for it."""
     bins = x.shape[2]
-    count = max(bins // STRIDE, MIN_SUBBANDS)
+    count = max(bins // SUBBANDS.stride, SUBBANDS.min_count)
     steps = torch.arange(count + 1, device=x.device)
     return steps + (bins - count) * steps**3 // count**3
 
@@ -127,6 +119,6 @@ def _fit_all_bins(
         c_bar=ops.average(mixture.covariances, blocks, variances.reciprocal()),
         v_bar=ops.average(score.covariances, blocks),
     )
-    w = mixture.normalize(fastdiva.step(mixture, guessed, w, steps=FULL_BAND_STEPS))
+    w = mixture.normalize(fastdiva.step(mixture, guessed, w, steps=SUBBANDS.full_band_steps))
     measured = fastdiva.differentiate(mixture, score, w, settings, as_published=False)
-    return mixture.normalize(fastdiva.step(mixture, measured, w, steps=FULL_BAND_STEPS))
+    return mixture.normalize(fastdiva.step(mixture, measured, w, steps=SUBBANDS.full_band_steps))
