@@ -20,7 +20,7 @@ __all__ = ["direction_mask", "far_field", "lcmp", "mpdr", "path_mask"]
 
 SPEED_OF_SOUND = 343.0
 # In a room a direction tells the mixing vector only roughly, and with less the talker cancels.
-LOADING = 0.03
+DEFAULT_LOADING = 0.03
 
 
 def far_field(
@@ -56,7 +56,7 @@ def far_field(
 
 
 def mpdr(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = LOADING
+    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
 ) -> Tensor:
     """The minimum power distortionless response beamformer, to pass to the layer as `init`.
 
@@ -74,7 +74,7 @@ def mpdr(
 
 
 def lcmp(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = LOADING
+    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
 ) -> Tensor:
     """The linearly constrained minimum power beamformer, for a source that moves.
 
@@ -86,7 +86,7 @@ def lcmp(
 
 
 def direction_mask(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = LOADING
+    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
 ) -> Tensor:
     """Where each source seems present, (..., source, freq, frame). It has no gradient.
 
@@ -96,7 +96,7 @@ def direction_mask(
 
 
 def path_mask(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = LOADING
+    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
 ) -> Tensor:
     """As `direction_mask`, with `mixing` as for `lcmp`, whose blocks divide each item evenly."""
     return _steer(steering.likeness, spec, mixing, lengths, loading)

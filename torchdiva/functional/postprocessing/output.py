@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchdiva.functional.postprocessing.parameters import RESTRAINT
 from torchdiva.functional.preprocessing.repair import Repair
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
@@ -36,7 +37,7 @@ class Passthrough:
             items = torch.arange(x.shape[0], device=x.device)[:, None]
             heard = x[items, self.channel[..., None].flatten(1), None]
         heard, y = heard * self.gains[:, None].to(x.dtype), y.unflatten(1, (-1, heard.shape[2]))
-        is_boosted = y.detach().abs() > 2 * heard.detach().abs()
+        is_boosted = y.detach().abs() > RESTRAINT.max_boost * heard.detach().abs()
         transient, counted = self.transient[:, None, None, None], self.counted[:, None, None, None]
         return torch.where(transient | ~counted & is_boosted, heard, y).flatten(1, 2)
 

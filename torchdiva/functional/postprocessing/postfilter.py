@@ -11,14 +11,10 @@ from torchdiva.functional.common.context import describe
 from torchdiva.functional.common.images import image_at, smoothed
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.postprocessing import wiener
+from torchdiva.functional.postprocessing.parameters import RESTRAINT
 from torchdiva.functional.preprocessing import dropouts
 from torchdiva.functional.preprocessing.whitening import Whitened
 from torchdiva.kernels import ops
-
-# A blind filter is not trusted at all on so few frames for each unknown, and fully on so many.
-TRUSTED_FRAMES = (2, 9)
-# The least gain that a mask can give dry speech. Recognisers suffer from deeper holes.
-GAIN_FLOOR = 0.5
 
 
 @dataclass(frozen=True)
@@ -104,7 +100,7 @@ def trust_in_filters(whitened: Whitened, *, is_blind: bool) -> Tensor:
     trust = (unknowns > 0).to(mixture.blocks.shares.dtype)
     if is_blind and dropouts.can_judge_frames(mixture.x):
         frames = mixture.blocks.lengths.to(trust.dtype) / unknowns.clamp_min(1)
-        trust = trust * ramp(frames, TRUSTED_FRAMES)
+        trust = trust * ramp(frames, RESTRAINT.trusted_frames)
     return trust[:, None, None, None, None]
 
 
@@ -116,5 +112,5 @@ def restrained(whitened: Whitened, filters: Tensor, microphone: Tensor, trust: T
 
 
 def mask_gains(mask: Tensor, trust: Tensor) -> Tensor:
-    depth = (1 - GAIN_FLOOR) * trust[..., 0]
+    depth = (1 - RESTRAINT.gain_floor) * trust[..., 0]
     return torch.addcmul(1 - depth, mask, depth)

@@ -16,11 +16,9 @@ from torchdiva.functional.common.algebra import FAINT, blend, divide
 from torchdiva.functional.common.context import Context
 from torchdiva.functional.common.images import image_at, smoothed, split_power
 from torchdiva.functional.common.statistics import Mixture
+from torchdiva.functional.postprocessing.parameters import RESTRAINT
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-
-# The weight that a mask of one still leaves to the rest: masks are not that sure.
-MASK_DOUBT = 0.1
 
 # From the powers of y and e to the gains of each.
 Presence = Callable[[Tensor, Tensor], list[Tensor]]
@@ -107,7 +105,7 @@ def _correlate_blindly(
     kappa = leak(source, rest, blocks.lengths[:, None, None, None], floor)[..., None]
     filters = [blend(image, whole, kappa) for image, whole in zip(images, wholes, strict=True)]
     if mask is not None:  # It is the prior of the presence.
-        source, rest = mask * source, (1 + MASK_DOUBT - mask) * rest
+        source, rest = mask * source, (1 + RESTRAINT.mask_doubt - mask) * rest
     return _correlate(x, filters, source / (source + rest).add_(floor), blocks)
 
 

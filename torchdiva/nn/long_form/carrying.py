@@ -3,14 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchdiva.functional.common.frames import OVERLAP
 from torchdiva.nn.beamformer import Beamformer
-
-# A talker is there if their filter passes this share of the power that it passed before.
-_PRESENT = 0.3
-# Each window without them halves that share, so that one loud thump is not waited for for ever.
-_LAPSE = 0.5
-# Frames overlap, so every fourth is enough to measure a level.
-_FRAME_STRIDE = 4
+from torchdiva.nn.long_form.parameters import CARRYING
 
 
 class FilterCarrier:
@@ -27,15 +22,15 @@ class FilterCarrier:
         """Take note of a window: its (channel, freq, frame) `spec`, and what was `extracted`."""
         filters = beamformer.next_init
         levels = _output_power(filters, spec)
-        spectrum = _power(extracted[..., ::_FRAME_STRIDE])
+        spectrum = _power(_thinned(extracted))
         spectrum = spectrum.reshape(len(filters), -1, spec.shape[1]).sum(dim=1)
-        threshold = torch.full_like(levels[:, 0], _PRESENT)
+        threshold = torch.full_like(levels[:, 0], CARRYING.presence)
         if self.filters is not None:
             absent = self._presence(_output_power(self.filters, spec)) < self._threshold
             filters = torch.where(absent[:, None, None], self.filters, filters)
             levels = torch.where(absent[:, None], self._levels, levels)
             spectrum = torch.where(absent[:, None], self._spectrum, spectrum)
-            threshold = torch.where(absent, _LAPSE * self._threshold, threshold)
+            threshold = torch.where(absent, CARRYING.lapse * self._threshold, threshold)
         self.filters, self._levels = filters, levels
         self._spectrum, self._threshold = spectrum, threshold
 
@@ -46,7 +41,12 @@ class FilterCarrier:
 
 
 def _output_power(filters: Tensor, spec: Tensor) -> Tensor:
-    return _power(torch.einsum("sfc,cft->sft", filters.conj(), spec[..., ::_FRAME_STRIDE]))
+    return _power(torch.einsum("sfc,cft->sft", filters.conj(), _thinned(spec)))
+
+
+def _thinned(spec: Tensor) -> Tensor:
+    """The frames that do not overlap are enough to measure a level."""
+    return spec[..., ::OVERLAP]
 
 
 def _power(spec: Tensor) -> Tensor:

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-_OVERLAP_SECONDS = 2.0
+from torchdiva.nn.long_form.parameters import SEAMS
 
 
 def overlap_of(longest: int, sample_rate: int) -> int:
-    return min(round(_OVERLAP_SECONDS * sample_rate), longest // 4)
+    return min(round(SEAMS.overlap_seconds * sample_rate), longest // 4)
 
 
 def plan_windows(num_samples: int, longest: int, overlap: int) -> list[range]:
@@ -54,16 +54,13 @@ def join(tail: Tensor, voices: Tensor) -> Tensor:
 
 
 def _matching_order(before: Tensor, after: Tensor) -> list[int]:
-    """For each source `before`, the one `after` that continues it.
-
-    The carried filters keep the order almost always, so only clear evidence changes it.
-    """
+    """For each source `before`, the one `after` that continues it."""
     old, new = before.flatten(1).cpu().double(), after.flatten(1).cpu().double()
     similarity = (old @ new.T).abs()
     order = list(range(len(old)))
     for first, second in list(itertools.combinations(order, 2)) * len(order):
         kept = similarity[first, order[first]] + similarity[second, order[second]]
         swapped = similarity[first, order[second]] + similarity[second, order[first]]
-        if swapped > 2 * kept:
+        if swapped > SEAMS.swap_margin * kept:
             order[first], order[second] = order[second], order[first]
     return order
