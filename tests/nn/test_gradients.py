@@ -20,8 +20,6 @@ from tests.support.signals import (
 )
 from torchdiva import FastDIVA, FrontEnd
 
-pytestmark = pytest.mark.wide
-
 DOUBLE = torch.complex128
 
 
@@ -33,6 +31,7 @@ def problem(dtype=DOUBLE, sources=2):
 @default_and_published
 @every_scheme
 @pytest.mark.parametrize("iterations", [1, 3, 10])
+@pytest.mark.sampled(3)
 def test_input_start_and_source_model(make, scheme, iterations):
     layer = make(2, 2, iterations, scheme, source_model=Network().double())
 
@@ -45,6 +44,7 @@ def test_input_start_and_source_model(make, scheme, iterations):
 @default_and_published
 @every_scheme
 @pytest.mark.parametrize("iterations", [1, 3, 10])
+@pytest.mark.sampled(2)
 def test_input_and_mask(make, scheme, iterations):
     layer, (spec, _) = make(2, 2, iterations, scheme), problem()
     power = spec[:2].abs().square()
@@ -56,6 +56,7 @@ def test_input_and_mask(make, scheme, iterations):
 @every_scheme
 @main_backend_first
 @pytest.mark.parametrize("dtype", [torch.float64, DOUBLE], ids=str)
+@pytest.mark.sampled(2)
 def test_three_sources_with_padding(make, scheme, backend, dtype):
     layer = make(3, 2, 2, scheme, backend=backend)
     inputs = leaves(*problem(dtype, sources=3))
@@ -64,6 +65,7 @@ def test_three_sources_with_padding(make, scheme, backend, dtype):
 
 @default_and_published
 @pytest.mark.parametrize("scaling", ["reference", "unit", "images"])
+@pytest.mark.sampled(2)
 def test_one_source_and_its_vectors(make, scaling):
     def run(spec):
         beamformer = make(1, 3, 3, scaling=scaling).estimate(spec)
@@ -74,6 +76,7 @@ def test_one_source_and_its_vectors(make, scaling):
 
 @default_and_published
 @every_scheme
+@pytest.mark.sampled(1)
 def test_filters_that_are_orthogonal_already(make, scheme):
     """All eigenvalues are then equal, where the derivative of `eigh` is NaN."""
     spec = problem()[0].transpose(0, 1)
@@ -85,6 +88,7 @@ def test_filters_that_are_orthogonal_already(make, scheme):
 
 @default_and_published
 @every_scheme
+@pytest.mark.sampled(1)
 def test_second_derivatives(make, scheme):
     layer = make(2, 2, 2, scheme, backend="plain")
     assert gradgradcheck(lambda x, w: layer(x, init=w), leaves(*problem()), fast_mode=True)
@@ -98,6 +102,7 @@ def test_front_end():
 
 @default_and_published
 @every_scheme
+@pytest.mark.sampled(2)
 def test_backends_agree(make, scheme):
     spec, mask = mixture(dtype=DOUBLE), uniform(2, 1, 120, dtype=torch.float64)
     for options in ({}, {"mask": mask}):
@@ -108,6 +113,7 @@ def test_backends_agree(make, scheme):
 
 
 @every_scheme
+@pytest.mark.sampled(1)
 def test_checkpointing_gives_the_unrolled_gradient(scheme):
     results = []
     for checkpoint in (True, False):
