@@ -17,7 +17,7 @@ from tests.support.recordings import (
     visible_files,
 )
 from torchdiva.corpus import CorpusError, extract, read_reports
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.tasks import Task, share_of
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.running import processes
@@ -66,7 +66,7 @@ def test_two_processes_do_each_recording_once(corpus, out, environments, flags):
 @pytest.mark.parametrize(("count", "world_size"), [(0, 2), (1, 4), (7, 2), (10, 3)])
 def test_shares_hold_every_task_once(count, world_size):
     layout = Layout(RATE, 3, (0, 1), 0, RATE)
-    tasks = [Task(Recording(str(n)), layout, [range(1 + n % 3)], 0) for n in range(count)]
+    tasks = [Task(InputRecording(str(n)), layout, [range(1 + n % 3)], 0) for n in range(count)]
     shares = [share_of(tasks, rank, world_size) for rank in range(world_size)]
     assert sorted(itertools.chain(*shares), key=tasks.index) == tasks
     assert max(map(len, shares)) - min(map(len, shares)) <= 1

@@ -28,7 +28,7 @@ from torchdiva import FrontEnd
 from torchdiva.cli import main
 from torchdiva.corpus import CorpusError, Settings, extract, read_reports
 from torchdiva.corpus.extracting import Extractor
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.meetings import divide_meetings, narrowed
 from torchdiva.corpus.planning.tasks import Task, Turn, overlaps, share_of
 from torchdiva.corpus.reading import Layout
@@ -269,8 +269,10 @@ def test_a_repeated_id_is_refused(corpus, out):
 @given(strategies.integers(1, 8), strategies.integers(1, 3600))
 def test_processes_share_one_meeting_and_repeat_only_the_windows_at_the_cuts(world_size, seconds):
     planned = plan_windows(100 * seconds, 4000, 1000)
-    task = Task(Recording("room"), Layout(100, 100 * seconds, (0, 1), 0, 100), planned, 0, 1000)
-    turns = [Turn(Recording(str(n)), range(n, n + 900)) for n in range(0, 100 * seconds, 700)]
+    task = Task(
+        InputRecording("room"), Layout(100, 100 * seconds, (0, 1), 0, 100), planned, 0, 1000
+    )
+    turns = [Turn(InputRecording(str(n)), range(n, n + 900)) for n in range(0, 100 * seconds, 700)]
     parts = divide_meetings([narrowed(task, turns)], world_size)
     assert [*itertools.chain(*(part.turns for part in parts))] == turns
     for part in parts:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchdiva import steering
 from torchdiva.corpus.errors import explaining_errors
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
-from torchdiva.corpus.staging import Batch, Map, Results
+from torchdiva.corpus.staging import Map, Results, StagedBatch
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.io.audio.base import AudioError
 from torchdiva.nn.front_end import Aim, Extraction, FrontEnd
@@ -45,15 +45,15 @@ class Extractor:
         self._shape: Hashable = None
         self._building = threading.Lock()
         # The last window of the meeting in hand, whose level a stand-in microphone keeps.
-        self._latest: dict[Recording, Extraction] = {}
+        self._latest: dict[InputRecording, Extraction] = {}
 
-    def pack(self, mixtures: list[Tensor], each: Map = map) -> Batch:
+    def pack(self, mixtures: list[Tensor], each: Map = map) -> StagedBatch:
         is_pinned = self._device.type == "cuda"
         with explaining_errors(), torch.cuda.device(self._device if is_pinned else -1):
-            return Batch.of(mixtures, each, is_pinned=is_pinned, for_graphs=self._has_graphs)
+            return StagedBatch.of(mixtures, each, is_pinned=is_pinned, for_graphs=self._has_graphs)
 
     @torch.no_grad()
-    def extract_batch(self, batch: Batch, layout: Layout) -> Results:
+    def extract_batch(self, batch: StagedBatch, layout: Layout) -> Results:
         """A GPU may still be at work when this returns."""
         with explaining_errors():
             front_end = self._front_end(layout, batch.padded.shape)

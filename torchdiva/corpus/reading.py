@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdiva._utils.checks import MAX_CHANNELS
 from torchdiva.corpus.finding.channel_files import device_of
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.settings import Settings
 from torchdiva.io.audio.base import AudioError, AudioFile
 from torchdiva.io.audio.reading import open_audio
@@ -55,7 +55,9 @@ class _OpenTrack(NamedTuple):
 class RecordingReader:
     """Selects, aligns and resamples. Raises `AudioError` for anything that cannot be extracted."""
 
-    def __init__(self, recording: Recording, tracks: list[_OpenTrack], settings: Settings) -> None:
+    def __init__(
+        self, recording: InputRecording, tracks: list[_OpenTrack], settings: Settings
+    ) -> None:
         self._tracks = tracks
         numbers = [track.numbers for track in tracks] + [t.numbers or () for t in recording.tracks]
         listed = sorted(set().union(*numbers))
@@ -93,7 +95,7 @@ class RecordingReader:
 
 
 @contextmanager
-def open_recording(recording: Recording, settings: Settings) -> Iterator[RecordingReader]:
+def open_recording(recording: InputRecording, settings: Settings) -> Iterator[RecordingReader]:
     wanted, tracks = settings.channels or recording.channels, []
     with ExitStack() as stack:
         for path, numbers in recording.tracks:
@@ -111,7 +113,7 @@ def spell(values: Iterable[object]) -> str:
 
 
 def _choose_channels(
-    recording: Recording, tracks: list[_OpenTrack], listed: list[int], settings: Settings
+    recording: InputRecording, tracks: list[_OpenTrack], listed: list[int], settings: Settings
 ) -> tuple[int, ...]:
     present = Counter(number for track in tracks for number in track.numbers)
     if repeated := [number for number, count in present.items() if count > 1]:
@@ -182,7 +184,7 @@ def _check_lengths(by_length: list[_OpenTrack], tolerance: float) -> None:
         )
 
 
-def _stretch(recording: Recording, available: int, rate: int) -> tuple[int, int]:
+def _stretch(recording: InputRecording, available: int, rate: int) -> tuple[int, int]:
     """The first sample and the length of what is to be read."""
     if recording.duration is None:
         return 0, available

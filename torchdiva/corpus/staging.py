@@ -17,7 +17,7 @@ Map = Callable[..., Iterable[Any]]
 
 
 @dataclass(frozen=True)
-class Batch:
+class StagedBatch:
     """The `mixtures` are views of `padded`, which may have further items of no length."""
 
     mixtures: list[Tensor]
@@ -27,7 +27,7 @@ class Batch:
     @staticmethod
     def of(
         mixtures: list[Tensor], each: Map = map, *, is_pinned: bool, for_graphs: bool
-    ) -> "Batch":
+    ) -> "StagedBatch":
         """`each` is a `map`, which may share the copying among threads."""
         lengths = [mixture.shape[-1] for mixture in mixtures]
         shape = len(lengths), max(lengths)
@@ -44,13 +44,13 @@ class Batch:
         views = list(each(fill, range(len(lengths))))
         rows[len(lengths) :] = 0
         ends = torch.tensor(lengths + [0] * (items - len(lengths)))
-        return Batch(views, padded, ends.pin_memory() if is_pinned else ends)
+        return StagedBatch(views, padded, ends.pin_memory() if is_pinned else ends)
 
 
 class Results:
     """Starts to copy a batch's results to the host. Whoever wants a piece waits for them."""
 
-    def __init__(self, batch: Batch, voices: Tensor, health: Health) -> None:
+    def __init__(self, batch: StagedBatch, voices: Tensor, health: Health) -> None:
         self._mixtures = batch.mixtures
         self._voices, self._health = _to_host(voices), health.map(_to_host)
         self._arrival = None

@@ -9,7 +9,7 @@ from lhotse.array import Array, TemporalArray, seconds_to_frames
 from lhotse.features.io import MemoryRawWriter
 from lhotse.utils import fastcopy
 
-from torchdiva.adapters.lhotse.tracks import Track
+from torchdiva.adapters.lhotse.tracks import PlacedCut
 
 # A network's convolutions lose a few frames at the end.
 _SLACK_FRAMES = 3
@@ -18,7 +18,7 @@ _ROUNDING_SECONDS = 1e-3
 
 
 def join_arrays(
-    name: str, parts: Sequence[tuple[Track, TemporalArray]], duration: float, padding: float
+    name: str, parts: Sequence[tuple[PlacedCut, TemporalArray]], duration: float, padding: float
 ) -> TemporalArray:
     """Each track's frames in their place, with `padding` where no track has any."""
     parts = sorted(parts, key=lambda part: part[0].offset)
@@ -48,7 +48,7 @@ def covers(array: TemporalArray, start: float, end: float) -> bool:
     return array.start - _ROUNDING_SECONDS <= start < array.end and end <= array.end + slack
 
 
-def check_speed(name: str, track: Track, array: TemporalArray) -> None:
+def check_speed(name: str, track: PlacedCut, array: TemporalArray) -> None:
     """An array from after a change of speed shows by spanning the recording, cut or supervision."""
     changes, cut = track.speed_changes, track.cut
     if not changes:
@@ -68,7 +68,7 @@ def check_speed(name: str, track: Track, array: TemporalArray) -> None:
         )
 
 
-def _frames(name: str, track: Track, array: TemporalArray) -> np.ndarray:
+def _frames(name: str, track: PlacedCut, array: TemporalArray) -> np.ndarray:
     """Those of the track, with time as the first axis."""
     cut = track.cut
     check_speed(name, track, array)
@@ -87,7 +87,7 @@ def _frames(name: str, track: Track, array: TemporalArray) -> np.ndarray:
     return np.moveaxis(array.array.load(), array.temporal_dim, 0)[first : first + count]
 
 
-def _check_joinable(name: str, parts: Sequence[tuple[Track, TemporalArray]]) -> None:
+def _check_joinable(name: str, parts: Sequence[tuple[PlacedCut, TemporalArray]]) -> None:
     for (earlier, one), (later, other) in pairwise(parts):
         if later.offset < earlier.end - _ROUNDING_SECONDS:
             raise ValueError(

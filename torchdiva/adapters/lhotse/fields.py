@@ -10,13 +10,13 @@ from lhotse.utils import DEFAULT_PADDING_VALUE
 
 from torchdiva.adapters.lhotse.arrays import join_arrays
 from torchdiva.adapters.lhotse.recordings import Part, join_recordings
-from torchdiva.adapters.lhotse.tracks import Track
+from torchdiva.adapters.lhotse.tracks import PlacedCut
 
 
-def join_fields(tracks: Sequence[Track], duration: float) -> dict[str, Any] | None:
+def join_fields(tracks: Sequence[PlacedCut], duration: float) -> dict[str, Any] | None:
     # The custom fields of padding are no data, but the values with which to pad arrays.
     paddings: dict[str, float] = {}
-    owners: dict[str, list[Track]] = {}
+    owners: dict[str, list[PlacedCut]] = {}
     for track in tracks:
         for name, value in (track.cut.custom or {}).items():
             if track.is_padding:
@@ -38,7 +38,7 @@ def runs_along(custom: dict[str, Any], name: str) -> bool:
     return isinstance(custom[name], Recording) and not custom.get(f"{name}_unaligned")
 
 
-def _join(name: str, tracks: list[Track], duration: float, padding: float) -> Any:
+def _join(name: str, tracks: list[PlacedCut], duration: float, padding: float) -> Any:
     parts = [(track, value) for track in tracks if (value := track.cut.custom[name]) is not None]
     if not parts:
         return None

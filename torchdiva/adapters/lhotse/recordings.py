@@ -11,7 +11,7 @@ from lhotse import AudioSource, Recording
 from lhotse.augmentation import Speed
 from lhotse.utils import compute_num_samples
 
-from torchdiva.adapters.lhotse.tracks import Track
+from torchdiva.adapters.lhotse.tracks import PlacedCut
 
 # Two devices that record one session stop within so many seconds, or this share, of each other.
 _SLACK_SECONDS, _SLACK_SHARE = 0.05, 0.02
@@ -20,7 +20,7 @@ _SLACK_SECONDS, _SLACK_SHARE = 0.05, 0.02
 class Part(NamedTuple):
     """What one track has under a name, and the channels that it selects."""
 
-    track: Track
+    track: PlacedCut
     recording: Recording
     channels: int | list[int] | None
 
@@ -51,7 +51,7 @@ def join_recordings(name: str, parts: Sequence[Part], duration: float) -> Record
     return in_memory(parts[0].recording.id, whole, rate)
 
 
-def at_speed_of(track: Track, recording: Recording) -> Recording | None:
+def at_speed_of(track: PlacedCut, recording: Recording) -> Recording | None:
     """With the changes of speed that it has missed, if it is then as long as the track's own."""
     changes, wanted = track.speed_changes, track.cut.recording.duration
 

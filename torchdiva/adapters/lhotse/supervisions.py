@@ -11,14 +11,14 @@ from lhotse.utils import fastcopy
 from torchdiva.adapters.lhotse.arrays import check_speed, covers
 from torchdiva.adapters.lhotse.fields import runs_along
 from torchdiva.adapters.lhotse.recordings import Part, at_speed_of, join_recordings
-from torchdiva.adapters.lhotse.tracks import Track
+from torchdiva.adapters.lhotse.tracks import PlacedCut
 
 # Aligners are often given a little more audio than the supervision has.
 _SLACK_SECONDS = 0.25
 
 
 def move_supervisions(
-    track: Track, recording_id: str, duration: float
+    track: PlacedCut, recording_id: str, duration: float
 ) -> Iterator[SupervisionSegment]:
     """Onto channel 0 of a recording that begins with the whole cut and lasts `duration`."""
     for segment in track.cut.supervisions:
@@ -36,7 +36,7 @@ def move_supervisions(
 
 
 def _move_alignment(
-    kind: str, items: list[AlignmentItem], segment: SupervisionSegment, track: Track
+    kind: str, items: list[AlignmentItem], segment: SupervisionSegment, track: PlacedCut
 ) -> list[AlignmentItem]:
     if not items:
         return []
@@ -49,7 +49,7 @@ def _move_alignment(
     return [item._replace(start=round(item.start + shift, 8)) for item in items]
 
 
-def _move_fields(segment: SupervisionSegment, track: Track, duration: float) -> dict[str, Any]:
+def _move_fields(segment: SupervisionSegment, track: PlacedCut, duration: float) -> dict[str, Any]:
     fields = dict(segment.custom)
     for name, value in segment.custom.items():
         if isinstance(value, TemporalArray):
@@ -62,7 +62,7 @@ def _move_fields(segment: SupervisionSegment, track: Track, duration: float) -> 
 
 
 def _move_array(
-    name: str, array: TemporalArray, segment: SupervisionSegment, track: Track
+    name: str, array: TemporalArray, segment: SupervisionSegment, track: PlacedCut
 ) -> TemporalArray:
     def fits(start: float, end: float) -> bool:
         return covers(array, start, end)
@@ -80,7 +80,7 @@ def _shift(
     span: tuple[float, float],
     fits: Callable[[float, float], bool],
     segment: SupervisionSegment,
-    track: Track,
+    track: PlacedCut,
 ) -> float:
     """What to add to a label's times.
 

@@ -7,7 +7,7 @@ from lhotse.augmentation import AudioTransform, Speed, Tempo
 from lhotse.cut import MixedCut, PaddingCut
 
 
-class Track(NamedTuple):
+class PlacedCut(NamedTuple):
     """A cut that is not mixed, and the second of the whole at which it begins."""
 
     cut: Any
@@ -31,9 +31,9 @@ class Track(NamedTuple):
         return [t for t in transforms if isinstance(t, Speed | Tempo) and t.factor != 1]
 
 
-def audible_tracks(cut: Any, offset: float = 0.0) -> Iterator[Track]:
+def audible_tracks(cut: Any, offset: float = 0.0) -> Iterator[PlacedCut]:
     if not isinstance(cut, MixedCut):
-        yield Track(cut, offset)
+        yield PlacedCut(cut, offset)
         return
     # Only newer versions of lhotse can mute, and they play a cut whose tracks are all muted.
     heard = [track for track in cut.tracks if not getattr(track, "mute", False)]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from torchdiva.corpus.finding.channel_files import count_channels
-from torchdiva.corpus.finding.recording import Recording, Track
+from torchdiva.corpus.finding.recording import InputRecording, Track
 
 
 def session_of(name: str) -> str:
@@ -13,7 +13,7 @@ def session_of(name: str) -> str:
     return re.sub(r"(?<=[^/])[-._/](array[-_]?[0-9]*|u[0-9]+)$", "", name, flags=re.IGNORECASE)
 
 
-def join_sessions(recordings: Iterable[Recording]) -> list[Recording]:
+def join_sessions(recordings: Iterable[InputRecording]) -> list[InputRecording]:
     """One recording for each meeting that several arrays recorded, and the others as they are."""
     sessions = defaultdict(list)
     for recording in recordings:
@@ -25,13 +25,13 @@ def join_sessions(recordings: Iterable[Recording]) -> list[Recording]:
     ]
 
 
-def _are_arrays(session: str, recordings: Sequence[Recording]) -> bool:
+def _are_arrays(session: str, recordings: Sequence[InputRecording]) -> bool:
     names = {recording.name for recording in recordings} - {session}
     are_whole = all(r.duration is None and not r.problem for r in recordings)
     return are_whole and len(names) == len(recordings) > 1
 
 
-def _join(session: str, arrays: Sequence[Recording]) -> Recording:
+def _join(session: str, arrays: Sequence[InputRecording]) -> InputRecording:
     """Each array numbers its channels alike, so they are counted anew from 0."""
     tracks, first = [], 0
     for array in sorted(arrays, key=lambda array: (len(array.name), array.name)):
@@ -39,4 +39,4 @@ def _join(session: str, arrays: Sequence[Recording]) -> Recording:
             count = len(numbers) if numbers else max(count_channels(path), 1)
             tracks.append(Track(path, tuple(range(first, first + count))))
             first += count
-    return Recording(session, tuple(tracks))
+    return InputRecording(session, tuple(tracks))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 
-from torchdiva.corpus.finding.recording import Recording, Track
+from torchdiva.corpus.finding.recording import InputRecording, Track
 from torchdiva.io.audio.base import AudioError
 from torchdiva.io.audio.reading import open_audio
 
@@ -24,7 +24,7 @@ _TRACK_NAMES = (
 )
 
 
-def group_channels(named_files: Iterable[tuple[str, Path]]) -> list[Recording]:
+def group_channels(named_files: Iterable[tuple[str, Path]]) -> list[InputRecording]:
     """One recording per set of channel files, in numeric order, and one per other file."""
     recordings, groups = [], defaultdict(list)
     for name, path in named_files:
@@ -33,18 +33,18 @@ def group_channels(named_files: Iterable[tuple[str, Path]]) -> list[Recording]:
             stem = (match[1] or path.resolve().parent.name) + match[3]
             groups[stem, path.suffix.lower()].append((int(match[2]), name, path))
         else:
-            recordings.append(Recording(name, (Track(path),)))
+            recordings.append(InputRecording(name, (Track(path),)))
     for (stem, _), members in groups.items():
         # Names like take_mic1 and take_mic2 are also given to whole arrays.
         if len(members) == 1 or all(count_channels(path) > 1 for *_, path in members):
-            recordings += [Recording(name, (Track(path),)) for _, name, path in members]
+            recordings += [InputRecording(name, (Track(path),)) for _, name, path in members]
         else:
             tracks = (Track(path, (number,)) for number, _, path in sorted(members))
-            recordings.append(Recording(stem, tuple(tracks)))
+            recordings.append(InputRecording(stem, tuple(tracks)))
     return sorted(recordings, key=lambda recording: recording.name)
 
 
-def as_one_recording(paths: Sequence[Path]) -> Recording | None:
+def as_one_recording(paths: Sequence[Path]) -> InputRecording | None:
     """Mono files as channels in the order given, unless they are called NAME.CH1 and so on."""
     stems = {(match := _match(_CHANNEL_NAMES, path.stem)) and match[1] for path in paths}
     is_named = len(stems) == 1 and all(stems) and len({path.parent for path in paths}) == 1
@@ -55,7 +55,7 @@ def as_one_recording(paths: Sequence[Path]) -> Recording | None:
     differing = [column for column in columns if len(set(column)) == len(paths)]
     numbers = differing[0] if len(differing) == 1 else tuple(range(len(paths)))
     tracks = (Track(path, (number,)) for path, number in zip(paths, numbers, strict=True))
-    return Recording(paths[0].stem, tuple(tracks), channels=numbers)
+    return InputRecording(paths[0].stem, tuple(tracks), channels=numbers)
 
 
 def without_channel(name: str) -> str:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.channel_files import group_channels
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.io.audio.reading import AUDIO_SUFFIXES
 
 
-def scan_folder(root: Path, output: Path) -> list[Recording]:
+def scan_folder(root: Path, output: Path) -> list[InputRecording]:
     """The recordings below `root`, named by their path within it. `output` is left out."""
     if root.resolve() == output.resolve():
         raise CorpusError(f"{output} is an input folder; write the outputs to another one")
@@ -22,7 +22,7 @@ def scan_folder(root: Path, output: Path) -> list[Recording]:
     for error in unreadable:
         name = Path(error.filename).relative_to(root).as_posix() + "/"
         problem = f"cannot list {error.filename}: {error.strerror}"
-        recordings.append(Recording(name, problem=problem))
+        recordings.append(InputRecording(name, problem=problem))
     if not recordings:
         raise CorpusError(f"{root} holds no audio files")
     return recordings

@@ -19,7 +19,7 @@ from torchdiva.corpus.finding.lists import (
     require_lhotse,
 )
 from torchdiva.corpus.finding.meetings import Meeting, TurnList, match_recordings
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.turn_files.formats import read_turns
 from torchdiva.io.textfiles import is_file
 
@@ -31,7 +31,7 @@ class Inputs:
     With turns, those are the `recordings`, and `meetings` tells which belong together.
     """
 
-    recordings: list[Recording] = field(default_factory=list)
+    recordings: list[InputRecording] = field(default_factory=list)
     lists: list[Listing] = field(default_factory=list)
     meetings: list[Meeting] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
@@ -83,7 +83,7 @@ def find_meetings(wholes: Inputs, turns: Path, warn: Warn) -> Inputs:
 
 
 def _collect(
-    paths: Sequence[Path], output: Path, recordings_of: Callable[[Any], list[Recording]]
+    paths: Sequence[Path], output: Path, recordings_of: Callable[[Any], list[InputRecording]]
 ) -> Inputs:
     inputs, files_by_folder = Inputs(), defaultdict(list)
     for path in paths:

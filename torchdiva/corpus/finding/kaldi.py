@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.channel_files import group_channels, without_channel
 from torchdiva.corpus.finding.lists import PIPELINE_ADVICE, Warn, output_ids, read_leniently
-from torchdiva.corpus.finding.recording import Recording, Track
+from torchdiva.corpus.finding.recording import InputRecording, Track
 from torchdiva.corpus.report import Report
 from torchdiva.io.audio.atomic import write_atomically
 from torchdiva.io.audio.reading import AUDIO_SUFFIXES
@@ -19,7 +19,7 @@ from torchdiva.io.textfiles import is_file, locate, numbered_lines, read_text
 _SEPARATORS = "-+#!"
 
 
-class Utterance(NamedTuple):
+class KaldiEntry(NamedTuple):
     """`source` is its line of wav.scp or of segments, after the id."""
 
     talker: str
@@ -38,7 +38,7 @@ class KaldiList:
         )
         self.recordings += [entry for entry in entries if len(entry.tracks) != 1]
 
-    def whole_recordings(self) -> list[Recording]:
+    def whole_recordings(self) -> list[InputRecording]:
         return self.recordings
 
     def claims(self, folder: Path) -> list[str]:
@@ -61,7 +61,7 @@ class KaldiList:
 
     def _utterances(
         self, finished: Mapping[str, Report], warn: Warn
-    ) -> Iterator[tuple[str, Utterance]]:
+    ) -> Iterator[tuple[str, KaldiEntry]]:
         """Those of the data folder, moved from each channel's id to that of its output."""
         talkers, texts, segments = (
             read_table(self.path.with_name(name), warn) for name in ("utt2spk", "text", "segments")
@@ -71,20 +71,22 @@ class KaldiList:
             report = finished.get(listed) or finished.get(without_channel(listed))
             for output in output_ids(report, Path()):
                 source_tag = output.removeprefix(report.name if report else "")
-                utterance = Utterance(talker, texts.get(key), " ".join([output, *times]))
+                utterance = KaldiEntry(talker, texts.get(key), " ".join([output, *times]))
                 yield key + source_tag if segments else output, utterance
 
-    def _parse(self, line: str, where: str) -> Recording:
+    def _parse(self, line: str, where: str) -> InputRecording:
         key = line.split()[0]
         value = re.sub(r"""^(["'])(.*)\1$""", r"\2", line.removeprefix(key).strip())
         if problem := _why_not_a_file(value):
-            return Recording(key, problem=f"{where} {problem}")
+            return InputRecording(key, problem=f"{where} {problem}")
         # One path, which may hold spaces, or one path per channel as ESPnet lists them.
         whole = locate(value, self.path)
         parts = [locate(part, self.path) for part in value.split()]
         if is_file(whole) or len(parts) <= 1 or not is_file(parts[0]):
-            return Recording(key, (Track(whole),))
-        return Recording(key, tuple(Track(path, (number,)) for number, path in enumerate(parts)))
+            return InputRecording(key, (Track(whole),))
+        return InputRecording(
+            key, tuple(Track(path, (number,)) for number, path in enumerate(parts))
+        )
 
 
 def check_listable(folder: Path) -> None:
@@ -98,7 +100,7 @@ def read_table(path: Path, warn: Warn) -> dict[str, str]:
     return {key: "".join(rest) for key, *rest in (line.split(maxsplit=1) for _, line in lines)}
 
 
-def sortable(utterances: dict[str, Utterance]) -> dict[str, Utterance]:
+def sortable(utterances: dict[str, KaldiEntry]) -> dict[str, KaldiEntry]:
     """Kaldi demands that ids sort as their talkers do. If not, each id gets its talker in front."""
     renamed = utterances
     for separator in _SEPARATORS:
@@ -110,7 +112,7 @@ def sortable(utterances: dict[str, Utterance]) -> dict[str, Utterance]:
 
 
 def write_utterances(
-    folder: Path, utterances: Mapping[str, Utterance], names: list[str], warn: Warn
+    folder: Path, utterances: Mapping[str, KaldiEntry], names: list[str], warn: Warn
 ) -> None:
     """Write the tables of these `names`. Kaldi demands the same ids in all of them."""
     spoken = defaultdict(list)
@@ -136,7 +138,7 @@ def write_table(path: Path, table: Mapping[str, object]) -> None:
     write_atomically(path, "".join(lines).encode(errors="surrogateescape"))
 
 
-def _is_comment(entry: Recording) -> bool:
+def _is_comment(entry: InputRecording) -> bool:
     """An id may start with # as well, and is then followed by audio."""
     if not entry.name.startswith("#"):
         return False

@@ -17,7 +17,7 @@ from lhotse.serialization import deserialize_item
 
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.finding.lists import PIPELINE_ADVICE, Warn, format_suffix, output_ids
-from torchdiva.corpus.finding.recording import Recording, Track
+from torchdiva.corpus.finding.recording import InputRecording, Track
 from torchdiva.corpus.report import Report
 from torchdiva.io.audio.atomic import write_atomically
 from torchdiva.io.audio.writing import write_audio
@@ -32,13 +32,13 @@ class LhotseList:
         self._items = [_deserialize(entry, where) for where, entry in entries]
         self.recordings = [self._describe(item) for item in self._items]
 
-    def whole_recordings(self) -> list[Recording]:
+    def whole_recordings(self) -> list[InputRecording]:
         """Those that the cuts are cut from, each once, since turns count from their start."""
-        wholes: dict[str, Recording] = {}
+        wholes: dict[str, InputRecording] = {}
         for item, found in zip(self._items, self.recordings, strict=True):
             if isinstance(item, Cut) and not found.problem:
                 channels = found.channels if len(found.channels or ()) > 1 else None
-                found = Recording(str(item.recording_id), found.tracks, channels)
+                found = InputRecording(str(item.recording_id), found.tracks, channels)
             wholes.setdefault(found.name, found)
         return list(wholes.values())
 
@@ -55,21 +55,21 @@ class LhotseList:
                 answers += [_stand_in(item, key, path, report) for key, path in outputs]
         write_entries(folder / self.path.name, answers)
 
-    def _describe(self, item: Any) -> Recording:
+    def _describe(self, item: Any) -> InputRecording:
         name, is_cut = str(item.id), isinstance(item, Cut)
         try:
             if problem := _why_not_files(item):
-                return Recording(name, problem=problem)
+                return InputRecording(name, problem=problem)
             sources = (item.recording if is_cut else item).sources
             tracks = tuple(
                 Track(locate(s.source, self.path), tuple(map(int, s.channels))) for s in sources
             )
             if not is_cut:
-                return Recording(name, tracks)
+                return InputRecording(name, tracks)
             channels = tuple(map(int, lhotse.utils.to_list(item.channel)))
-            return Recording(name, tracks, channels, float(item.start), float(item.duration))
+            return InputRecording(name, tracks, channels, float(item.start), float(item.duration))
         except MALFORMED as error:
-            return Recording(name, problem=f"its entry is malformed ({first_line(error)})")
+            return InputRecording(name, problem=f"its entry is malformed ({first_line(error)})")
 
     def _crop(self, cut: Any, field: str, path: Path, warn: Warn) -> None:
         """Replace a custom recording by its stretch, since lhotse cannot give it an offset."""

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from torchdiva.corpus.errors import CorpusError
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.report import Report
 from torchdiva.io.textfiles import TextError, read_text
 
@@ -22,7 +22,7 @@ class Listing(Protocol):
     """A list of recordings that can describe their outputs in its own format."""
 
     path: Path
-    recordings: list[Recording]
+    recordings: list[InputRecording]
 
     def claims(self, folder: Path) -> list[str]:
         """The files that `answer` may write into `folder`."""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from torchdiva.corpus.finding.arrays import join_sessions, session_of
 from torchdiva.corpus.finding.channel_files import without_channel
-from torchdiva.corpus.finding.kaldi import Utterance, check_listable, sortable, write_utterances
+from torchdiva.corpus.finding.kaldi import KaldiEntry, check_listable, sortable, write_utterances
 from torchdiva.corpus.finding.lists import Warn, output_ids
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS, Segment, as_id
 
@@ -24,21 +24,21 @@ _CUTS_NAME = "cuts.jsonl.gz"
 class Meeting:
     """A whole recording, and its turns as recordings that are stretches of it."""
 
-    recording: Recording
-    turns: list[Recording]
+    recording: InputRecording
+    turns: list[InputRecording]
 
 
 class TurnList:
     """A list whose `recordings` are turns. Each segment comes with the recordings it may be of."""
 
-    def __init__(self, path: Path, matched: Iterable[tuple[Segment, list[Recording]]]) -> None:
+    def __init__(self, path: Path, matched: Iterable[tuple[Segment, list[InputRecording]]]) -> None:
         self.path, self._segments = path, list[Segment]()
-        self.recordings: list[Recording] = []
+        self.recordings: list[InputRecording] = []
         found = defaultdict(list)
         for segment, wholes in matched:
             self._segments.append(segment)
             if problem := _why_not(segment, wholes):
-                self.recordings.append(Recording(segment.name, problem=problem))
+                self.recordings.append(InputRecording(segment.name, problem=problem))
             else:
                 found[wholes[0]].append(_from_zero(segment))
         self.meetings = [_meeting(whole, segments) for whole, segments in found.items()]
@@ -62,7 +62,7 @@ class TurnList:
             return
         is_several = len({s.recording_id for s in self._segments if not s.problem}) > 1
         utterances = {
-            s.name: Utterance(s.scope * is_several + s.talker, s.text, str(paths[s.name]))
+            s.name: KaldiEntry(s.scope * is_several + s.talker, s.text, str(paths[s.name]))
             for s in done
         }
         if all(segment.scope for segment in done):  # Ids that the user gave are kept.
@@ -75,8 +75,8 @@ class TurnList:
 
 
 def match_recordings(
-    segments: list[Segment], wholes: list[Recording], warn: Warn
-) -> list[tuple[Segment, list[Recording]]]:
+    segments: list[Segment], wholes: list[InputRecording], warn: Warn
+) -> list[tuple[Segment, list[InputRecording]]]:
     """Each segment with the recordings that its name for one could mean."""
     known = _by_any_name(wholes)
     names = {segment.recording_id for segment in segments} - {""}
@@ -98,7 +98,7 @@ def match_recordings(
     return [(noting_absence(s), matches.get(s.recording_id, [])) for s in segments]
 
 
-def _by_any_name(wholes: list[Recording]) -> dict[str, list[Recording]]:
+def _by_any_name(wholes: list[InputRecording]) -> dict[str, list[InputRecording]]:
     """A turn file may leave out the folder and the array, or add the file's suffix."""
     exact, loose = defaultdict(list), defaultdict(list)
     for whole in wholes:
@@ -118,7 +118,7 @@ def _key(name: str) -> str:
     return as_id(unicodedata.normalize("NFC", name))
 
 
-def _why_not(segment: Segment, wholes: list[Recording]) -> str | None:
+def _why_not(segment: Segment, wholes: list[InputRecording]) -> str | None:
     if segment.problem:
         return segment.problem
     if len(wholes) > 1:
@@ -137,7 +137,7 @@ def _from_zero(segment: Segment) -> Segment:
     return replace(segment, start=0.0, duration=duration)
 
 
-def _meeting(whole: Recording, segments: list[Segment]) -> Meeting:
+def _meeting(whole: InputRecording, segments: list[Segment]) -> Meeting:
     segments = sorted(segments, key=lambda s: (s.start, s.talker, s.name))
     # Each turn is extracted in the light of the others, so it depends on all of them.
     activity = repr([(s.talker, s.start, s.duration) for s in segments])

@@ -17,7 +17,7 @@ class Track(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Recording:
+class InputRecording:
     """Channels that were recorded together.
 
     Attributes:

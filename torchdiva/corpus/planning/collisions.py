@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import REPORT_NAME
 from torchdiva.io.audio.base import AudioError
@@ -28,7 +28,7 @@ def check_rttm_outputs(wholes: Inputs, request: Request) -> None:
     _check_claims(((request.rttm_name(w), w.origin) for w in usable), wholes, request)
 
 
-def check_usable(recording: Recording, request: Request) -> None:
+def check_usable(recording: InputRecording, request: Request) -> None:
     if recording.problem:
         raise AudioError(recording.problem)
     if not stays_inside(recording, request):
@@ -57,7 +57,7 @@ def check_is_ours(path: Path) -> None:
         raise CorpusError(f"{path} was not written by torchdiva; move it or pass --overwrite")
 
 
-def stays_inside(recording: Recording, request: Request) -> bool:
+def stays_inside(recording: InputRecording, request: Request) -> bool:
     """Whether its name is a plain path below a folder, as POSIX and Windows would each read it."""
     parts = set(re.split(r"[/\\]", recording.name))
     is_odd = re.search(r"^[A-Za-z]:|\0", recording.name) or {"", ".", ".."} & parts

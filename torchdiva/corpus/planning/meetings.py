@@ -8,7 +8,7 @@ import bisect
 import math
 from dataclasses import replace
 
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.tasks import Task, Turn
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS
@@ -20,7 +20,7 @@ _PARTS_PER_PROCESS = 4
 _WRONG_UNIT_FACTOR = 20
 
 
-def place(turn: Recording, layout: Layout) -> Turn:
+def place(turn: InputRecording, layout: Layout) -> Turn:
     """A turn ends with the audio at the latest."""
     start, stop = round(turn.start * layout.sample_rate), layout.num_samples
     if turn.duration is not None:
@@ -39,7 +39,7 @@ def check_inside(turn: Turn, layout: Layout) -> None:
         raise AudioError("it is shorter than a sample")
 
 
-def check_unit(turns: list[Recording], layout: Layout) -> None:
+def check_unit(turns: list[InputRecording], layout: Layout) -> None:
     """Of times in another unit, the first few may fit the audio, and would give wrong turns."""
     are_whole = all(turn.start % 1 == _end(turn) % 1 == 0 for turn in turns)
     if not are_whole or 2 * sum(_is_past_the_end(turn, layout) for turn in turns) <= len(turns):
@@ -53,11 +53,11 @@ def check_unit(turns: list[Recording], layout: Layout) -> None:
             )
 
 
-def _end(turn: Recording) -> float:
+def _end(turn: InputRecording) -> float:
     return turn.start + (turn.duration or 0)
 
 
-def _is_past_the_end(turn: Recording, layout: Layout) -> bool:
+def _is_past_the_end(turn: InputRecording, layout: Layout) -> bool:
     trimmed = max((seconds for _, seconds in layout.trimmed), default=0)
     overshoot = round(_end(turn) - layout.duration - trimmed, 6)
     return turn.start >= layout.duration or overshoot > OVERSHOOT_SECONDS

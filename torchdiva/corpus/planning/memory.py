@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 
 from torchdiva._utils import options
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, Turn
 from torchdiva.corpus.reading import Layout
@@ -50,7 +50,9 @@ class Budget:
         self._free = torch.cuda.mem_get_info(device)[0] / 2 if device.type == "cuda" else None
         self._is_cpu = device.type == "cpu"
 
-    def task(self, recording: Recording, layout: Layout, activity: Sequence[Turn] = ()) -> Task:
+    def task(
+        self, recording: InputRecording, layout: Layout, activity: Sequence[Turn] = ()
+    ) -> Task:
         rate, settings = layout.sample_rate, self._settings
         longest = self._longest_window(layout, activity)
         windows, overlap = _lay_windows(layout, longest, is_meeting=bool(activity))

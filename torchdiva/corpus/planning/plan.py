@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.collisions import check_is_ours, check_usable, identity
 from torchdiva.corpus.planning.meetings import check_inside, check_unit, narrowed, place
 from torchdiva.corpus.planning.memory import Budget
@@ -18,7 +18,7 @@ from torchdiva.io.audio.base import AudioError
 
 
 @dataclass
-class Plan:
+class WorkPlan:
     """`changes` says for each skipped recording how it was made differently, if it was."""
 
     tasks: list[Task] = field(default_factory=list)
@@ -27,14 +27,14 @@ class Plan:
     changes: list[str] = field(default_factory=list)
 
 
-def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Report]) -> Plan:
+def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Report]) -> WorkPlan:
     """`reports` are those that earlier runs left in the output folder."""
     resuming = not (request.overwrite or request.is_file)
     earlier = {report.name: report for report in reports}
-    plan, pending = Plan(), set[Recording]()
+    plan, pending = WorkPlan(), set[InputRecording]()
 
     @contextmanager
-    def refusing(*recordings: Recording) -> Iterator[None]:
+    def refusing(*recordings: InputRecording) -> Iterator[None]:
         try:
             yield
         except AudioError as error:
@@ -68,12 +68,12 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Re
     return plan
 
 
-def _layout(recording: Recording, request: Request) -> Layout:
+def _layout(recording: InputRecording, request: Request) -> Layout:
     with open_recording(recording, request.settings) as reader:
         return reader.layout
 
 
-def _can_skip(recording: Recording, earlier: Report | None, request: Request) -> bool:
+def _can_skip(recording: InputRecording, earlier: Report | None, request: Request) -> bool:
     """Whether an earlier run finished it. Raises if something else is in its place."""
     folder = request.folder
     if earlier and earlier.outputs and all(identity(folder / name) for name in earlier.outputs):

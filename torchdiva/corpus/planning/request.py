@@ -10,7 +10,7 @@ from typing import Any
 
 from torchdiva._utils import options
 from torchdiva.corpus.errors import CorpusError
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.reading import RecordingReader
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.settings import Settings, as_stored, differences
@@ -110,22 +110,22 @@ class Request:
         """Whether each output gets a picture. Turns share that of their meeting."""
         return self.plot and not self.has_turns
 
-    def audio_names(self, recording: Recording) -> list[str]:
+    def audio_names(self, recording: InputRecording) -> list[str]:
         """The output of each source, relative to the folder."""
         count, suffix = self.settings.num_sources, self.output.suffix if self.is_file else ".wav"
         tags = [f".source{n + 1}" for n in range(count)] if count > 1 else [""]
         return [self._stem(recording) + tag + suffix for tag in tags]
 
-    def picture_name(self, recording: Recording) -> str:
+    def picture_name(self, recording: InputRecording) -> str:
         return f"{self._stem(recording)}.png"
 
-    def rttm_name(self, meeting: Recording) -> str:
+    def rttm_name(self, meeting: InputRecording) -> str:
         return f"{meeting.name}.rttm"
 
-    def track_name(self, meeting: Recording, talker: str) -> str:
+    def track_name(self, meeting: InputRecording, talker: str) -> str:
         return f"tracks/{meeting.name}." + re.sub(r"[^\w.+-]", "_", talker) + ".wav"
 
-    def report(self, recording: Recording, status: str, **outcome: Any) -> Report:
+    def report(self, recording: InputRecording, status: str, **outcome: Any) -> Report:
         if not recording.tracks:  # A list can have very many bad lines, so these stay small.
             return Report(name=recording.name, status=status, **outcome)
         return Report(
@@ -141,7 +141,7 @@ class Request:
             **outcome,
         )
 
-    def changes_since(self, earlier: Report, recording: Recording) -> list[str]:
+    def changes_since(self, earlier: Report, recording: InputRecording) -> list[str]:
         return differences(earlier.settings, self.settings) or [
             f"the {name} file was another"
             for name, digest in self._digests(recording).items()
@@ -152,9 +152,9 @@ class Request:
     def _stored_settings(self) -> dict[str, Any]:
         return as_stored(self.settings)
 
-    def _digests(self, recording: Recording) -> dict[str, str]:
+    def _digests(self, recording: InputRecording) -> dict[str, str]:
         turns = recording.turns_digest
         return self.file_digests | ({"turns": turns} if turns else {})
 
-    def _stem(self, recording: Recording) -> str:
+    def _stem(self, recording: InputRecording) -> str:
         return self.output.stem if self.is_file else recording.name

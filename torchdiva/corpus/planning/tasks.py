@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.reading import Layout
 
 # Neighbouring cores are crossfaded for so long.
@@ -15,7 +15,7 @@ _SEAM_SECONDS = 0.1
 class Turn(NamedTuple):
     """A turn, and its samples within the meeting."""
 
-    recording: Recording
+    recording: InputRecording
     span: range
 
 
@@ -26,7 +26,7 @@ class Task:
     Of a meeting, the `turns` are to be written, and the `activity` is that of all its turns.
     """
 
-    recording: Recording
+    recording: InputRecording
     layout: Layout
     windows: list[range]
     memory: float

@@ -12,7 +12,7 @@ from typing import TextIO
 
 from tqdm import tqdm
 
-from torchdiva.corpus.planning.plan import Plan
+from torchdiva.corpus.planning.plan import WorkPlan
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import spell
@@ -41,7 +41,7 @@ class Console:
     def error(self, message: str) -> None:
         _write_line(f"error: {message}", sys.stderr)
 
-    def announce_plan(self, plan: Plan, request: Request) -> None:
+    def announce_plan(self, plan: WorkPlan, request: Request) -> None:
         for task in plan.tasks:
             files = {n: t.path.name for t in task.recording.tracks for n in t.numbers or ()}
             if len(task.recording.tracks) > 1:

@@ -9,7 +9,7 @@ import torch
 from torchdiva.corpus.errors import CorpusError, explaining_errors
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.meetings import TurnList, match_recordings
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.collisions import check_usable, identity
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
@@ -32,7 +32,7 @@ class Diarization:
     console: Console
     record: Callable[[Report], None]
 
-    def plan(self, wholes: list[Recording]) -> list[Task]:
+    def plan(self, wholes: list[InputRecording]) -> list[Task]:
         """A task for each recording whose turns are still to be found."""
         tasks = []
         for whole in wholes:
@@ -66,7 +66,7 @@ class Diarization:
         listing = TurnList(self.request.folder, matched)
         return Inputs(listing.recordings, [listing], listing.meetings, wholes.files + files)
 
-    def _can_keep(self, rttm: RttmOutput, whole: Recording) -> bool:
+    def _can_keep(self, rttm: RttmOutput, whole: InputRecording) -> bool:
         """Whether there is a file of turns that is to be used. Raises if it is another's."""
         if not identity(rttm.path):
             return False
@@ -82,7 +82,7 @@ class Diarization:
             )
         return True
 
-    def _diarize(self, whole: Recording, device: torch.device) -> None:
+    def _diarize(self, whole: InputRecording, device: torch.device) -> None:
         with open_recording(whole, self.request.settings) as reader, explaining_errors():
             layout, mono_turns = reader.layout, self.request.mono_turns
             if mono_turns and (turns := mono_turns(reader)):
@@ -100,5 +100,5 @@ class Diarization:
         if said and 0 < found < said:
             self.console.warn(f"{whole.name}: only {found} of {said} talkers could be told apart")
 
-    def _failing(self, whole: Recording) -> AbstractContextManager[None]:
+    def _failing(self, whole: InputRecording) -> AbstractContextManager[None]:
         return failing_alone(whole, self.request.rttm_name(whole), self.request, self.record)

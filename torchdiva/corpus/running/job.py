@@ -16,7 +16,7 @@ from torchdiva.corpus.finding.meetings import Meeting
 from torchdiva.corpus.planning.collisions import check_outputs, check_rttm_outputs
 from torchdiva.corpus.planning.meetings import divide_meetings
 from torchdiva.corpus.planning.memory import Budget
-from torchdiva.corpus.planning.plan import Plan, make_plan
+from torchdiva.corpus.planning.plan import WorkPlan, make_plan
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, share_of
 from torchdiva.corpus.report import Report, append_reports, merge_reports
@@ -57,7 +57,7 @@ class _Job(ExitStack):
         self._request, self._process, self._started = request, process, time.monotonic()
         self._console = Console(quiet=request.quiet or process.rank > 0)
         self._budget = Budget(request, process.device)
-        self._inputs, self._plan, self._reports = Inputs(), Plan(), list[Report]()
+        self._inputs, self._plan, self._reports = Inputs(), WorkPlan(), list[Report]()
         self._earlier, self._wholes = list[Report](), Inputs()
         self._recording = threading.Lock()
         self._diarization = Diarization(request, self._console, self._record)

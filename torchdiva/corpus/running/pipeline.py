@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, overlaps
 from torchdiva.corpus.reading import open_recording
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.running.threads import one_ahead, parallel_map, pool
-from torchdiva.corpus.staging import Batch, Map, Results
+from torchdiva.corpus.staging import Map, Results, StagedBatch
 from torchdiva.corpus.writing.outputs import Outputs
 from torchdiva.corpus.writing.turns import TurnOutput
 from torchdiva.io.audio.base import AudioError
@@ -27,7 +27,7 @@ from torchdiva.nn.long_form.extraction import Piece
 class _Loaded(NamedTuple):
     tasks: list[Task]
     mixtures: list[Tensor]
-    batch: Batch | None = None
+    batch: StagedBatch | None = None
 
 
 @dataclass(frozen=True)
@@ -158,14 +158,14 @@ class Pipeline:
                 self.advance(piece.voices.shape[-1] / layout.sample_rate)
             self.record(outputs.finish())
 
-    def _failing(self, recording: Recording) -> AbstractContextManager[None]:
+    def _failing(self, recording: InputRecording) -> AbstractContextManager[None]:
         output = self.request.audio_names(recording)[0]
         return failing_alone(recording, output, self.request, self.record)
 
 
 @contextmanager
 def failing_alone(
-    recording: Recording, output: str, request: Request, record: Callable[[Report], None]
+    recording: InputRecording, output: str, request: Request, record: Callable[[Report], None]
 ) -> Iterator[None]:
     """An error on the way to `output` fails only this recording, unless the disk is full."""
     try:

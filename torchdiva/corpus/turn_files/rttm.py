@@ -28,7 +28,7 @@ _EMPTY_FIELDS = ("<NA>", "NA", "N/A")
 _START_FIELD = 3
 
 
-class _Line(NamedTuple):
+class _SpeakerLine(NamedTuple):
     """`number` is a whole number after the talker, which may be a confidence or end the name."""
 
     recording: str
@@ -56,7 +56,7 @@ def read_rttm(path: Path, lines: Lines) -> Iterator[Segment]:
         yield make_segment(line.recording, talker, line.start, line.end)
 
 
-def _parse(fields: list[str]) -> _Line:
+def _parse(fields: list[str]) -> _SpeakerLine:
     at = _find_start(fields)
     start, duration, _, _, first_word, *rest = fields[at:]
     if fields[0].upper() != "SPEAKER":
@@ -65,7 +65,7 @@ def _parse(fields: list[str]) -> _Line:
     while rest and len(scores) < 2 and _is_score(rest[-1]):
         scores.append(rest.pop())
     number = rest.pop() if rest and len(scores) < 2 and rest[-1].isdecimal() else ""
-    return _Line(
+    return _SpeakerLine(
         recording=" ".join(fields[1 : at - 1]),
         start=parse_seconds(start),
         end=parse_seconds(start) + parse_seconds(duration),

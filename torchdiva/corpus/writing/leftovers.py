@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.meetings import Meeting
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.collisions import identity, stays_inside
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import Report
@@ -50,6 +50,6 @@ def remove_leftovers(
     kept = {None, *map(identity, set(in_use))}
     for name in names:
         path = request.folder / name
-        is_inside = stays_inside(Recording(name), request)
+        is_inside = stays_inside(InputRecording(name), request)
         if is_inside and identity(path) not in kept and is_own_output(path):
             path.unlink()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.report import Report
@@ -22,7 +22,7 @@ from torchdiva.nn.long_form.extraction import Piece
 class Outputs(ExitStack):
     """Takes consecutive pieces. The files appear with `finish`, and not at all without it."""
 
-    def __init__(self, recording: Recording, layout: Layout, request: Request) -> None:
+    def __init__(self, recording: InputRecording, layout: Layout, request: Request) -> None:
         super().__init__()
         self._recording, self._layout, self._request = recording, layout, request
         self._names, self._healths = request.audio_names(recording), list[Health]()

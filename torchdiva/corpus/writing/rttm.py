@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from torchdiva.corpus.finding.recording import Recording
+from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.turn_files.segment import as_id
 from torchdiva.diarization import TalkerTurn
@@ -17,7 +17,7 @@ _FORMAT_VERSION = 1
 class RttmOutput:
     """The record is a file of its own, since not every reader of RTTM takes comments."""
 
-    def __init__(self, recording: Recording, request: Request) -> None:
+    def __init__(self, recording: InputRecording, request: Request) -> None:
         self._recording = recording
         self.path = request.folder / request.rttm_name(recording)
         self._record_path = self.path.with_name(f".{self.path.name}.json")

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchdiva._utils import modes, torch_internals
 from torchdiva.nn.graphs import recording
 from torchdiva.nn.graphs.nesting import outline, tensors_of
-from torchdiva.nn.graphs.replaying import Graph, Memory, Method
+from torchdiva.nn.graphs.replaying import Graph, GraphPool, Method
 
 MAX_GRAPHS = 16
 # The graphs give way once most have been idle for so many calls. With more sizes than graphs,
@@ -31,7 +31,7 @@ class Kept:
     settings: Hashable
     graphs: dict[Hashable, tuple[Graph, int]] = field(default_factory=dict)
     seen: set[Hashable] = field(default_factory=set)
-    memory: Memory | None = None
+    memory: GraphPool | None = None
     calls: int = 0
 
     def make_room(self) -> bool:
@@ -91,7 +91,7 @@ def _find_graph(module: nn.Module, method: Method, inputs: Any, *, trains: bool)
     if graph is None and key in kept.seen and kept.make_room():
         try:
             device = inputs[0].device
-            kept.memory = kept.memory or Memory(recording.RECORDERS[device.type](device))
+            kept.memory = kept.memory or GraphPool(recording.RECORDERS[device.type](device))
             graph = Graph(kept.memory, module, method, inputs, trains=trains)
         except RuntimeError as error:  # Also for want of memory, which the graphs now give back.
             del _kept[module]

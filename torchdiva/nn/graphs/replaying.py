@@ -18,7 +18,7 @@ from torchdiva.nn.graphs.recording import Recorder
 Method = Callable[..., Any]
 
 
-class Memory:
+class GraphPool:
     """What a module's graphs share. `holder` is the call whose intermediate results it has."""
 
     def __init__(self, recorder: Recorder) -> None:
@@ -38,7 +38,7 @@ class Graph:
     """
 
     def __init__(
-        self, memory: Memory, module: nn.Module, method: Method, inputs: Any, *, trains: bool
+        self, memory: GraphPool, module: nn.Module, method: Method, inputs: Any, *, trains: bool
     ) -> None:
         self._memory, self._trains, recorder = memory, trains, memory.recorder
         # The twin's weights share their memory, but not the hooks and streams of their gradients.
