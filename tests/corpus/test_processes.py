@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.processes import run_together
+from tests.support.processes import run_together, srun_on_two_nodes, torchrun
 from tests.support.recordings import (
     RATE,
     assert_extracted_from,
@@ -21,17 +21,6 @@ from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.tasks import Task, share_of
 from torchdiva.corpus.reading import Layout
 from torchdiva.corpus.running import processes
-
-
-def torchrun(rank):
-    ranks = {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": "0"}
-    return {"TORCHELASTIC_RUN_ID": "1", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", **ranks}
-
-
-def srun_on_two_nodes(rank):
-    sizes = ["SLURM_NTASKS", "SLURM_NNODES", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_NUM_NODES"]
-    ranks = {"SLURM_PROCID": rank, "SLURM_NODEID": rank, "SLURM_LOCALID": "0"}
-    return {**dict.fromkeys(sizes, "2"), **ranks}
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from torchdiva.adapters.transformers import Phrase
 from torchdiva.corpus import CorpusError
 from torchdiva.transcription import Transcript, Utterance
 from torchdiva.transcription.formats import plain_text, seglst, subtitles
-from torchdiva.transcription.journal import JOURNAL_NAME, Journal
+from torchdiva.transcription.progress import JOURNAL_NAME, Progress
 
 
 def said(talker, *phrases):
@@ -54,31 +54,44 @@ def test_a_long_phrase_is_shown_in_parts_and_loses_nothing(text):
 def test_the_journal_outlives_a_torn_line(tmp_path):
     phrases = [Phrase(0.0, 1.5, "Ça va", "fr")]
     for key in "ab":
-        Journal(tmp_path).keep_phrases(key, "turn", phrases)
+        Progress(tmp_path).keep_phrases(key, "turn", phrases)
     path = tmp_path / JOURNAL_NAME
     path.write_bytes(path.read_bytes()[:-9])
-    Journal(tmp_path).keep_phrases("c", "turn", [])
-    assert [Journal(tmp_path).phrases(key) for key in "abc"] == [phrases, None, []]
+    Progress.merge(tmp_path)
+    Progress(tmp_path).keep_phrases("c", "turn", [])
+    assert [Progress(tmp_path).phrases(key) for key in "abc"] == [phrases, None, []]
+
+
+def test_the_words_of_every_process_outlive_a_killed_run(tmp_path):
+    phrases = [Phrase(0.0, 1.5, "Ça va", "fr")]
+    for rank, key in enumerate("abc"):
+        Progress(tmp_path, rank).keep_phrases(key, "turn", phrases)
+    path = tmp_path / "transcripts.rank2.jsonl"
+    path.write_bytes(path.read_bytes()[:-9])
+    Progress.merge(tmp_path)
+    assert [Progress(tmp_path).phrases(key) for key in "abc"] == [phrases, phrases, None]
+    assert [path.name for path in tmp_path.iterdir()] == [JOURNAL_NAME]
+    assert (tmp_path / JOURNAL_NAME).read_bytes().isascii()
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('{"text": "mine"}', "line 1: not torchdiva's"),
-        ("[1]\n", "line 1: not torchdiva's"),
+        ('{"text": "mine"}', "line 1: not a torchdiva journal"),
+        ("[1]\n", "line 1: not a torchdiva journal"),
         ('{"format_version": 2}\n', "newer torchdiva"),
     ],
 )
 def test_another_file_in_the_journals_place_is_left_alone(content, message, tmp_path):
     (tmp_path / JOURNAL_NAME).write_text(content)
     with pytest.raises(CorpusError, match=message):
-        Journal(tmp_path)
+        Progress.merge(tmp_path)
     assert (tmp_path / JOURNAL_NAME).read_text() == content
 
 
 def test_corrections_by_hand_are_replaced_only_if_asked(tmp_path):
     def write(text, overwrite=False):
-        Journal(tmp_path).write_file("talk.txt", text, overwrite=overwrite)
+        Progress(tmp_path).write_file("talk.txt", text, overwrite=overwrite)
         return (tmp_path / "talk.txt").read_text()
 
     assert [write("one"), write("two")] == ["one", "two"]

@@ -1,15 +1,20 @@
 """`torchdiva transcribe`, from files to files."""
 
 import json
+import shutil
 import sys
 
 import pytest
 import soundfile
 import torch
 
+from tests.support.processes import run_together, srun_on_two_nodes
+from tests.support.recordings import visible_files
 from tests.support.spoken import RATE, WHISPER, at_array, save_ctc_model, sentence
 from torchdiva.adapters.transformers import Phrase, Recognizer
 from torchdiva.cli import main
+from torchdiva.corpus.running.lock import locked
+from torchdiva.transcription.progress import JOURNAL_NAME
 
 pytest.importorskip("transformers")
 pytestmark = pytest.mark.wide
@@ -96,6 +101,33 @@ def test_an_interrupted_run_resumes_at_its_turn(talk, small_model, calls, monkey
     assert len(calls) == 6
     assert transcribe(talk, small_model, given, "--overwrite") == 0
     assert len(calls) == 9
+
+
+def test_the_tasks_of_srun_share_the_recordings(talk, small_model, calls):
+    turns, out = talk.with_suffix(".rttm"), talk.parent / "out"
+    other = shutil.copy(talk, talk.with_stem("other"))
+    turns.write_text(turns.read_text() + turns.read_text().replace("talk", "other"))
+    flags = f"-o={out}", f"--recognizer={small_model}", f"--turns={turns}"
+    tasks = map(srun_on_two_nodes, "01")
+    codes, output = run_together(tasks, talk, other, *flags, command=["transcribe"])
+    assert codes == {0}, output
+    for phrase in ("Recognising 6 turns on cpu in 2 processes", "Transcribed 2 of 2"):
+        assert output.count(phrase) == 1, output
+    written = [f"{name}.{kind}" for name in ("other", "talk") for kind in ("json", "srt", "txt")]
+    assert [name for name in visible_files(out) if "/" not in name] == [*written, JOURNAL_NAME]
+    journal = (out / JOURNAL_NAME).read_text()
+    assert len(journal.splitlines()) == 6 + len(written)
+
+    assert main(["transcribe", str(talk), str(other), *flags]) == 0
+    assert (calls, (out / JOURNAL_NAME).read_text()) == ([], journal)
+    assert len(segments(talk)) == len(segments(talk, "other")) == 3
+
+
+def test_a_second_run_is_kept_out_of_the_folder(talk, small_model, capsys):
+    with locked(talk.parent / "out"):
+        assert transcribe(talk, small_model) == 1
+    assert "another run is writing" in capsys.readouterr().err
+    assert not visible_files(talk.parent / "out")
 
 
 def test_a_bad_turn_is_named_and_the_others_are_kept(talk, small_model, calls, capsys):

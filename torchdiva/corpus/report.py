@@ -1,18 +1,15 @@
 """What became of each recording, kept as JSON Lines beside the outputs."""
 
-import json
 import os
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from torchdiva.corpus.errors import CorpusError
-from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.corpus.journal import Entry, Journal
 
 FORMAT_VERSION = 1
 REPORT_NAME = "report.jsonl"
-_LINE_START = b'{"format_version"'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,62 +69,24 @@ class Report:
 
 def read_reports(folder: str | os.PathLike[str]) -> list[Report]:
     """The latest report of each recording in an output folder, also during a run, by name."""
-    latest = {
-        report.name: report
-        for path in (Path(folder, REPORT_NAME), *_rank_journals(Path(folder)))
-        if path.exists()
-        for report in _read(path)
-    }
+    latest = {report.name: report for report in _journal(Path(folder)).read(_as_report)}
     return [latest[name] for name in sorted(latest)]
 
 
 def append_reports(folder: Path, rank: int, reports: Iterable[Report]) -> None:
-    """Each process has a file of its own, since appends are not atomic on a network."""
-    path = folder / (f"report.rank{rank}.jsonl" if rank else REPORT_NAME)
-    with path.open("ab") as stream:
-        stream.write(_encode(reports))
+    _journal(folder).append(map(vars, reports), rank)
 
 
 def merge_reports(folder: Path, without: Container[str] = ()) -> list[Report]:
     """Leave one file, with one line per recording, and none for the names in `without`."""
-    if reports := [report for report in read_reports(folder) if report.name not in without]:
-        write_atomically(folder / REPORT_NAME, _encode(reports))
-    else:
-        (folder / REPORT_NAME).unlink(missing_ok=True)
-    for journal in _rank_journals(folder):
-        journal.unlink()
+    reports = [report for report in read_reports(folder) if report.name not in without]
+    _journal(folder).rewrite(map(vars, reports))
     return reports
 
 
-def _rank_journals(folder: Path) -> list[Path]:
-    return sorted(folder.glob("report.rank[0-9]*.jsonl"))
+def _journal(folder: Path) -> Journal:
+    return Journal(folder / REPORT_NAME, "report", FORMAT_VERSION)
 
 
-def _encode(reports: Iterable[Report]) -> bytes:
-    entries = ({"format_version": FORMAT_VERSION, **vars(report)} for report in reports)
-    text = "".join(json.dumps(entry, ensure_ascii=False) + "\n" for entry in entries)
-    # The escape of an undecodable byte in a file name is valid JSON.
-    return text.encode(errors="backslashreplace")
-
-
-def _read(path: Path) -> Iterator[Report]:
-    known = {column.name for column in fields(Report)}
-    lines = path.read_bytes().split(b"\n")
-    for number, line in enumerate(lines, start=1):
-        try:
-            entry = json.loads(line)
-        except (ValueError, RecursionError):
-            # A kill or a full disk can tear the last line, and its recording is then redone.
-            is_torn = number == len(lines) and _LINE_START.startswith(line[: len(_LINE_START)])
-            if is_torn or not line.strip():
-                continue
-            entry = None
-        _check_entry(entry, f"{path}, line {number}")
-        yield Report(**{name: entry[name] for name in known if name in entry})
-
-
-def _check_entry(entry: Any, where: str) -> None:
-    if not isinstance(entry, dict) or not {"format_version", "name", "status"} <= entry.keys():
-        raise CorpusError(f"{where}: not a torchdiva report; move the file or remove the line")
-    if entry["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise CorpusError(f"{where}: written by a newer torchdiva; upgrade to read it")
+def _as_report(entry: Entry) -> Report:
+    return Report(**{f.name: entry[f.name] for f in fields(Report) if f.name in entry})

@@ -1,21 +1,19 @@
 """The turns of each recording, from the corpus job."""
 
-from functools import partial
-
 from torchdiva.corpus import Report
 from torchdiva.corpus.finding.arrays import join_sessions
 from torchdiva.corpus.finding.inputs import find_wholes
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.running.job import run_job
-from torchdiva.corpus.running.processes import launch
+from torchdiva.corpus.running.processes import Process
 
 
-def extract_turns(request: Request, device: str) -> dict[str, list[Report]]:
+def extract_turns(request: Request, process: Process) -> dict[str, list[Report]]:
     """The reports of each recording by its name, which are none if nobody speaks in it."""
     wholes = []
     if request.diarize:
         wholes = join_sessions(find_wholes(request.inputs, request.output).recordings)
     recordings: dict[str, list[Report]] = {whole.name: [] for whole in wholes}
-    for report in launch(partial(run_job, request), device, None, None):
+    for report in run_job(request, process):
         recordings.setdefault(report.recording or report.name, []).append(report)
     return dict(sorted(recordings.items()))

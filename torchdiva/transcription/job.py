@@ -1,147 +1,123 @@
 """A run from start to end: extract the turns, recognise them, and write the transcripts."""
 
-import os
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import filelock
-import torch
-
-from torchdiva._utils import options
 from torchdiva.adapters.transformers import Recognizer
 from torchdiva.adapters.transformers.loading import hiding_progress_bars
-from torchdiva.corpus import CorpusError, Report, Settings
+from torchdiva.corpus import CorpusError, Report
 from torchdiva.corpus.planning.collisions import identity
-from torchdiva.corpus.planning.request import Request, locate_turns
+from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.running.console import Console, count
-from torchdiva.corpus.settings import file_digests
+from torchdiva.corpus.running.lock import locked
+from torchdiva.corpus.running.processes import Process
 from torchdiva.transcription.extracting import extract_turns
 from torchdiva.transcription.formats import FORMATS
-from torchdiva.transcription.journal import Journal
-from torchdiva.transcription.mono import mono_turns
+from torchdiva.transcription.progress import Progress
 from torchdiva.transcription.recognizing import TurnRecognizer
 from torchdiva.transcription.transcript import Transcript
 
-PathLike = str | os.PathLike[str]
-TURNS_FOLDER = "turns"
+# The name of a recording, and the reports of its turns.
+_Extracted = tuple[str, list[Report]]
 
 
-def transcribe(
-    inputs: PathLike | Iterable[PathLike],
-    output: PathLike,
-    *,
-    recognizer: PathLike = options.RECOGNIZER,
-    language: str | None = None,
-    turns: PathLike | None = None,
-    num_talkers: int | None = None,
-    settings: Settings | None = None,
-    device: str = "auto",
-    memory: float | None = None,
-    overwrite: bool = False,
-    quiet: bool = False,
+def run_transcription(
+    request: Request, folder: Path, model_name: str, language: str | None, process: Process
 ) -> list[Transcript]:
-    """Write NAME.json (SegLST), NAME.srt and NAME.txt for each recording of `inputs`.
+    with _Transcription(request, folder, model_name, process) as job:
+        process.on_each(lambda: job.load(language))
+        process.on_first(job.lock)
+        extracted = extract_turns(request, process)
+        process.on_each(job.resume)
+        recordings = process.on_first(lambda: job.prepare(extracted))
+        shares = process.on_each(lambda: job.work(recordings))
+        return process.on_first(lambda: job.finish([t for share in shares for t in share]))
 
-    Args:
-        inputs: As for `torchdiva.corpus.extract`, like `device`, `memory` and `quiet`.
-        output: A folder. The audio of each turn goes to `turns` within it.
-        recognizer: A Whisper or CTC model, by its name on Hugging Face or its folder.
-        language: For Whisper, such as "de" or "German". None detects it.
-        turns: A file that tells who speaks when. None finds that out from the array.
-        num_talkers: Without `turns`, how many speak in each recording, if that is known.
-        settings: How the turns are extracted. The default is the pretrained, dereverberating model.
-        overwrite: Redo what an earlier run finished, and replace transcripts that were edited.
 
-    Returns:
-        A transcript for each recording, by name. One that fails does not stop the others.
+class _Transcription(ExitStack):
+    """One process's part in a run. Only the first process locks, prepares and finishes."""
 
-    Raises:
-        CorpusError: The run was refused before any work, or the recogniser cannot be had.
-    """
-    paths = [Path(p) for p in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    if turns is not None and num_talkers is not None:
-        raise ValueError("Expected --turns or --num-talkers, which helps to find them, found both")
-    folder, console = Path(output), Console(quiet=quiet)
-    # Wrong paths are reported before a download, and a wrong model before the extraction.
-    _check_paths(paths if turns is None else [*paths, Path(turns)], folder)
-    settings = settings or Settings(model="pretrained", dereverberate=True)
-    request = Request(
-        inputs=paths,
-        output=folder / TURNS_FOLDER,
-        settings=settings,
-        turns=locate_turns(turns),
-        diarize=turns is None,
-        num_talkers=num_talkers,
-        tracks=False,
-        file_digests=file_digests(settings),
-        memory=memory,
-        overwrite=overwrite,
-        plot=False,
-        quiet=quiet,
-        mono_turns=mono_turns,
-        is_for_user=False,
-    )
-    target = _choose_device(device)
-    console.note(f"Loading {recognizer}")
-    model = _load(recognizer, language, quiet).to(target)
-    with _locked(folder):
-        journal = Journal(folder)
-        recordings = extract_turns(request, device)
-        _check_turns_are_kept(request.turns, folder, recordings)
-        turn_recognizer = TurnRecognizer(
-            recognizer=model,
-            model_name=os.fspath(recognizer),
-            device=target,
-            folder=request.output,
-            journal=journal,
-            overwrite=overwrite,
+    _model: Recognizer
+    _recognizer: TurnRecognizer
+
+    def __init__(self, request: Request, folder: Path, model_name: str, process: Process) -> None:
+        super().__init__()
+        self._request, self._folder, self._model_name = request, folder, model_name
+        self._process, self._is_quiet = process, request.quiet or process.rank > 0
+        self._console = Console(quiet=self._is_quiet)
+
+    def load(self, language: str | None) -> None:
+        self._console.note(f"Loading {self._model_name}")
+        self._model = _load(self._model_name, language, self._is_quiet).to(self._process.device)
+
+    def lock(self) -> None:
+        self.enter_context(locked(self._folder))
+        Progress.merge(self._folder)
+
+    def resume(self) -> None:
+        self._recognizer = TurnRecognizer(
+            recognizer=self._model,
+            model_name=self._model_name,
+            device=self._process.device,
+            folder=self._request.output,
+            progress=Progress(self._folder, self._process.rank),
+            overwrite=self._request.overwrite,
         )
-        transcripts = list(_transcribe_all(recordings, turn_recognizer, console))
-    whole = sum(not transcript.errors for transcript in transcripts)
-    console.note(f"Transcribed {whole} of {count(len(transcripts), 'recording')} to {folder}")
-    return transcripts
 
+    def prepare(self, extracted: dict[str, list[Report]]) -> list[_Extracted]:
+        """The recordings with most to recognise come first, so that they are dealt out evenly."""
+        _check_turns_are_kept(self._request.turns, self._folder, extracted)
+        if pending := sum(len(self._pending(reports)) for reports in extracted.values()):
+            self._console.note(f"Recognising {count(pending, 'turn')} on {self._process.place}")
+        return sorted(extracted.items(), key=lambda item: -self._pending_seconds(item[1]))
 
-def _transcribe_all(
-    recordings: dict[str, list[Report]], recognizer: TurnRecognizer, console: Console
-) -> Iterator[Transcript]:
-    reports = [report for own in recordings.values() for report in own]
-    pending = [report for report in reports if report.outputs and recognizer.is_pending(report)]
-    if pending:
-        console.note(f"Recognising {count(len(pending), 'turn')} on {recognizer.device}")
-    with console.progress(sum(report.duration or 0 for report in pending)) as advance:
-        for name, own in recordings.items():
-            transcript = recognizer.transcribe(name, [r for r in own if r.outputs], advance)
-            for error in transcript.errors:
-                console.error(error)
-            errors = [f"{r.name}: {r.error}" for r in own if r.error] + transcript.errors
-            if errors and transcript.utterances:
-                console.warn(f"{name}: its transcript lacks {count(len(errors), 'turn')}")
-            if transcript.utterances or not errors:
-                errors += _save(transcript, recognizer.journal, recognizer.overwrite, console)
-            yield replace(transcript, errors=errors)
+    def work(self, recordings: list[_Extracted]) -> list[Transcript]:
+        """A recording stays in one process, since its turns tell each other their language."""
+        share = recordings[self._process.rank :: self._process.world_size]
+        seconds = sum(self._pending_seconds(reports) for _, reports in share)
+        with self._console.progress(seconds) as advance:
+            return [self._transcribe(name, reports, advance) for name, reports in share]
 
+    def finish(self, transcripts: list[Transcript]) -> list[Transcript]:
+        Progress.merge(self._folder)
+        whole = sum(not transcript.errors for transcript in transcripts)
+        amount = count(len(transcripts), "recording")
+        self._console.note(f"Transcribed {whole} of {amount} to {self._folder}")
+        return sorted(transcripts, key=lambda transcript: transcript.name)
 
-def _save(transcript: Transcript, journal: Journal, overwrite: bool, console: Console) -> list[str]:
-    """Returns why files could not be written."""
-    errors = []
-    for suffix, layout in FORMATS.items():
-        try:
-            journal.write_file(transcript.name + suffix, layout(transcript), overwrite=overwrite)
-        except CorpusError as error:
-            errors.append(str(error))
-            console.error(str(error))
-    return errors
+    def _pending(self, reports: list[Report]) -> list[Report]:
+        return [turn for turn in reports if turn.outputs and self._recognizer.is_pending(turn)]
 
+    def _pending_seconds(self, reports: list[Report]) -> float:
+        return sum(turn.duration or 0 for turn in self._pending(reports))
 
-def _check_paths(inputs: list[Path], folder: Path) -> None:
-    for path in inputs:
-        path.stat()  # Raises for a missing one, in the system's words.
-    if not folder.is_dir() and (folder.exists() or folder.suffix.lower() in FORMATS):
-        raise CorpusError(f"cannot write to {folder}: name a folder, which gets all three formats")
+    def _transcribe(
+        self, name: str, reports: list[Report], advance: Callable[[float], None]
+    ) -> Transcript:
+        transcript = self._recognizer.transcribe(name, [r for r in reports if r.outputs], advance)
+        for error in transcript.errors:
+            self._console.error(error)
+        errors = [f"{r.name}: {r.error}" for r in reports if r.error] + transcript.errors
+        if errors and transcript.utterances:
+            self._console.warn(f"{name}: its transcript lacks {count(len(errors), 'turn')}")
+        if transcript.utterances or not errors:
+            errors += self._save(transcript)
+        return replace(transcript, errors=errors)
+
+    def _save(self, transcript: Transcript) -> list[str]:
+        """Returns why files could not be written."""
+        errors, progress, overwrite = [], self._recognizer.progress, self._request.overwrite
+        for suffix, layout in FORMATS.items():
+            name = transcript.name + suffix
+            try:
+                progress.write_file(name, layout(transcript), overwrite=overwrite)
+            except CorpusError as error:
+                errors.append(str(error))
+                self._console.error(str(error))
+        return errors
 
 
 def _check_turns_are_kept(turns: Path | None, folder: Path, names: Iterable[str]) -> None:
@@ -151,28 +127,9 @@ def _check_turns_are_kept(turns: Path | None, folder: Path, names: Iterable[str]
         raise CorpusError(f"a transcript would overwrite the input {turns}; name another folder")
 
 
-def _choose_device(name: str) -> torch.device:
-    options.check_choice("device", name)
-    if name == "cuda" and not torch.cuda.is_available():
-        raise CorpusError("no CUDA device is available; use --device cpu")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
-
-
-def _load(name: PathLike, language: str | None, quiet: bool) -> Recognizer:
+def _load(name: str, language: str | None, quiet: bool) -> Recognizer:
     try:
         with hiding_progress_bars() if quiet or not sys.stderr.isatty() else nullcontext():
             return Recognizer(None, name, language=language)
     except (ImportError, OSError) as error:
         raise CorpusError(str(error)) from error
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Keep a second run out of the folder. The system frees the lock of a killed run."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".torchdiva.lock").acquire(timeout=0)
-    except filelock.Timeout as error:
-        raise CorpusError(f"another run is writing to {folder}") from error
-    with lock:
-        yield

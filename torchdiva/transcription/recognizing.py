@@ -14,7 +14,7 @@ from torchdiva.corpus.errors import first_line
 from torchdiva.io.audio.base import AudioError
 from torchdiva.io.audio.reading import open_audio
 from torchdiva.io.audio.resampling import Resampler
-from torchdiva.transcription.journal import Journal, digest
+from torchdiva.transcription.progress import Progress, digest
 from torchdiva.transcription.transcript import Transcript, Utterance
 
 # A shorter turn takes its language from a longer one, since Whisper cannot tell it from a few
@@ -24,17 +24,17 @@ _DETECTION_SECONDS = 5.0
 
 @dataclass(frozen=True, kw_only=True)
 class TurnRecognizer:
-    """Recognises the turns in `folder`, except those whose words the `journal` has."""
+    """Recognises the turns in `folder`, except those whose words `progress` has."""
 
     recognizer: Recognizer
     model_name: str
     device: torch.device
     folder: Path
-    journal: Journal
+    progress: Progress
     overwrite: bool
 
     def is_pending(self, turn: Report) -> bool:
-        return self.overwrite or self.journal.phrases(self._key(turn)) is None
+        return self.overwrite or self.progress.phrases(self._key(turn)) is None
 
     def transcribe(
         self, name: str, turns: list[Report], advance: Callable[[float], None]
@@ -51,10 +51,10 @@ class TurnRecognizer:
                 except (AudioError, MemoryError, RuntimeError, ValueError) as error:
                     errors.append(f"{turn.name}: {first_line(error)}")
                     continue
-                self.journal.keep_phrases(self._key(turn), turn.name, heard)
+                self.progress.keep_phrases(self._key(turn), turn.name, heard)
                 advance(duration)
             phrases = [
-                phrase.delayed(start) for phrase in self.journal.phrases(self._key(turn)) or []
+                phrase.delayed(start) for phrase in self.progress.phrases(self._key(turn)) or []
             ]
             if phrases:
                 languages.setdefault(turn.talker, phrases[0].language)

@@ -62,7 +62,6 @@ def extract(
         CorpusError: The run was refused before any work, or the disk is full.
     """
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    options.check_choice("device", device)
     options.check_limit("devices", devices)
     options.check_limit("num_nodes", num_nodes)
     settings = settings or Settings()

@@ -5,8 +5,6 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import filelock
-
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.finding.arrays import join_sessions
@@ -22,6 +20,7 @@ from torchdiva.corpus.planning.tasks import Task, share_of
 from torchdiva.corpus.report import Report, append_reports, merge_reports
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.corpus.running.diarizing import Diarization
+from torchdiva.corpus.running.lock import locked
 from torchdiva.corpus.running.pipeline import Pipeline
 from torchdiva.corpus.running.processes import Process
 from torchdiva.corpus.writing.leftovers import find_leftovers, remove_leftovers
@@ -69,7 +68,7 @@ class _Job(ExitStack):
         wholes.recordings = join_sessions(wholes.recordings)
         check_rttm_outputs(wholes, request)
         check_listable(request.folder)
-        self._lock()
+        self.enter_context(locked(request.folder))
         merge_reports(request.folder)
         if tasks := self._diarization.plan(wholes.recordings):
             self._console.note(f"Finding who speaks when in {count(len(tasks), 'recording')}")
@@ -82,14 +81,14 @@ class _Job(ExitStack):
         return {report.name for report in self._reports}
 
     def prepare(self, undiarized: set[str]) -> list[Task]:
-        request, device, world_size = self._request, self._process.device, self._process.world_size
+        request, process = self._request, self._process
         with _refusing():
-            backend = FastDIVA(backend=request.settings.backend).backend_for(device)
+            backend = FastDIVA(backend=request.settings.backend).backend_for(process.device)
             self._inputs = self._find(undiarized)
         check_outputs(self._inputs, request)
         if not request.is_file:
             if not request.diarize:
-                self._lock()
+                self.enter_context(locked(request.folder))
             self._earlier = merge_reports(request.folder)
         self._plan = plan = make_plan(self._inputs, request, self._budget, self._earlier)
         for remark in self._inputs.remarks:
@@ -99,14 +98,13 @@ class _Job(ExitStack):
         if plan.tasks and request.settings.encoding != "pcm16" and self._writes_for_kaldi():
             self._console.note("Kaldi's own tools read only 16-bit WAV, as from --encoding pcm16")
         if plan.tasks:
-            where = device.type + (f" in {world_size} processes" if world_size > 1 else "")
             amount = count(len(plan.tasks), "recording")
             if turns := sum(len(task.turns) for task in plan.tasks):
                 amount = f"{count(turns, 'turn')} of {amount}"
-            self._console.note(f"Extracting {amount} on {where} with the {backend} kernels")
+            self._console.note(f"Extracting {amount} on {process.place} with the {backend} kernels")
         if plan.tasks and backend == "fused":
             self.enter_context(self._console.announcing_compilation())
-        return divide_meetings(plan.tasks, world_size)
+        return divide_meetings(plan.tasks, process.world_size)
 
     def work(self, tasks: list[Task]) -> list[Report]:
         share = share_of(tasks, self._process.rank, self._process.world_size)
@@ -187,15 +185,6 @@ class _Job(ExitStack):
                 tracks.save_picture()
         except AudioError as error:
             self._console.warn(f"{meeting.recording.name}: cannot put it together: {error}")
-
-    def _lock(self) -> None:
-        """Keep a second run out of the folder. The system frees the lock of a killed run."""
-        folder = self._request.folder
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            self.enter_context(filelock.FileLock(folder / ".torchdiva.lock").acquire(timeout=0))
-        except filelock.Timeout as error:
-            raise CorpusError(f"another run is writing to {folder}") from error
 
     def _record(self, *reports: Report) -> None:
         with self._recording:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 
+from torchdiva._utils import options
 from torchdiva.corpus.errors import CorpusError, describe_os_error, first_line
 
 if TYPE_CHECKING:
@@ -31,6 +32,12 @@ class Process:
     rank: int = 0
     world_size: int = 1
     fabric: "Fabric | None" = None
+
+    @property
+    def place(self) -> str:
+        """Where the run works, in words."""
+        several = f" in {self.world_size} processes" if self.world_size > 1 else ""
+        return self.device.type + several
 
     def on_first(self, step: Callable[[], T]) -> T:
         """Run `step` in the first process, and return its result in all."""
@@ -57,6 +64,7 @@ def launch(
     job: Callable[[Process], T], device: str, devices: int | None, num_nodes: int | None
 ) -> T:
     """Run `job` in each process, and return its result, which must be the same in all."""
+    options.check_choice("device", device)
     if device == "cuda" and not torch.cuda.is_available():
         raise CorpusError("no CUDA device is available; use --device cpu")
     device = "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"

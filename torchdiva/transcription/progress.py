@@ -1,35 +1,32 @@
-"""The words of each turn and the files written so far, as JSON Lines, for a run to resume from."""
+"""The words of each turn and the files written so far, which a later run resumes from."""
 
 import hashlib
-import json
 from pathlib import Path
-from typing import Any
 
 from torchdiva.adapters.transformers import Phrase
 from torchdiva.corpus import CorpusError
+from torchdiva.corpus.journal import Entry, Journal
 from torchdiva.io.audio.atomic import write_atomically
 
 FORMAT_VERSION = 1
 JOURNAL_NAME = "transcripts.jsonl"
-_LINE_START = b'{"format_version"'
 
 
-class Journal:
-    """Lines are only ever appended, and a later one replaces an earlier one."""
+class Progress:
+    """The journal of `folder`, as one process knows it. A later line replaces an earlier one."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._path = folder, folder / JOURNAL_NAME
+    def __init__(self, folder: Path, rank: int = 0) -> None:
+        self._folder, self._rank = folder, rank
+        self._journal = Journal(folder / JOURNAL_NAME, "journal", FORMAT_VERSION, is_ascii=True)
         self._phrases: dict[str, list[Phrase]] = {}
         self._written: dict[str, list[str]] = {}
-        content = self._path.read_bytes() if self._path.exists() else b""
-        *lines, last = content.split(b"\n")
-        # A kill or a full disk can tear the last line, and its turn is then redone.
-        is_torn = _LINE_START.startswith(last[: len(_LINE_START)])
-        for number, line in enumerate(lines if is_torn else [*lines, last], start=1):
-            if line.strip():
-                self._read(line, f"{self._path}, line {number}")
-        if last:
-            write_atomically(self._path, content.removesuffix(last) if is_torn else content + b"\n")
+        self._entries = list(self._journal.read(self._take))
+
+    @classmethod
+    def merge(cls, folder: Path) -> None:
+        """Leave one file without a torn line, which can be appended to."""
+        progress = cls(folder)
+        progress._journal.rewrite(progress._entries)
 
     def phrases(self, key: str) -> list[Phrase] | None:
         return self._phrases.get(key)
@@ -52,23 +49,11 @@ class Journal:
         if old != new and not is_foreign:
             write_atomically(path, content)
 
-    def _append(self, entry: dict[str, Any]) -> None:
-        with self._path.open("a", encoding="ascii") as stream:
-            stream.write(json.dumps({"format_version": FORMAT_VERSION, **entry}) + "\n")
+    def _append(self, entry: Entry) -> None:
+        self._journal.append([entry], self._rank)
         self._take(entry)
 
-    def _read(self, line: bytes, where: str) -> None:
-        try:
-            entry = json.loads(line)
-            if entry["format_version"] > FORMAT_VERSION:
-                raise CorpusError(f"{where}: written by a newer torchdiva; upgrade to read it")
-            self._take(entry)
-        except (KeyError, RecursionError, TypeError, ValueError) as error:
-            raise CorpusError(
-                f"{where}: not torchdiva's; move the file or remove the line"
-            ) from error
-
-    def _take(self, entry: dict[str, Any]) -> None:
+    def _take(self, entry: Entry) -> Entry:
         if "file" in entry:
             self._written.setdefault(entry["file"], []).append(entry["digest"])
         else:
@@ -76,6 +61,7 @@ class Journal:
                 Phrase(float(start), float(end), str(text), language)
                 for start, end, text, language in entry["phrases"]
             ]
+        return entry
 
 
 def digest(content: bytes) -> str:
