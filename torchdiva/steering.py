@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchdiva._utils import checks, precision
+from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.spatial import steering
 from torchdiva.kernels import backend
 from torchdiva.kernels.blocks import Blocks
-from torchdiva.nn.beamformer import flatten_batch
 
 __all__ = ["direction_mask", "far_field", "lcmp", "mpdr", "path_mask"]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdiva._utils import checks
 from torchdiva.functional.common import statistics
 from torchdiva.functional.common.algebra import divide, epsilon, trace
+from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import whiten
@@ -16,7 +17,7 @@ from torchdiva.functional.solver import initialization, score
 from torchdiva.functional.solver.subtraction import Subtraction
 from torchdiva.kernels import backend, ops
 from torchdiva.kernels.numerics import identity_like
-from torchdiva.nn.beamformer import Beamformer, flatten_batch
+from torchdiva.nn.beamformer import Beamformer
 
 __all__ = ["asymptotic_isr", "cramer_rao_bound", "estimate_isr"]
 

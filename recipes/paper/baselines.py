@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchdiva import FastDIVA
+from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.common.statistics import Mixture, covariances_with_noise, variance
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
-from torchdiva.nn.beamformer import flatten_batch
 
 
 def fastica(num_sources: int, num_iterations: int, scheme: str = "symmetric") -> FastDIVA:

@@ -14,7 +14,7 @@ SMALL_AND_LARGE = (1, 6, 32000), (8, 6, 160000)
 @pytest.mark.wide
 def test_the_operations_of_a_blind_call_are_bounded_whatever_its_size(monkeypatch):
     with_wind, _ = demands(FrontEnd(16000), *SMALL_AND_LARGE[0])
-    monkeypatch.setattr("torchdiva.nn.front_end.suppress_wind", lambda spec, *_: spec)
+    monkeypatch.setattr("torchdiva.nn.stages.suppress_wind", lambda spec, *_: spec)
     (short, _), (long, _) = (demands(FrontEnd(16000), *shape) for shape in SMALL_AND_LARGE)
     assert short < 1450
     assert long < 1750

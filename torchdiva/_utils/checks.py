@@ -136,6 +136,11 @@ def lengths(
     return value.to(device, non_blocking=device.type != "cpu").clamp(0, limit)
 
 
+def frames(value: Any, spec: Tensor) -> Tensor:
+    """`lengths` for a spectrogram."""
+    return lengths(value, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
+
+
 def _check_range(lengths: Tensor, limit: int, unit: str) -> None:
     for length in lengths.flatten().tolist():
         if not 0 <= length <= limit:

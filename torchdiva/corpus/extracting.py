@@ -16,10 +16,11 @@ from torchdiva.corpus.settings import Settings, build_front_end, read_mixing
 from torchdiva.corpus.staging import Map, Results, StagedBatch
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.io.audio.base import AudioError
-from torchdiva.nn.front_end import Aim, Extraction, FrontEnd
+from torchdiva.nn.front_end import Extraction, FrontEnd
 from torchdiva.nn.graphs import keeping
 from torchdiva.nn.graphs.recording import RECORDERS
 from torchdiva.nn.long_form.extraction import Piece, follow, without_signals
+from torchdiva.nn.stages import Aim
 
 # A graph costs about two calls to record, and a job has several sizes.
 _CALLS_FOR_GRAPHS = 16

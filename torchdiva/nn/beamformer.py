@@ -1,12 +1,12 @@
 """The filters that `FastDIVA.estimate` finds."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
-from torchdiva._utils import checks, precision
+from torchdiva._utils import checks
+from torchdiva.functional.common.layout import flatten_batch, unflatten_output
 from torchdiva.functional.common.settings import SolverSettings
 from torchdiva.functional.postprocessing.output import OutputFilter
 from torchdiva.functional.postprocessing.solution import Solution
@@ -41,28 +41,8 @@ class Beamformer:
     next_init: Tensor
     health: Health
     references: Tensor
-    _settings: SolverSettings
-    _output: OutputFilter
-
-    @staticmethod
-    def _of(
-        solution: Solution, output: OutputFilter, spec: Tensor, settings: SolverSettings
-    ) -> "Beamformer":
-        def unflatten(tensor: Tensor) -> Tensor:
-            tensor = tensor if spec.is_complex() else tensor.real
-            return tensor.reshape((*spec.shape[:-3], *tensor.shape[1:]))
-
-        return Beamformer(
-            separating=unflatten(solution.separating()),
-            mixing=unflatten(solution.mixing()),
-            edges=unflatten(solution.observation.blocks.edges),
-            iterations=unflatten(solution.iterations),
-            next_init=unflatten(solution.next_init()),
-            health=solution.observation.health.map(unflatten),
-            references=unflatten(solution.references.expand_as(solution.iterations)),
-            _settings=settings,
-            _output=output,
-        )
+    _settings: SolverSettings = field(init=False, repr=False)
+    _output: OutputFilter = field(init=False, repr=False)
 
     def apply(self, spec: Tensor) -> Tensor:
         """Filter the spectrogram that this was estimated on, or any other of the same shape.
@@ -98,14 +78,29 @@ class Beamformer:
             raise ValueError(f"Expected spec on {self.edges.device}, found {spec.device}.")
 
 
-def flatten_batch(spec: Tensor) -> Tensor:
-    """A spectrogram as the solver takes it: complex, dense, and with one batch axis."""
-    x = spec.reshape(math.prod(spec.shape[:-3]), *spec.shape[-3:])
-    return x.to(precision.complex_dtype(spec)).resolve_conj().contiguous()
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EstimatedBeamformer(Beamformer):
+    """With what only the solver can give, and `apply` needs."""
 
+    _settings: SolverSettings = field(repr=False)
+    _output: OutputFilter = field(repr=False)
 
-def unflatten_output(y: Tensor, spec: Tensor, settings: SolverSettings) -> Tensor:
-    """The solver's output for `spec`, with its batch axes, and real if all the data was."""
-    channels = spec.shape[-3:-2] if settings.scaling == "images" else ()
-    y = y.reshape(*spec.shape[:-3], settings.num_sources, *channels, *spec.shape[-2:])
-    return y.real.contiguous() if settings.is_real and not spec.is_complex() else y
+    @staticmethod
+    def of(
+        solution: Solution, output: OutputFilter, spec: Tensor, settings: SolverSettings
+    ) -> Beamformer:
+        def unflatten(tensor: Tensor) -> Tensor:
+            tensor = tensor if spec.is_complex() else tensor.real
+            return tensor.reshape((*spec.shape[:-3], *tensor.shape[1:]))
+
+        return EstimatedBeamformer(
+            separating=unflatten(solution.separating()),
+            mixing=unflatten(solution.mixing()),
+            edges=unflatten(solution.observation.blocks.edges),
+            iterations=unflatten(solution.iterations),
+            next_init=unflatten(solution.next_init()),
+            health=solution.observation.health.map(unflatten),
+            references=unflatten(solution.references.expand_as(solution.iterations)),
+            _settings=settings,
+            _output=output,
+        )

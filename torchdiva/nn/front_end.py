@@ -1,7 +1,6 @@
 """The layer for waveforms."""
 
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,36 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdiva._utils import checks, modes, precision
+from torchdiva._utils import checks, modes
 from torchdiva.functional.common.settings import DRY_HOP_SECONDS, HOP_SECONDS
 from torchdiva.functional.preprocessing.channels import Health
-from torchdiva.functional.preprocessing.wind import suppress_wind
-from torchdiva.kernels import backend
+from torchdiva.functional.strategies import everyone
 from torchdiva.nn.beamformer import Beamformer
+from torchdiva.nn.exporting import front_end_op
 from torchdiva.nn.graphs import keeping
 from torchdiva.nn.graphs.nesting import tensors_of
 from torchdiva.nn.graphs.padding import run_padded
-from torchdiva.nn.layer import FastDIVA, blind_layer, check_keep
-from torchdiva.nn.mirroring import with_mirrored_ends
+from torchdiva.nn.layer import FastDIVA, blind_layer
+from torchdiva.nn.layer_options import KEEPS
+from torchdiva.nn.stages import Aim, Stages, Start
 from torchdiva.nn.stft import STFT
 from torchdiva.nn.trained import storage
 from torchdiva.nn.wpe import WPE
 
 __all__ = ["FrontEnd"]
-
-
-# From the spectrogram that the layer will see, and its valid frames, to a `mask` and an `init`.
-Aim = Callable[[Tensor, Tensor | None], tuple[Tensor | None, Tensor | None]]
-
-
-@dataclass(frozen=True)
-class Start:
-    """An `Aim` that is only an `init`. Unlike a function, it can be the input of a CUDA graph."""
-
-    init: Tensor | None
-
-    def __call__(self, spec: Tensor, frames: Tensor | None) -> tuple[None, Tensor | None]:
-        return None, self.init
 
 
 @dataclass(frozen=True)
@@ -106,15 +92,16 @@ class FrontEnd(nn.Module):
             raise TypeError(f"Expected layer to be a FastDIVA, found {layer!r}.")
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
         self.dereverberate, self.cuda_graphs = bool(dereverberate), bool(cuda_graphs)
-        self.stft = self._stft_for(sample_rate)
+        self.stft = _stft_for(sample_rate, self.dereverberate)
         if layer_rate not in (None, sample_rate):
             self.layer_rate = checks.integer("layer_rate", layer_rate, 1000)
             # With frames of the same duration, the bins have the same frequencies.
-            hop = self._stft_for(self.layer_rate).hop_length * sample_rate / self.layer_rate
-            self.stft = STFT(round(hop))
+            hop = _stft_for(self.layer_rate, self.dereverberate).hop_length
+            self.stft = STFT(round(hop * sample_rate / self.layer_rate))
         self.layer = blind_layer({}, dereverberate=dereverberate) if layer is None else layer
-        shape = getattr(self.layer, "num_sources", 1), getattr(self.layer, "scaling", "reference")
-        self.keep = check_keep(keep, *shape)
+        self.keep = checks.choice("keep", keep, KEEPS)
+        if keep == "all" and isinstance(self.layer, FastDIVA):
+            everyone.check_output(self.layer.num_sources, self.layer.scaling)
         if dereverberate:
             self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
 
@@ -189,7 +176,8 @@ class FrontEnd(nn.Module):
             mask: As for `FastDIVA`, on the bins and frames of `self.stft`.
             init: As for `FastDIVA`, on the bins of `self.stft`.
             activity: (..., talker, time), boolean: who may be speaking. The first
-                `layer.num_sources` talkers are extracted, and are silent away from their turns.
+                `layer.num_sources` talkers are extracted, and are silent away from their turns. It
+                says whom to keep, so `keep="all"` refuses it.
 
         Returns:
             (..., source, time), zero past each item's length, in at least single precision.
@@ -257,16 +245,12 @@ class FrontEnd(nn.Module):
         init: Tensor | None,
         activity: Tensor | None,
     ) -> Tensor:
-        spec, frames, lengths = self._spectrogram(waveform, lengths)
-        options = self._call_options(activity, waveform, lengths)
-        with precision.full(waveform.device):
-            if self._layer_runs_wpe:
-                options["_wpe"] = self.wpe._prediction()
-            elif self.dereverberate:
-                spec = self.wpe(spec, frames)
-            mask, init = (hint if hint is None else self._for_layer(hint) for hint in (mask, init))
-            extracted = self.layer(spec, frames, mask, init, **options)
-            return self._synthesize(extracted, waveform.shape[-1], lengths)
+        stages = stages_of(self)
+        init, mask = (hint if hint is None else stages.to_layer(hint) for hint in (init, mask))
+        call = stages.prepare(waveform, lengths, activity, aim=Start(init, mask))
+        if front_end_op.applies(stages, call):
+            return front_end_op.run(stages, waveform, call)
+        return stages.run(waveform, call).voices
 
     def _extract(
         self,
@@ -277,77 +261,25 @@ class FrontEnd(nn.Module):
         activity: Tensor | None,
         num_sources: int | None,
     ) -> Extraction:
-        spec, frames, lengths = self._spectrogram(waveform, lengths)
-        options = self._call_options(activity, waveform, lengths)
-        if num_sources is not None:
-            options["num_sources"] = num_sources
-        with precision.full(waveform.device):
-            if self._layer_runs_wpe:
-                with backend.running(self.layer.backend, spec.device):
-                    given = spec, frames, True, activity is not None
-                    found = self.layer._observe(*given, wpe=self.wpe._prediction(), after=earlier)
-                spec, options["_observation"] = found.x.reshape(spec.shape), found
-            elif self.dereverberate:
-                spec = self.wpe(spec, frames)
-            mask, init = (None, None) if aim is None else aim(spec, frames)
-            beamformer = self.layer.estimate(spec, frames, mask, init, after=earlier, **options)
-            extracted = beamformer.apply(spec)
-            voices = self._synthesize(extracted, waveform.shape[-1], lengths)
+        stages = stages_of(self)
+        options = {"aim": aim, "after": earlier, "num_sources": num_sources}
+        call = stages.prepare(waveform, lengths, activity, wants_beamformer=True, **options)
+        voices, spec, extracted, beamformer = stages.run(waveform, call)
         return Extraction(voices=voices, spec=spec, extracted=extracted, beamformer=beamformer)
 
-    def _stft_for(self, rate: int) -> STFT:
-        return STFT.near((DRY_HOP_SECONDS if self.dereverberate else HOP_SECONDS) * rate)
 
-    @property
-    def _backend(self) -> str:
-        return self.layer.backend if isinstance(self.layer, FastDIVA) else "auto"
-
-    @property
-    def _layer_runs_wpe(self) -> bool:
-        """So that the recording is examined once. The paper's layer and a user's own do without."""
-        is_ours = self.dereverberate and type(self.layer) is FastDIVA and type(self.wpe) is WPE
-        return is_ours and not self.layer._is_published
-
-    def _call_options(
-        self, activity: Tensor | None, waveform: Tensor, lengths: Tensor | None
-    ) -> dict[str, Any]:
-        """Only those that differ from the defaults, since a user's layer need not know of them."""
-        options: dict[str, Any] = {"dry": True} if self.dereverberate else {}
-        if activity is None:
-            return options | ({} if self.keep == "one" else {"keep": self.keep})
-        # The turns say whom to keep.
-        batch, samples = waveform.shape[:-2], waveform.shape[-1]
-        checks.activity(activity, batch, 0, samples, "time", waveform.device)
-        return options | {"activity": self.stft.flag_frames(activity, lengths)}
-
-    def _spectrogram(
-        self, waveform: Tensor, lengths: Tensor | None
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """On the layer's bins, with each item's valid frames and samples."""
-        checks.signal("waveform", waveform, ("channel", "time"))
-        batch, samples = waveform.shape[:-2], waveform.shape[-1]
-        ends = checks.lengths(lengths, batch, samples, "samples", waveform.device)
-        lengths, frames = (None, None) if lengths is None else (ends, self.stft.num_frames(ends))
-        with backend.running(self._backend, waveform.device):
-            spec = self.stft(waveform, lengths)
-            spec = with_mirrored_ends(spec, waveform, ends, self.stft, self.sample_rate)
-            if not getattr(self.layer, "_is_published", False):
-                spec = suppress_wind(spec, frames, self.sample_rate / self.stft.hop_length)
-            return self._for_layer(spec), frames, lengths
-
-    def _synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:
-        if self.layer_rate is not None:
-            extracted = _with_bins(extracted, self.stft.num_bins)
-        with backend.running(self._backend, extracted.device):
-            return self.stft.inverse(extracted, samples, lengths)
-
-    def _for_layer(self, tensor: Tensor) -> Tensor:
-        """From the bins of `self.stft` to the layer's. The layer judges any other shape."""
-        if self.layer_rate is None or tensor.shape[-2:-1] != (self.stft.num_bins,):
-            return tensor
-        return _with_bins(tensor, self._stft_for(self.layer_rate).num_bins)
+def stages_of(front_end: FrontEnd) -> Stages:
+    """Made for each call, since a user may replace any part in between."""
+    rate, is_dry = front_end.layer_rate, front_end.dereverberate
+    return Stages(
+        sample_rate=front_end.sample_rate,
+        stft=front_end.stft,
+        num_bins=front_end.stft.num_bins if rate is None else _stft_for(rate, is_dry).num_bins,
+        layer=front_end.layer,
+        wpe=front_end.wpe if is_dry else None,
+        keep=front_end.keep,
+    )
 
 
-def _with_bins(tensor: Tensor, count: int) -> Tensor:
-    """Cut off at the top, or filled up with zeros."""
-    return nn.functional.pad(tensor, (0, 0, 0, count - tensor.shape[-2]))
+def _stft_for(rate: int, is_dry: bool) -> STFT:
+    return STFT.near((DRY_HOP_SECONDS if is_dry else HOP_SECONDS) * rate)

@@ -16,11 +16,13 @@ from torchdiva.nn.stft import REACH, STFT
 
 
 def with_mirrored_ends(
-    spec: Tensor, waveform: Tensor, lengths: Tensor, stft: STFT, sample_rate: int
+    spec: Tensor, waveform: Tensor, lengths: Tensor | None, stft: STFT, sample_rate: int
 ) -> Tensor:
     """Add to `spec`, in place, what the mirror images add to the frames at both ends."""
     if waveform.shape[-1] == 0:
         return spec
+    if lengths is None:
+        lengths = torch.full(waveform.shape[:-2], waveform.shape[-1], device=waveform.device)
     hop, lengths = stft.hop_length, lengths[..., None, None]
     frames = torch.arange(REACH, device=spec.device)
     frames = torch.cat([frames + 0 * lengths, frames + (lengths // hop - 1).clamp_min(0)], -1)

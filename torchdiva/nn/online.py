@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchdiva._utils import checks, precision
 from torchdiva.nn.beamformer import Beamformer
 from torchdiva.nn.layer import FastDIVA
+from torchdiva.nn.layer_options import LayerOptions
 
 __all__ = ["OnlineState", "SemiOnline"]
 
@@ -124,6 +125,6 @@ class SemiOnline(nn.Module):
         return beamformer.apply(window)[..., -count:], following
 
     def _nothing(self, spec: Tensor) -> Tensor:
-        sources = self.layer._output_axes(self.layer.num_sources, spec.shape[-3])
+        sources = LayerOptions.of(self.layer).output_axes(spec.shape[-3])
         shape = (*spec.shape[:-3], *sources, spec.shape[-2], 0)
         return spec.new_empty(shape, dtype=precision.output_dtype(spec))

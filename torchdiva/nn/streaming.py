@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from torchdiva._utils import checks, precision
 from torchdiva.functional.common.frames import OVERLAP
+from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.dereverberation import online_wpe
-from torchdiva.kernels import backend
-from torchdiva.nn.beamformer import flatten_batch
 from torchdiva.nn.layer import FastDIVA
-from torchdiva.nn.mirroring import with_mirrored_ends
+from torchdiva.nn.layer_options import LayerOptions
 from torchdiva.nn.online import OnlineState, SemiOnline
+from torchdiva.nn.stages import Stages
 from torchdiva.nn.stft import REACH, STFT
 
 __all__ = ["StreamingFrontEnd"]
@@ -47,6 +47,7 @@ class StreamingFrontEnd(nn.Module):
     # For modules that were pickled without them.
     dereverberate = False
     _memory: online_wpe.Memory | None = None
+    _heard: Tensor | None = None
 
     def __init__(
         self,
@@ -77,7 +78,7 @@ class StreamingFrontEnd(nn.Module):
         """Forget the stream, and what it has not output yet."""
         self._samples: Tensor | None = None  # From the start of the next frame on.
         self._state: OnlineState | None = None
-        self._memory = None
+        self._memory = self._heard = None
         self._spectra: list[Tensor] = []  # The output frames that later samples still need.
         self._skip = 0  # The samples of those frames that are out already.
 
@@ -110,7 +111,7 @@ class StreamingFrontEnd(nn.Module):
         state = self._extract(self._analyze(self._samples))
         spectra = torch.cat([*self._spectra, self.online.flush(state)], -1)
         count = (spectra.shape[-1] - 1) * self._hop + self._samples.shape[-1] % self._hop
-        output = self.stft.inverse(spectra, count)[..., self._skip :]
+        output = self._stages.synthesize(spectra, count, None)[..., self._skip :]
         self.reset()
         return output
 
@@ -121,24 +122,35 @@ class StreamingFrontEnd(nn.Module):
     def _hop(self) -> int:
         return self.stft.hop_length
 
+    @property
+    def _stages(self) -> Stages:
+        stft, layer = self.stft, self.online.layer
+        return Stages(sample_rate=self.sample_rate, stft=stft, num_bins=stft.num_bins, layer=layer)
+
     def _analyze(self, samples: Tensor) -> Tensor:
         """The frames from the next one on, from samples that start half a window before it."""
         if self._state is None:  # The stream starts here, and those samples are not its own.
             samples = samples[..., REACH * self._hop :]
-        ends = torch.full(samples.shape[:-2], samples.shape[-1], device=samples.device)
-        spec = with_mirrored_ends(self.stft(samples), samples, ends, self.stft, self.sample_rate)
+        spec = self._stages.analyze(samples, None)
         return spec if self._state is None else spec[..., REACH:]
 
     @torch.inference_mode()  # An update is small enough for autograd's bookkeeping to count.
     def _extract(self, spec: Tensor) -> OnlineState:
         init = self.init if self._state is None else None
+        spec = self._without_wind(spec)
         if self.dereverberate:
-            with backend.running(self.online.layer.backend, spec.device):
+            with self._stages.on_backend(spec):
                 dry, self._memory = online_wpe.advance(flatten_batch(spec), self._memory)
             spec = dry.reshape(spec.shape)
         output, self._state = self.online(spec, self._state, init=init)
         self._spectra.append(output)
         return self._state
+
+    def _without_wind(self, spec: Tensor) -> Tensor:
+        """Gusts show only over seconds, so new frames are judged with the window before them."""
+        heard = spec if self._heard is None else torch.cat([self._heard, spec], -1)
+        self._heard = heard[..., -self.online.window :]
+        return self._stages.suppress_wind(heard, None)[..., -spec.shape[-1] :]
 
     @torch.inference_mode()
     def _finished_samples(self) -> Tensor:
@@ -146,10 +158,10 @@ class StreamingFrontEnd(nn.Module):
         spectra, hop = torch.cat(self._spectra, -1), self._hop
         frames = spectra.shape[-1]
         stop, dropped = max(frames - REACH, 0) * hop, max(frames - (OVERLAP - 1), 0)
-        output = self.stft.inverse(spectra, (frames - 1) * hop)[..., self._skip : stop]
+        output = self._stages.synthesize(spectra, (frames - 1) * hop, None)[..., self._skip : stop]
         self._spectra, self._skip = [spectra[..., dropped:]], stop - dropped * hop
         return output
 
     def _nothing(self, chunk: Tensor) -> Tensor:
-        sources = self.online.layer._output_axes(self.online.layer.num_sources, chunk.shape[-2])
+        sources = LayerOptions.of(self.online.layer).output_axes(chunk.shape[-2])
         return chunk.new_empty(*chunk.shape[:-2], *sources, 0)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchdiva._utils import checks, precision
+from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.common.settings import DRY_SPEECH
 from torchdiva.functional.dereverberation import wpe
 from torchdiva.functional.preprocessing.observation import examine_and_repair
 from torchdiva.kernels import backend as backends
 from torchdiva.kernels.blocks import Blocks
-from torchdiva.nn import custom_op
-from torchdiva.nn.beamformer import flatten_batch
+from torchdiva.nn.examined import observation_of
+from torchdiva.nn.exporting import custom_op
 
 __all__ = ["WPE"]
 
@@ -63,23 +64,25 @@ class WPE(nn.Module):
             The same shape, zero past each item's length.
         """
         checks.spectrogram(spec)
-        lengths = checks.lengths(lengths, spec.shape[:-3], spec.shape[-1], "frames", spec.device)
-        if custom_op.is_wanted():
-            return _operator(spec, lengths, *(getattr(self, name) for name in _SETTINGS))
-        blocks = Blocks.by_count(lengths.flatten(), spec, 1)
+        observation = observation_of(spec, lengths)
+        if observation is None and custom_op.is_wanted():
+            settings = (getattr(self, name) for name in _SETTINGS)
+            return _operator(spec, checks.frames(lengths, spec), *settings)
         with backends.running(self.backend, spec.device):
-            x = torch.where(blocks.valid, flatten_batch(spec), 0)
-            observation = examine_and_repair(x, blocks, DRY_SPEECH)
-            y = wpe.dereverberate(observation, self._prediction(), x)
-        return (
-            y.reshape(spec.shape) if spec.is_complex() else y.real.reshape(spec.shape).contiguous()
-        )
-
-    def _prediction(self) -> wpe.Prediction:
-        return wpe.Prediction(self.taps, self.delay, self.num_iterations)
+            x = None
+            if observation is None:  # Then the faults stay, for the next stage to find.
+                blocks = Blocks.by_count(checks.frames(lengths, spec).flatten(), spec, 1)
+                x = torch.where(blocks.valid, flatten_batch(spec), 0)
+                observation = examine_and_repair(x, blocks, DRY_SPEECH)
+            y = wpe.dereverberate(observation, prediction_of(self), x).reshape(spec.shape)
+        return y if spec.is_complex() else y.real.contiguous()
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS)
+
+
+def prediction_of(module: WPE) -> wpe.Prediction:
+    return wpe.Prediction(module.taps, module.delay, module.num_iterations)
 
 
 _SETTINGS = {"taps": "int?", "delay": "int", "num_iterations": "int", "backend": "str"}

@@ -18,24 +18,25 @@ class BandNetwork(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, bands: int, width: int, depth: int) -> None:
         super().__init__()
-        self.entry = nn.Conv2d(inputs, width, 3, padding=1)
+        self.entry = _Nearby(inputs, width, 3, padding=1)
         self.position = nn.Parameter(0.1 * torch.randn(bands, 1, width))
         self.stages = nn.ModuleList(_Stage(bands, width, 2**i) for i in range(depth))
-        self.exit = nn.Linear(width, outputs)
+        self.exit = _Exit(width, outputs)
         nn.init.zeros_(self.exit.weight)
         nn.init.zeros_(self.exit.bias)
 
     def forward(self, features: Tensor, valid: Tensor) -> Tensor:
         # From here on (batch, band, frame, width), in which torch's convolutions are fastest.
         features, valid = (features * valid).movedim(1, -1), valid.movedim(1, -1)
-        weight, bias, position = _like(features, self.entry.weight, self.entry.bias, self.position)
-        hidden = convolve(features, weight, 1, position + bias)
+        hidden = self.entry(features, *_like(features, self.position))
         frames = valid.sum(2, keepdim=True).clamp_min(1)
         for stage in self.stages:
             hidden = stage(hidden, valid, frames)
-        weight, bias = _like(hidden, self.exit.weight, self.exit.bias)
-        weight = weight.expand(*hidden.shape[:2], -1, -1)  # Or `matmul` would copy the features.
-        return (weight @ hidden.relu_().mT).add_(bias[:, None]).transpose(1, 2)
+        return self.exit(hidden.relu())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _upgrade(self, entry=_Nearby, exit=_Exit)
 
 
 class _Stage(nn.Module):
@@ -43,27 +44,60 @@ class _Stage(nn.Module):
 
     def __init__(self, bands: int, width: int, dilation: int) -> None:
         super().__init__()
-        self.norm = nn.LayerNorm(width)
-        self.nearby = nn.Conv2d(width, width, 3, padding=(1, dilation), dilation=(1, dilation))
+        self.norm = _Activation(width)
+        self.nearby = _Nearby(width, width, 3, padding=(1, dilation), dilation=(1, dilation))
         self.band_weights = nn.Parameter(1 + 0.3 * torch.randn(bands, 1, width))
-        self.frame = nn.Conv1d(width, 2 * width, 5, padding=2 * dilation, dilation=dilation)
-        self.from_frame = nn.Linear(2 * width, width)
-        self.from_band = nn.Linear(width, width)
-        self.from_item = nn.Linear(2 * width, width)
+        self.frame = _OverFrames(width, 2 * width, 5, padding=2 * dilation, dilation=dilation)
+        self.from_frame = _Linear(2 * width, width)
+        self.from_band = _Linear(width, width)
+        self.from_item = _Linear(2 * width, width)
 
     def forward(self, hidden: Tensor, valid: Tensor, frames: Tensor) -> Tensor:
-        weights, gains, shifts = _like(hidden, self.band_weights, self.norm.weight, self.norm.bias)
-        active, over_bands, over_frames = activate(
-            hidden, valid, weights, gains, shifts, self.norm.eps
-        )
-        weight, bias = _like(hidden, self.frame.weight[:, :, None], self.frame.bias)
-        frame = ops.convolution(over_bands[:, None], weight, self.frame.dilation[0])
-        frame = bias.add(frame, alpha=1 / hidden.shape[1]).relu_() * valid
-        item = _run(self.from_item, frame.sum(2, keepdim=True) / frames)
-        weight, bias = _like(hidden, self.nearby.weight, self.nearby.bias)
-        for_bands = _run(self.from_band, over_frames / frames) + (item + bias)
-        for_frames = _run(self.from_frame, frame)
-        return convolve(active, weight, self.nearby.dilation[1], for_bands, for_frames, hidden)
+        active, over_bands, over_frames = self.norm(hidden, valid, self.band_weights)
+        frame = self.frame(over_bands[:, None], hidden.shape[1]).relu() * valid
+        item = self.from_item(frame.sum(2, keepdim=True) / frames)
+        for_bands = self.from_band(over_frames / frames) + item
+        return self.nearby(active, for_bands, self.from_frame(frame), hidden)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _upgrade(self, norm=_Activation, nearby=_Nearby, frame=_OverFrames)
+        _upgrade(self, from_frame=_Linear, from_band=_Linear, from_item=_Linear)
+
+
+# These are torch's layers for their weights, and each runs fused with the steps around it.
+
+
+class _Nearby(nn.Conv2d):
+    def forward(self, x: Tensor, for_bands: Tensor, *terms: Tensor) -> Tensor:  # type: ignore[override]
+        weight, bias = _like(x, self.weight, self.bias)
+        return convolve(x, weight, self.dilation[1], for_bands + bias, *terms)
+
+
+class _OverFrames(nn.Conv1d):
+    def forward(self, sums: Tensor, bands: int) -> Tensor:  # type: ignore[override]
+        weight, bias = _like(sums, self.weight[:, :, None], self.bias)
+        return bias.add(ops.convolution(sums, weight, self.dilation[0]), alpha=1 / bands)
+
+
+class _Activation(nn.LayerNorm):
+    def forward(  # type: ignore[override]
+        self, hidden: Tensor, valid: Tensor, band_weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        weights, gains, shifts = _like(hidden, band_weights, self.weight, self.bias)
+        return activate(hidden, valid, weights, gains, shifts, self.eps)
+
+
+class _Linear(nn.Linear):
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.linear(x, *_like(x, self.weight, self.bias))
+
+
+class _Exit(nn.Linear):
+    def forward(self, hidden: Tensor) -> Tensor:
+        weight, bias = _like(hidden, self.weight, self.bias)
+        weight = weight.expand(*hidden.shape[:2], -1, -1)  # Or `matmul` would copy the features.
+        return (weight @ hidden.mT).add_(bias[:, None]).transpose(1, 2)
 
 
 @ops.composite
@@ -105,10 +139,11 @@ def activate(
     return active, (active * band_weights).sum(1), active.sum(2, keepdim=True)
 
 
-def _run(layer: nn.Linear, x: Tensor) -> Tensor:
-    if layer.weight.dtype == x.dtype:
-        return layer(x)
-    return functional.linear(x, *_like(x, layer.weight, layer.bias))
+def _upgrade(module: nn.Module, **kinds: type[nn.Module]) -> None:
+    """Older pickles hold torch's own layers in these places."""
+    for name, kind in kinds.items():
+        if type(layer := getattr(module, name)) is kind.__base__:
+            layer.__class__ = kind
 
 
 def _like(x: Tensor, *parameters: Any) -> list[Tensor]:

@@ -17,13 +17,12 @@ from torchdiva.functional.common.algebra import divide, squared
 from torchdiva.functional.common.context import Context
 from torchdiva.functional.common.images import smoothed_image
 from torchdiva.functional.common.settings import SolverSettings
-from torchdiva.functional.postprocessing.postfilter import postfilter
-from torchdiva.functional.postprocessing.solution import Solution
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
 from torchdiva.functional.solver import candidates, initialization, schemes
+from torchdiva.functional.strategies import blind
 from torchdiva.kernels import backend, ops
-from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.front_end import FrontEnd, stages_of
 from torchdiva.nn.trained import storage
 from torchdiva.training.batches import Batch
 from torchdiva.training.enhancement import Enhancement
@@ -79,7 +78,9 @@ class CandidateEnhancement(Enhancement):
             start = scene.iterate(start, _LEAD_IN[int(torch.randint(len(_LEAD_IN), ()))])
         w = scene.iterate(start, _DIFFERENTIATED)
         extracted, presence, power = scene.output(w)
-        voices = self.front_end._synthesize(extracted, batch.mixture.shape[-1], batch.lengths)
+        voices = stages_of(self.front_end).synthesize(
+            extracted, batch.mixture.shape[-1], batch.lengths
+        )
 
         # The target is whom it held before, or both candidates would learn to go to the easier.
         before, after = scene.held(start), scene.held(w)
@@ -146,12 +147,14 @@ class _Scene(NamedTuple):
     @staticmethod
     @torch.no_grad()
     def of(front_end: FrontEnd, batch: Batch) -> "_Scene":
-        layer, is_dry = front_end.layer, front_end.dereverberate
-        spec, frames, _ = front_end._spectrogram(batch.mixture, batch.lengths)
-        wpe = front_end.wpe._prediction() if is_dry else None
-        observation = layer._observe(spec, frames, is_dry, False, wpe=wpe)
-        settings = layer._settings(spec, is_dry)
-        talkers = front_end._for_layer(front_end.stft(batch.targets, batch.lengths))
+        stages = stages_of(front_end)
+        call = stages.prepare(batch.mixture, batch.lengths)
+        spec = stages.suppress_wind(stages.analyze(batch.mixture, call.lengths), call.frames)
+        examined = stages.examine(stages.to_layer(spec), call)
+        spec, _, observation = stages.dereverberate(examined, call)
+        assert observation is not None
+        settings = stages.pipeline(spec, call).settings
+        talkers = stages.to_layer(stages.stft(batch.targets, batch.lengths))
         return _Scene(observation, whiten(observation, settings), settings, talkers)
 
     def iterate(self, w: Tensor, count: int) -> Tensor:
@@ -161,10 +164,9 @@ class _Scene(NamedTuple):
     def output(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What the layer would give, the presence that went into it, and its `speech_power`."""
         model = _KeepsPresence(self.settings.source_model)
-        filters = postfilter(self.whitened, w, None, replace(self.settings, source_model=model))
-        references = self.whitened.health.order[:, :1]
-        found = w, torch.zeros_like(references), filters, references
-        output = Solution(self.observation, self.whitened, *found).output_filter(self.settings)
+        settings, counts = replace(self.settings, source_model=model), torch.zeros(len(w), 1)
+        solution = blind.finish(self.observation, self.whitened, (w, counts), None, settings)
+        output = solution.output_filter(settings)
         return output.filter(self.observation.x), model.last, model.power
 
     @torch.no_grad()

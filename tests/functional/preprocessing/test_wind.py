@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate, pad
 from tests.support.devices import SYNCHRONISING, Recorder
 from tests.support.scenes import sdr
 from tests.support.signals import gradients, noise, relative_error
-from torchdiva import FrontEnd
+from torchdiva import FastDIVA, FrontEnd, StreamingFrontEnd
 from torchdiva.demo.scene import make_scene
 from torchdiva.functional.preprocessing.wind import suppress_wind
 from torchdiva.nn.stft import STFT
@@ -146,3 +146,14 @@ def test_nothing_waits_for_a_device():
 def test_the_front_end_keeps_the_talker_in_wind():
     talker = scene().talker[:SAMPLES]
     assert sdr(talker, FrontEnd(RATE)(windy())[0]) > sdr(talker, windy()[0]) + 10
+
+
+def test_a_stream_turns_gusts_down_however_it_is_cut(monkeypatch):
+    def streamed(size):
+        stream = StreamingFrontEnd(RATE, FastDIVA(num_iterations=0, refine=False), latency=0.5)
+        return torch.cat([*map(stream, windy().split(size, -1)), stream.flush()], -1)
+
+    found = streamed(SAMPLES)
+    assert relative_error(streamed(3001), found) < 1e-4
+    monkeypatch.setattr("torchdiva.nn.stages.suppress_wind", lambda spec, *_: spec)
+    assert (found - calm()[0]).square().sum() < (streamed(SAMPLES) - calm()[0]).square().sum() / 2

@@ -1,7 +1,7 @@
 """What a source model is told."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -28,9 +28,17 @@ class Context:
     share: Tensor
     valid: Tensor
     split: Callable[[], tuple[Tensor, Tensor]]
-    # For the package's own models: `Reference.subband_edges`.
+    _subband_edges: Tensor | None = field(default=None, init=False, repr=False)
+    _is_mask_enough: bool = field(default=False, init=False, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverContext(Context):
+    """With what only the package's own models read."""
+
+    # As in `Reference`.
     _subband_edges: Tensor | None = None
-    # For them too: that only the first of the gains from `presence` will be read.
+    # That only the first of the gains from `presence` will be read.
     _is_mask_enough: bool = False
 
 
@@ -78,7 +86,7 @@ def describe(mixture: Mixture, reference: Reference, w: Tensor) -> Context:
         image = smoothed_image(mixture, w, reference.unit)
         return split_power(mixture.x, image, reference.unit, mixture.blocks)
 
-    return Context(
+    return SolverContext(
         spectrum=reference.spectrum,
         share=overlap(w, reference.correlation)[..., 0],
         valid=mixture.blocks.valid,

@@ -21,9 +21,33 @@ from torchdiva.functional.preprocessing.whitening import Whitened, whiten
 from torchdiva.functional.spatial import cacgmm, gev
 from torchdiva.functional.spatial.noise import Noise
 from torchdiva.functional.spatial.parameters import NOISE
+from torchdiva.functional.strategies.blind import Blind
 from torchdiva.functional.strategies.parameters import ANY_SPEECH, MISSING, PLACES
+from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
+
+
+class Everyone(Blind):
+    def check(self, spec: Tensor, hints: Hints, settings: SolverSettings) -> None:
+        check_output(settings.num_sources, settings.scaling)
+        if hints.mask is not None or hints.activity is not None:
+            raise ValueError(
+                "Expected no mask or activity with keep='all', found one. They say whom to keep, "
+                "so use keep='one' with them."
+            )
+        super().check(spec, hints, settings)
+
+    def output_filter(self, solution: Solution, settings: SolverSettings) -> OutputFilter:
+        return output_filter(solution, settings)
+
+
+def check_output(sources: int, scaling: str) -> None:
+    if sources > 1 or scaling == "unit":
+        raise ValueError(
+            f"Expected one source at a microphone's scale with keep='all', found num_sources="
+            f"{sources} and scaling={scaling!r}."
+        )
 
 
 def output_filter(main: Solution, settings: SolverSettings) -> OutputFilter:

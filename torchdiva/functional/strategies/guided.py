@@ -1,7 +1,6 @@
 """Guided source separation (GSS): extracting talkers whose turns are known.
 
-It shares the first and the last stage with FastDIVA, and has no Newton iterations. The layer hands
-over to it when it is given an `activity`.
+It shares the first and the last stage with FastDIVA, and has no Newton iterations.
 """
 
 from dataclasses import replace
@@ -9,11 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchdiva._utils import checks
 from torchdiva.functional.common.algebra import inner, select
 from torchdiva.functional.common.context import describe
 from torchdiva.functional.common.frames import mean_where
 from torchdiva.functional.common.images import split_power
-from torchdiva.functional.common.settings import SolverSettings
+from torchdiva.functional.common.settings import SolverSettings, Tuning
 from torchdiva.functional.common.statistics import variance
 from torchdiva.functional.postprocessing import postfilter, wiener
 from torchdiva.functional.postprocessing.solution import Solution
@@ -23,7 +23,32 @@ from torchdiva.functional.spatial import cacgmm, gev
 from torchdiva.functional.spatial.channel_selection import choose_references
 from torchdiva.functional.spatial.noise import Noise
 from torchdiva.functional.strategies.parameters import GUIDED
+from torchdiva.functional.strategies.strategy import Hints, Strategy
 from torchdiva.kernels import ops
+
+
+class Guided(Strategy):
+    def check(self, spec: Tensor, hints: Hints, settings: SolverSettings) -> None:
+        batch, frames = spec.shape[:-3], spec.shape[-1]
+        checks.activity(hints.activity, batch, settings.num_sources, frames, "frame", spec.device)
+        if hints.mask is not None or hints.init is not None:
+            raise ValueError("Expected either activity, or a mask and an init, found both.")
+        if settings.scaling == "unit":
+            raise ValueError("Expected another scaling with activity, found 'unit'.")
+        if settings.tolerance is not None:
+            raise ValueError(
+                f"Expected no tolerance with activity, which needs no iterations, found "
+                f"{settings.tolerance}."
+            )
+
+    def block_frames(self, tuning: Tuning) -> int:
+        return gev.block_frames(tuning)
+
+    def solve(self, observation: Observation, hints: Hints, settings: SolverSettings) -> Solution:
+        x, activity = observation.x, hints.activity
+        assert activity is not None
+        activity = activity.reshape(x.shape[0], activity.shape[-2], 1, x.shape[-1])
+        return separate(observation, activity, settings)
 
 
 def separate(observation: Observation, activity: Tensor, settings: SolverSettings) -> Solution:

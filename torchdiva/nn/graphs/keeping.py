@@ -21,7 +21,6 @@ MAX_GRAPHS = 16
 IDLE_CALLS = 64
 # So many outlines are remembered as having been seen.
 MAX_SEEN = 1024
-_TORCH_LAYERS = nn.Conv1d, nn.Conv2d, nn.LayerNorm, nn.Linear, nn.ModuleList
 
 
 @dataclass
@@ -58,7 +57,7 @@ def may_replay(module: nn.Module, *inputs: Any) -> bool:
     if not inputs[0].numel() or _warned.get(module) or _is_autograd_watched():
         return False
     for name, part in module.named_modules():
-        is_ours = type(part).__module__.startswith("torchdiva.") or type(part) in _TORCH_LAYERS
+        is_ours = type(part).__module__.startswith("torchdiva.") or type(part) is nn.ModuleList
         if not is_ours or "forward" in vars(part) or (name and torch_internals.has_hooks(part)):
             where = f"{name or 'the front end'} is of another class or has a hook"
             _warn(module, f"{where}, whose Python a graph would not run", is_final=False)

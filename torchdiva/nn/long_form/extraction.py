@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchdiva._utils import checks, options
 from torchdiva.functional.preprocessing.channels import Health
-from torchdiva.nn.front_end import Aim, Extraction, FrontEnd, Start
+from torchdiva.nn.front_end import Extraction, FrontEnd
 from torchdiva.nn.long_form.carrying import FilterCarrier
 from torchdiva.nn.long_form.windows import join, overlap_of, plan_windows, regroup
+from torchdiva.nn.stages import Aim, Start
 
 _NOTHING = torch.empty(0)
 

@@ -9,13 +9,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdiva._utils.torch_internals import CAN_RESTORE_EAGER_MODE, eager_mode
+from torchdiva._utils.torch_internals import CAN_RESTORE_EAGER_MODE, eager_mode, has_hooks
 
 
 def is_wanted() -> bool:
     return torch.compiler.is_compiling() and CAN_RESTORE_EAGER_MODE
+
+
+def may_skip(module: nn.Module, kind: Any) -> bool:
+    """Whether an operator may stand in for it: a call would run the `forward` of `kind`, alone."""
+    is_same = type(module).forward is kind.forward and "forward" not in module.__dict__
+    return is_same and not has_hooks(module)
 
 
 def declare(

@@ -1,0 +1,40 @@
+"""One examination for all modules of a front end.
+
+`WPE` and `FastDIVA` each examine what they are given. A front end calls both as modules, so that
+hooks and subclasses work, and has examined the recording already. It leaves its findings here, for
+as long as a module is given the very tensors that they describe.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchdiva.functional.preprocessing.observation import Observation
+
+_thread = threading.local()
+
+
+class Examined(NamedTuple):
+    """A spectrogram, its valid frames, and what was found of it, if anyone has looked."""
+
+    spec: Tensor
+    frames: Tensor | None
+    observation: Observation | None = None
+
+
+@contextmanager
+def sharing(examined: Examined) -> Iterator[None]:
+    outer, _thread.examined = getattr(_thread, "examined", None), examined
+    try:
+        yield
+    finally:
+        _thread.examined = outer
+
+
+def observation_of(spec: Tensor, frames: Tensor | None) -> Observation | None:
+    shared = getattr(_thread, "examined", None)
+    is_known = shared is not None and shared.spec is spec and shared.frames is frames
+    return shared.observation if shared is not None and is_known else None

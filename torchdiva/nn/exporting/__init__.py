@@ -1,0 +1,1 @@
+"""Modules as single operators, for `torch.compile` and `torch.export`."""

@@ -1,0 +1,95 @@
+"""The options of a `FastDIVA` apart from the module, and the pipeline that they ask for."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from torchdiva._utils import checks
+from torchdiva.functional.common.settings import DRY_SPEECH, PAPER, SPEECH, SolverSettings
+from torchdiva.functional.pipeline import Pipeline, choose_strategy
+from torchdiva.functional.solver import subband_init
+from torchdiva.functional.strategies.strategy import Hints
+from torchdiva.source_models import Neural, Speech
+
+KEEPS = ("one", "all")
+
+
+class LayerOptions(NamedTuple):
+    """As `FastDIVA` describes them. Exported programs hold them in this order."""
+
+    source_model: nn.Module
+    num_sources: int
+    num_blocks: int | None
+    num_iterations: int
+    scheme: str
+    ref_channel: int | str
+    hessian: str
+    refine: bool
+    scaling: str
+    checkpoint: bool
+    backend: str
+    is_published: bool
+
+    @staticmethod
+    def of(layer: Any) -> "LayerOptions":
+        *public, _ = LayerOptions._fields
+        values: list[Any] = [getattr(layer, name) for name in [*public, "_is_published"]]
+        return LayerOptions(*values)
+
+    def with_sources(self, count: int | None) -> "LayerOptions":
+        if count is None:
+            return self
+        return self._replace(num_sources=checks.integer("num_sources", count, 1))
+
+    def pipeline(
+        self,
+        spec: Tensor,
+        hints: Hints,
+        *,
+        dry: bool,
+        keep: str = "one",
+        tolerance: float | None = None,
+    ) -> Pipeline:
+        """For this call, which is checked."""
+        checks.spectrogram(spec)
+        if isinstance(self.ref_channel, int) and self.ref_channel >= spec.shape[-3]:
+            raise ValueError(
+                f"Expected ref_channel below the {spec.shape[-3]} channels, found "
+                f"{self.ref_channel}."
+            )
+        if tolerance is not None and not tolerance > 0:
+            raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
+        settings = self._settings(dry=dry, is_real=not spec.is_complex(), tolerance=tolerance)
+        strategy = choose_strategy(checks.choice("keep", keep, KEEPS), hints.activity)
+        strategy.check(spec, hints, settings)
+        return Pipeline(settings, strategy, self.num_blocks)
+
+    def output_axes(self, channels: int) -> tuple[int, ...]:
+        """What takes the place of the channel axis."""
+        return (self.num_sources, channels) if self.scaling == "images" else (self.num_sources,)
+
+    def _settings(self, *, dry: bool, is_real: bool, tolerance: float | None) -> SolverSettings:
+        model, subband = self.source_model, None
+        # A subclass with a forward of its own may count on seeing every bin.
+        if isinstance(model, Speech) and type(model).forward is Speech.forward:
+            subband = subband_init.FOR_SPEECH
+        elif isinstance(model, Neural) and model.scouts:
+            subband = subband_init.FOR_NEURAL
+        return SolverSettings(
+            num_sources=self.num_sources,
+            num_iterations=self.num_iterations,
+            scheme=self.scheme,
+            source_model=model,
+            ref_channel=self.ref_channel if isinstance(self.ref_channel, int) else 0,
+            hessian=self.hessian,
+            refine=self.refine,
+            scaling=self.scaling,
+            checkpoint=self.checkpoint,
+            tolerance=tolerance,
+            tuning=PAPER if self.is_published else DRY_SPEECH if dry else SPEECH,
+            is_real=is_real,
+            backend=self.backend,
+            chooses_reference=self.ref_channel == "auto",
+            subband=subband,
+            compares_candidates=isinstance(model, Neural) and model.compares_candidates,
+        )
