@@ -1,5 +1,7 @@
 """`--keep all` and `--ref-channel auto`, from files to files."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -54,6 +56,39 @@ def test_everyone_is_kept_through_the_windows_of_a_long_recording(corpus, out, c
 def test_a_checkpoint_says_whom_to_keep_unless_told(tmp_path):
     FrontEnd.pretrained(keep="all").save(path := tmp_path / "model.pt")
     assert [Settings(model=path, keep=keep).keep for keep in (None, "one")] == ["all", "one"]
+
+
+@pytest.mark.parametrize("flag", ["--turns", "--diarize"])
+@pytest.mark.parametrize("stored", [None, "one", "all"])
+def test_keeping_all_is_refused_with_turns(corpus, out, capsys, flag, stored):
+    flags = [f"--turns={rttm(corpus, ('ann', 0, 0.5))}" if flag == "--turns" else flag]
+    if stored:
+        FrontEnd.pretrained(keep=stored).save(corpus / "model.pt")
+        flags.append(f"--model={corpus / 'model.pt'}")
+    assert main(["extract", str(save(corpus / "room.wav")), f"-o={out}", "--keep=all", *flags]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"no --keep all with {flag}" in line
+    assert not out.exists()
+
+
+def test_turns_overrule_a_checkpoint_that_keeps_all(corpus, tmp_path, capsys):
+    source, turns = save(corpus / "room.wav", mixture(2)), rttm(corpus, ("ann", 0.5, 1.5))
+
+    def run(keep):
+        settings = Settings(model=tmp_path / f"{keep}.pt")
+        (report,) = extract(source, tmp_path / keep, turns=turns, settings=settings)
+        return report.status, load(tmp_path / keep / report.outputs[0])
+
+    for keep in ("one", "all"):
+        FrontEnd.pretrained(keep=keep).save(tmp_path / f"{keep}.pt")
+    np.testing.assert_array_equal(run("all")[1], run("one")[1])
+
+    journal = tmp_path / "all" / "report.jsonl"
+    entry = json.loads(journal.read_text())
+    entry["settings"]["keep"] = "all"  # As earlier releases wrote it.
+    journal.write_text(json.dumps(entry) + "\n")
+    assert run("all")[0] == "skipped"
+    assert "different settings" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

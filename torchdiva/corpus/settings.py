@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -37,7 +37,8 @@ class Settings:
         num_sources: As for `FastDIVA`, and so are `num_iterations`, `scheme`, `hessian`, `refine`,
             `scaling` and `backend`.
         num_blocks: The blocks of time in each window.
-        keep: "one" talker, or "all" who speak in one signal, as for `FrontEnd`.
+        keep: "one" talker, or "all" who speak in one signal, as for `FrontEnd`. Turns tell whom to
+            keep, so "all" is refused with them, unless it only comes from the `model`.
         source_model: "speech", "rational" or "laplace".
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
         published: Use `FastDIVA.published`, which has the paper's defaults and never refines.
@@ -82,6 +83,8 @@ class Settings:
     decoder: str = "auto"
     encoding: str = "float32"
 
+    _keeps_all_by_model = False
+
     def __post_init__(self) -> None:
         _check_values(self)
         for name in ("model", "mixing"):
@@ -100,6 +103,8 @@ class Settings:
         if sources and front_end.keep == "all":
             raise ValueError("Expected keep='one' with steering, which tells whom to keep")
         layer = front_end.layer
+        if self.keep is None and front_end.keep == "all":
+            vars(self).update(_keeps_all_by_model=True)
         vars(self).update(keep=front_end.keep)
         vars(self).update(num_sources=layer.num_sources, scheme=layer.scheme, scaling=layer.scaling)
         if self.refine is None:
@@ -113,6 +118,21 @@ class Settings:
         if getattr(self, name) not in (None, value, unless):
             raise ValueError(f"Expected {name} to be {value} here, found {getattr(self, name)}")
         vars(self)[name] = value
+
+
+def for_turns(settings: Settings, flag: str) -> Settings:
+    """The settings with turns, as from `flag`. Raises for a choice that those cannot honour."""
+    if settings.num_sources > 1 or settings.directions or settings.mixing:
+        raise ValueError(
+            f"Expected one source and no steering with {flag}, since turns tell who it is"
+        )
+    if settings.scaling == "unit":
+        raise ValueError(f"Expected another --scaling with {flag}, found 'unit'")
+    if settings.keep == "one":
+        return settings
+    if not settings._keeps_all_by_model:
+        raise ValueError(f"Expected no --keep all with {flag}, since turns tell whom to keep")
+    return replace(settings, keep="one")
 
 
 def build_front_end(settings: Settings, sample_rate: int, reference: int | str = 0) -> FrontEnd:

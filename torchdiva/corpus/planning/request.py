@@ -13,7 +13,7 @@ from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.reading import RecordingReader
 from torchdiva.corpus.report import Report
-from torchdiva.corpus.settings import Settings, as_stored, differences
+from torchdiva.corpus.settings import Settings, as_stored, differences, for_turns
 from torchdiva.diarization import TalkerTurn
 from torchdiva.io.audio.reading import AUDIO_SUFFIXES
 from torchdiva.io.audio.writing import WRITABLE_SUFFIXES
@@ -57,20 +57,15 @@ class Request:
             raise ValueError("Expected at least one input, found none")
         options.check_limit("num_talkers", self.num_talkers)
         options.check_limit("memory", self.memory)
-        settings = self.settings
-        flag = "--diarize" if self.diarize else "--turns"
         if self.diarize and self.turns:
             raise ValueError("Expected --turns or --diarize, which finds them, found both")
         if self.num_talkers and not self.diarize:
             raise ValueError("Expected --diarize with --num-talkers, found none")
         if self.tracks and not self.has_turns:
             raise ValueError("Expected --turns or --diarize with --tracks, found neither")
-        if self.has_turns and (settings.num_sources > 1 or settings.directions or settings.mixing):
-            raise ValueError(
-                f"Expected one source and no steering with {flag}, since turns tell who it is"
-            )
-        if self.has_turns and settings.scaling == "unit":
-            raise ValueError(f"Expected another --scaling with {flag}, found 'unit'")
+        if self.has_turns:
+            flag = "--diarize" if self.diarize else "--turns"
+            vars(self).update(settings=for_turns(self.settings, flag))
         if self.has_turns and self.is_file:
             raise CorpusError(f"the turns cannot all go to {self.output}; name a folder")
         if self.is_file and self.output.suffix.lower() not in WRITABLE_SUFFIXES:
@@ -142,7 +137,9 @@ class Request:
         )
 
     def changes_since(self, earlier: Report, recording: InputRecording) -> list[str]:
-        return differences(earlier.settings, self.settings) or [
+        # Earlier releases noted a `keep` of "all" for turns too, on which it had no effect.
+        settings = earlier.settings | ({"keep": "one"} if self.has_turns else {})
+        return differences(settings, self.settings) or [
             f"the {name} file was another"
             for name, digest in self._digests(recording).items()
             if earlier.file_digests.get(name, digest) != digest
