@@ -3,6 +3,7 @@
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -55,12 +56,32 @@ class CTC(nn.Module):
     def loss(self, voices: Sequence[Tensor], texts: Sequence[str], language: str | None) -> Tensor:
         losses = []
         for voice, text in zip(voices, texts, strict=True):
+            labels, unknown = self._labels(text)
+            if unknown:
+                warnings.warn(
+                    f"{self.model.name_or_path} cannot write {unknown}, which the loss leaves "
+                    "out. Spell numbers as words.",
+                    stacklevel=2,
+                )
             # The library cannot take an empty row of labels, but ignores this one.
-            labels = self.tokenizer(self._spelled(text)).input_ids or [-100]
-            targets = torch.tensor([labels], device=voice.device)
+            targets = torch.tensor([labels or [-100]], device=voice.device)
             losses.append(self.model(self._input(voice), labels=targets).loss)
         total = torch.stack(losses).sum()
         return total / len(losses) if self.model.config.ctc_loss_reduction == "mean" else total
+
+    def why_untrainable(self, text: str, samples: int | None, language: str | None) -> str | None:
+        labels, unknown = self._labels(text)
+        if unknown:
+            return f"the recogniser cannot write {unknown}"
+        if samples is None:
+            return None
+        samples = max(samples, int(_MIN_SECONDS * self.sample_rate))
+        frames = int(self.model._get_feat_extract_output_lengths(torch.tensor(samples)))
+        # A blank must part two of the same.
+        needed = len(labels) + sum(first == second for first, second in pairwise(labels))
+        if needed > frames:
+            return f"the transcript needs {needed} frames, and the audio has {frames}"
+        return None
 
     def decode(self, voice: Tensor, language: str | None) -> list[Phrase]:
         """The best token of each frame, with no language model."""
@@ -78,8 +99,8 @@ class CTC(nn.Module):
     def _input(self, voice: Tensor) -> Tensor:
         return self.features(voice)[None].to(self.model.dtype)
 
-    def _spelled(self, text: str) -> str:
-        """In the model's alphabet: its case, and no accents or punctuation that it lacks."""
+    def _labels(self, text: str) -> tuple[list[int], str]:
+        """In the model's case, without accents or punctuation that it lacks; and what is lost."""
         alphabet = self.tokenizer.get_vocab()
         letters, unknown = [], set()
         for letter in unicodedata.normalize("NFC", text).replace("’", "'"):
@@ -89,10 +110,5 @@ class CTC(nn.Module):
             letters.append(known or " ")
             if known is None and letter.isalnum():
                 unknown.add(letter)
-        if unknown:
-            warnings.warn(
-                f"{self.model.name_or_path} cannot write {' '.join(sorted(unknown))}, which the "
-                "loss leaves out. Spell numbers as words.",
-                stacklevel=2,
-            )
-        return " ".join("".join(letters).split())
+        spelled = " ".join("".join(letters).split())
+        return self.tokenizer(spelled).input_ids, " ".join(sorted(unknown))

@@ -1,17 +1,17 @@
-"""Opening a model by its name or folder, and saying what is missing if that fails."""
+"""Opening a model and its processor, and saying what is missing if that fails."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
+from torchdiva.adapters.transformers import tuning
 from torchdiva.adapters.transformers.ctc import CTC
 from torchdiva.adapters.transformers.whisper import Whisper
-
-# Masks only hide frames during training, and some checkpoints come without their filling.
-_OPTIONAL_WEIGHT = "masked_spec_embed"
 
 
 def import_transformers() -> Any:
@@ -26,24 +26,18 @@ def import_transformers() -> Any:
     return transformers
 
 
-def load(name: str) -> Whisper | CTC:
-    """In single precision, whatever it was stored in."""
-    transformers = import_transformers()
-    with _explaining(name):
-        config = transformers.AutoConfig.from_pretrained(name)
-    is_whisper = config.model_type == "whisper"
-    if not is_whisper and type(config) not in transformers.MODEL_FOR_CTC_MAPPING:
-        raise ValueError(f"Expected a Whisper or CTC model in {name}, found {config.model_type}.")
-    kind = transformers.AutoModelForSpeechSeq2Seq if is_whisper else transformers.AutoModelForCTC
-    with _explaining(name):
-        extractor = transformers.AutoFeatureExtractor.from_pretrained(name)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-        model, found = kind.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
-    if missing := sorted(key for key in found["missing_keys"] if _OPTIONAL_WEIGHT not in key):
-        raise ValueError(
-            f"Expected a model that was trained to transcribe in {name}, found no {missing[0]}."
-        )
-    return (Whisper if is_whisper else CTC)(model, extractor, tokenizer)
+def load(model: str | os.PathLike[str] | nn.Module, processor: Any) -> Whisper | CTC:
+    """What is opened by its name is in single precision, whatever it was stored in."""
+    if isinstance(model, nn.Module):
+        network = _unwrapped(model)
+        extractor, tokenizer = _processor_parts(processor or _own_name(network))
+    else:
+        kind = _kind_in(name := os.fspath(model))
+        extractor, tokenizer = _processor_parts(processor or name)
+        network = _open(kind, name)
+    back_end = (Whisper if _is_whisper(network.config) else CTC)(network, extractor, tokenizer)
+    tuning.prepare(network)
+    return back_end
 
 
 @contextmanager
@@ -58,8 +52,78 @@ def hiding_progress_bars() -> Iterator[None]:
             logging.enable_progress_bar()
 
 
+def _is_whisper(config: Any) -> bool:
+    return config.model_type == "whisper"
+
+
+def _kind_for(config: Any) -> Any:
+    """The class of the model that transcribes, or None."""
+    transformers = import_transformers()
+    if _is_whisper(config):
+        return transformers.WhisperForConditionalGeneration
+    return transformers.MODEL_FOR_CTC_MAPPING.get(type(config), None)
+
+
+def _kind_in(name: str) -> Any:
+    transformers = import_transformers()
+    with _explaining(name):
+        config = transformers.AutoConfig.from_pretrained(name)
+    if (kind := _kind_for(config)) is None:
+        raise ValueError(f"Expected a Whisper or CTC model in {name}, found {config.model_type}.")
+    return kind
+
+
+def _open(kind: Any, name: str) -> Any:
+    with _explaining(name):
+        network, found = kind.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
+    for key in sorted(found["missing_keys"]):
+        if not key.endswith(tuning.MASK_FILLING):
+            raise ValueError(
+                f"Expected a model that was trained to transcribe in {name}, found no {key}."
+            )
+        tuning.draw_mask_filling(network.get_parameter(key))
+    return network
+
+
+def _unwrapped(model: Any) -> Any:
+    """PEFT puts its adapters into the model itself. Its wrapper expects text as the input."""
+    network = model.get_base_model() if hasattr(model, "get_base_model") else model
+    kind = _kind_for(network.config) if hasattr(network, "name_or_path") else None
+    if kind is None or not isinstance(network, kind):
+        raise TypeError(
+            "Expected a WhisperForConditionalGeneration or a CTC model such as Wav2Vec2ForCTC, "
+            f"found {type(network).__name__}."
+        )
+    if any(config.is_prompt_learning for config in getattr(model, "peft_config", {}).values()):
+        raise ValueError("Expected adapters within the model, such as LoRA, found learnt prompts.")
+    return network
+
+
+def _own_name(network: Any) -> str:
+    if not network.name_or_path:
+        raise ValueError(
+            "Expected `processor` for a model that was not opened by a name, found none."
+        )
+    return network.name_or_path
+
+
+def _processor_parts(processor: Any) -> tuple[Any, Any]:
+    """The feature extractor and the tokenizer."""
+    if isinstance(processor, str | os.PathLike):
+        transformers, name = import_transformers(), os.fspath(processor)
+        with _explaining(name, "the processor of", " Or pass one as `processor`."):
+            extractor = transformers.AutoFeatureExtractor.from_pretrained(name)
+            return extractor, transformers.AutoTokenizer.from_pretrained(name)
+    if not (hasattr(processor, "feature_extractor") and hasattr(processor, "tokenizer")):
+        raise TypeError(
+            "Expected processor to be a name, a folder or what `AutoProcessor` opens, found "
+            f"{type(processor).__name__}."
+        )
+    return processor.feature_extractor, processor.tokenizer
+
+
 @contextmanager
-def _explaining(name: str) -> Iterator[None]:
+def _explaining(name: str, part: str = "the recogniser", more: str = "") -> Iterator[None]:
     try:
         yield
     except Exception as error:  # The hub, the tokenizers and safetensors each raise their own.
@@ -72,4 +136,4 @@ def _explaining(name: str) -> Iterator[None]:
                 f"run `hf download {name} --local-dir FOLDER` where there is a network, and name "
                 "that folder."
             )
-        raise OSError(f"Cannot open the recogniser {name}. {advice} ({cause})") from error
+        raise OSError(f"Cannot open {part} {name}. {advice}{more} ({cause})") from error

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchdiva._utils import checks
+from torchdiva.adapters.transformers import tuning
 from torchdiva.adapters.transformers.loading import load
 from torchdiva.adapters.transformers.phrases import Phrase, split_at_pauses
 
@@ -23,55 +24,63 @@ class Recognizer(nn.Module):
         front_end: Such as `FrontEnd`: from (batch, channel, time) and lengths to (batch, source,
             time). The recogniser hears the first source. With None, it hears channel 0.
         model: A name on Hugging Face, such as "openai/whisper-tiny" or
-            "facebook/wav2vec2-base-960h", or a folder with a model and its processor.
+            "facebook/wav2vec2-base-960h", a folder with a model and its processor, or the model
+            itself, which PEFT may have wrapped. It is not copied, and its layer drop is turned off.
         language: For Whisper, such as "de" or "German". None detects it in each item.
         frozen: Keep the recogniser's weights fixed and its dropout off, also after `train()`.
+            PEFT's adapters, such as LoRA, still train. False unfreezes nothing that is frozen.
         sample_rate: That of the waveforms. None is the front end's, or else the recogniser's.
+        processor: What `AutoProcessor` opens, or its name or folder. None is the model's name.
 
     Attributes:
-        model: The recogniser, as `transformers` has it.
+        model: The recogniser, as `transformers` has it or as it was given.
 
     Raises:
         ImportError: The `transformers` extra is not installed.
         OSError: The model cannot be fetched or read.
     """
 
+    _given: nn.Module | None = None
+
     def __init__(
         self,
         front_end: nn.Module | None,
-        model: str | os.PathLike[str],
+        model: str | os.PathLike[str] | nn.Module,
         *,
         language: str | None = None,
         frozen: bool = True,
         sample_rate: int | None = None,
+        processor: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(front_end, nn.Module | None):
             raise TypeError(f"Expected front_end to be a module or None, found {front_end!r}.")
-        if not isinstance(model, str | os.PathLike):
+        if not isinstance(model, str | os.PathLike | nn.Module):
             raise TypeError(
-                f"Expected model to be a name or a folder, found {type(model).__name__}."
+                f"Expected model to be a name, a folder or a module, found {type(model).__name__}."
             )
         own_rate = getattr(front_end, "sample_rate", sample_rate)
         if sample_rate not in (None, own_rate):
             raise ValueError(
                 f"Expected the front end's sample_rate, {own_rate}, found {sample_rate}."
             )
-        self.front_end, self.back_end, self.frozen = front_end, load(os.fspath(model)), frozen
+        self.front_end, self.back_end, self.frozen = front_end, load(model, processor), frozen
+        if isinstance(model, nn.Module):  # Not as a submodule, which would list each weight twice.
+            vars(self)["_given"] = model
         rate = self.back_end.sample_rate if own_rate is None else own_rate
         self.sample_rate = checks.integer("sample_rate", rate, 1000)
         self.language = self._language_code(language)
         if frozen:
-            self.back_end.requires_grad_(False)
-        self.back_end.train(not frozen)
+            tuning.freeze(self.back_end.model)
+        self._train_back_end(True)
 
     @property
     def model(self) -> nn.Module:
-        return self.back_end.model
+        return self.back_end.model if self._given is None else self._given
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
-        self.back_end.train(mode and not self.frozen)
+        self._train_back_end(mode)
         return self
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None, texts: Sequence[str]) -> Tensor:
@@ -80,7 +89,7 @@ class Recognizer(nn.Module):
         Args:
             waveforms: (batch, channel, time). For Whisper, each item lasts at most 30 s.
             lengths: (batch,), the valid samples of each item, or None for all.
-            texts: What is said in each, as people write it.
+            texts: What is said in each, as people write it, or all in capitals.
         """
         if isinstance(texts, str) or not all(isinstance(text, str) for text in texts):
             raise TypeError(f"Expected texts to be a list of strings, found {texts!r}.")
@@ -91,6 +100,17 @@ class Recognizer(nn.Module):
                 f"{len(texts)} texts."
             )
         return self.back_end.loss(voices, texts, self.language)
+
+    def why_untrainable(self, text: str, seconds: float | None = None) -> str | None:
+        """Why the loss cannot be taken of this transcript and so much audio, or None if it can.
+
+        Whisper takes 448 tokens and 30 s. A CTC model needs every letter and digit in its
+        alphabet, and a frame for each.
+        """
+        if not isinstance(text, str):
+            raise TypeError(f"Expected text to be a string, found {text!r}.")
+        samples = None if seconds is None else round(seconds * self.back_end.sample_rate)
+        return self.back_end.why_untrainable(text, samples, self.language)
 
     def features(self, waveforms: Tensor, lengths: Tensor | None = None) -> list[Tensor]:
         """What the recogniser is given for each item: (mel, frame) for Whisper, or else (time,)."""
@@ -116,6 +136,11 @@ class Recognizer(nn.Module):
         finally:
             for module, mode in modes.items():
                 module.training = mode
+
+    def _train_back_end(self, mode: bool) -> None:
+        self.back_end.train(mode and not self.frozen)
+        if mode:
+            tuning.train_adapters(self.back_end)
 
     def _language_code(self, language: str | None) -> str | None:
         if not isinstance(language, str | None):

@@ -1,6 +1,9 @@
 """Whisper: its log-mel features in torch, its loss, and greedy decoding with timestamps."""
 
-from collections.abc import Sequence
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -76,9 +79,20 @@ class Whisper(nn.Module):
         encoded = self._encode(voices)
         languages = [language] * len(texts) if language else self._detect_languages(encoded)
         rows = [torch.tensor(self._labels(*pair)) for pair in zip(texts, languages, strict=True)]
+        for number, row in enumerate(rows):
+            if reason := self._why_too_many(len(row)):
+                raise ValueError(f"Cannot take the loss of item {number}: {reason}.")
         labels = nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=_IGNORED_LABEL)
         labels = labels.to(voices[0].device)
         return self.model(encoder_outputs=encoded, labels=labels, use_cache=False).loss
+
+    def why_untrainable(self, text: str, samples: int | None, language: str | None) -> str | None:
+        if samples is not None and samples > self._extractor.n_samples:
+            return (
+                f"the audio lasts {samples / self.sample_rate:.2f} s, and Whisper hears at most "
+                f"{self._extractor.chunk_length} s"
+            )
+        return self._why_too_many(len(self._labels(text, language or "en")))
 
     def decode(self, voice: Tensor, language: str | None) -> list[Phrase]:
         """Whisper may stop before the speech does, so it is started again from where it stopped."""
@@ -94,6 +108,11 @@ class Whisper(nn.Module):
             later = [phrase.delayed(stop / rate) for phrase in self.decode(rest, language)]
             return phrases + (later or unfinished)
         return phrases + unfinished
+
+    def _why_too_many(self, tokens: int) -> str | None:
+        if tokens > (limit := self.model.config.max_target_positions):
+            return f"the transcript has {tokens} tokens, and Whisper takes at most {limit}"
+        return None
 
     def _encode(self, voices: Sequence[Tensor]) -> Any:
         features = torch.stack([self.features(voice) for voice in voices])
@@ -113,21 +132,22 @@ class Whisper(nn.Module):
             if self._languages
             else []
         )
-        spaced = "".join(f" {word}" for word in text.split())
+        spaced = "".join(f" {word}" for word in _in_sentence_case(text, language).split())
         words = self.tokenizer(spaced, add_special_tokens=False).input_ids
         return [*task, settings.no_timestamps_token_id, *words, self.tokenizer.eos_token_id]
 
     def _generate(self, encoded: Any, language: str) -> list[int]:
         """Without timestamps, Whisper tends to stop after the first sentence."""
         task = {"language": language, "task": "transcribe"} if self._languages else {}
-        generated = self.model.generate(
-            encoder_outputs=encoded,
-            return_timestamps=True,
-            force_unique_generate_call=True,
-            num_beams=1,
-            stopping_criteria=[self._is_stuck],
-            **task,
-        )
+        with _hiding_own_deprecation():
+            generated = self.model.generate(
+                encoder_outputs=encoded,
+                return_timestamps=True,
+                force_unique_generate_call=True,
+                num_beams=1,
+                stopping_criteria=[self._is_stuck],
+                **task,
+            )
         tokens = generated[:, : self._loop_start(generated[0].tolist())]
         return [] if self._is_invented(encoded, tokens) else tokens[0].tolist()
 
@@ -179,3 +199,28 @@ class Whisper(nn.Module):
             if span <= len(words) and words[-span:-period] == words[period - span :]:
                 return places[period - span]
         return None
+
+
+def _in_sentence_case(text: str, language: str) -> str:
+    """Capitals throughout, as in LibriSpeech, would be most of the loss. Other text is kept."""
+    if not text.isupper() or not all(letter.isupper() for letter in text if letter.isalpha()):
+        return text
+    text = re.sub(r"(^|[.!?]\s)\W*\w", lambda start: start[0].upper(), text.strip().lower())
+    if language == "en":
+        text = re.sub(r"\bi\b", "I", text)
+    return f"{text}." if text[-1].isalnum() else text
+
+
+@contextmanager
+def _hiding_own_deprecation() -> Iterator[None]:
+    """The library's Whisper calls the library's `generate` in a way that this warns of."""
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return not ("`generation_config`" in (text := record.getMessage()) and "deprecated" in text)
+
+    logger = logging.getLogger("transformers.generation.utils")
+    logger.addFilter(is_other)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_other)
