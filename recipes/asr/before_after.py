@@ -8,11 +8,12 @@ from pathlib import Path
 import torch
 
 from recipes.asr.pretrained import Pretrained
-from recipes.asr.recognition import Recognition, transcripts
+from recipes.asr.recognition import Recognition
 from recipes.command_line import run
-from recipes.error_rates import error_rate
 from torchdiva import FrontEnd
 from torchdiva.io.audio.base import AudioError
+from torchdiva.training.recognition import transcripts
+from torchdiva.training.word_errors import Comparison, compare
 
 
 @torch.no_grad()
@@ -36,15 +37,18 @@ def _report(checkpoint: Path, others: list[str], configuration: list[str]) -> No
         raise ValueError("Expected a configuration with a front end and a pretrained recogniser.")
     recognizers = [own, *(Pretrained(name, language=own.mono.language) for name in others)]
     device = cli.trainer.strategy.root_device
-    for stage, front_end in {"before": cli.model.front_end, "after": tuned}.items():
-        said, heard = list[str](), [list[str]() for _ in recognizers]
-        for batch in cli.datamodule.test_dataloader():
-            said += map(own.normalize, transcripts(batch))
-            voice = front_end.to(device).eval()(batch.mixture.to(device), batch.lengths)[:, 0]
-            for texts, recognizer in zip(heard, recognizers, strict=True):
-                texts += map(own.normalize, recognizer.to(device).transcribe(voice, batch.lengths))
-        for texts, recognizer in zip(heard, recognizers, strict=True):
-            print(f"{recognizer.name}, {stage}: {error_rate(texts, said)}", flush=True)
+    front_ends = [front_end.to(device).eval() for front_end in (cli.model.front_end, tuned)]
+    said, heard = list[str](), {one.to(device): (list[str](), list[str]()) for one in recognizers}
+    for batch in cli.datamodule.test_dataloader():
+        said += map(own.normalize, transcripts(batch))
+        voices = [each(batch.mixture.to(device), batch.lengths)[:, 0] for each in front_ends]
+        for recognizer, stages in heard.items():
+            for texts, voice in zip(stages, voices, strict=True):
+                texts += map(own.normalize, recognizer.transcribe(voice, batch.lengths))
+    results = {one: compare(*stages, said) for one, stages in heard.items()}
+    for row in Comparison._fields:
+        for recognizer, result in results.items():
+            print(f"{recognizer.name}, {row}: {getattr(result, row)}")
 
 
 if __name__ == "__main__":

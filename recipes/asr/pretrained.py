@@ -5,9 +5,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from recipes import error_rates
 from torchdiva.adapters.transformers import Recognizer
+from torchdiva.training import stored, word_errors
 from torchdiva.training.rooms import RATE
+
+# Pickles name them here.
+_drop_weights, _keep_absent_weights = stored.drop_frozen_weights, stored.keep_absent_weights
 
 
 class Pretrained(nn.Module):
@@ -24,8 +27,7 @@ class Pretrained(nn.Module):
         super().__init__()
         self.name = name
         self.mono = Recognizer(None, name, language=language, frozen=frozen, sample_rate=RATE)
-        if frozen:
-            self.register_state_dict_post_hook(_drop_weights)
+        self.register_state_dict_post_hook(_drop_weights)
         self.register_load_state_dict_pre_hook(_keep_absent_weights)
 
     @classmethod
@@ -46,25 +48,13 @@ class Pretrained(nn.Module):
         return self(waveform, lengths)
 
     def training_loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
-        # Capitals throughout, as in LibriSpeech, would be most of Whisper's loss.
-        written = [text.capitalize() if text.isupper() else text for text in texts]
-        return self.mono(waveform[:, None], lengths, written)
+        return self.mono(waveform[:, None], lengths, texts)
 
     def normalize(self, text: str) -> str:
-        return error_rates.normalize(text, self.mono.language or "en")
+        return word_errors.normalize(text, self.mono.language or "en")
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"name": self.name, "language": self.mono.language, "frozen": self.mono.frozen}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """The configuration wins, so that a checkpoint can be tested with another recogniser."""
-
-
-def _drop_weights(module: Pretrained, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    for key in [key for key in state if key.startswith(f"{prefix}mono.")]:
-        del state[key]
-
-
-def _keep_absent_weights(module: Pretrained, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    if not any(key.startswith(f"{prefix}mono.") for key in state):
-        state.update(module.mono.state_dict(prefix=f"{prefix}mono."))

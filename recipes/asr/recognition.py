@@ -1,23 +1,19 @@
-"""Front end and recogniser in one LightningModule."""
+"""`torchdiva.training.Recognition`, with a recogniser that a configuration describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torchmetrics.text import WordErrorRate
 
 from recipes.asr.pretrained import Pretrained
 from recipes.asr.recognizer import Recognizer
+from torchdiva import training
 from torchdiva.nn.trained import storage
-from torchdiva.training import Batch
-from torchdiva.training.optimizing import adamw_with_cosine
-from torchdiva.training.stored import FrontEndModule
 
 
-class Recognition(FrontEndModule):
-    """Minimises the recogniser's loss, which is all that a front end learns from.
+class Recognition(training.Recognition):
+    """It also takes the recipe's own small recogniser, and finds either kind in a checkpoint.
 
     Args:
         recognizer: It hears the front end's first output: a small one to train from scratch, or a
@@ -37,57 +33,42 @@ class Recognition(FrontEndModule):
         learning_rate: float = 2e-3,
         front_end_learning_rate: float = 2e-4,
     ) -> None:
-        super().__init__()
-        self.recognizer, self.front_end = recognizer, front_end
-        self.rates: dict[nn.Module, float] = {recognizer: learning_rate}
-        if front_end is not None:
-            self.rates[front_end.requires_grad_(front_end_learning_rate > 0)] = (
-                front_end_learning_rate
-            )
+        super().__init__(
+            front_end,
+            recognizer,
+            learning_rate=front_end_learning_rate,
+            recognizer_learning_rate=learning_rate,
+        )
         if recognizer_from is not None:
             _take_weights(recognizer, recognizer_from)
-        self.validation_wer, self.test_wer = WordErrorRate(), WordErrorRate()
 
-    def forward(self, mixture: Tensor, lengths: Tensor) -> Any:
-        return self.recognizer(self._voice(mixture, lengths), lengths)
+    def forward(self, mixture: Tensor, lengths: Tensor | None = None) -> Any:
+        return self.recognizer(self._voices(mixture, lengths)[:, 0], lengths)
 
     def setup(self, stage: str) -> None:
-        if (
-            stage == "fit"
-            and isinstance(self.recognizer, Recognizer)
-            and not self.recognizer.tokens
-        ):
+        super().setup(stage)
+        is_new = isinstance(self.recognizer, Recognizer) and not self.recognizer.tokens
+        if stage == "fit" and is_new:
             self.recognizer.learn_vocabulary(self.trainer.datamodule.transcripts())  # type: ignore[attr-defined]
 
-    def training_step(self, batch: Batch) -> Tensor:
-        voice = self._voice(batch.mixture, batch.lengths)
-        loss = self.recognizer.training_loss(voice, batch.lengths, transcripts(batch))
-        self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
-        return loss
+    def transcribe(self, batch: training.Batch) -> list[str]:
+        return self._words(self._voices(batch.mixture, batch.lengths), batch.lengths)
 
-    def validation_step(self, batch: Batch) -> None:
-        self.validation_wer.update(*self._heard_and_said(batch))
-        self.log("validation_wer", self.validation_wer, prog_bar=True)
+    def _check(self, recognizer: object) -> None:
+        """The command line has checked its type."""
 
-    def test_step(self, batch: Batch) -> None:
-        self.test_wer.update(*self._heard_and_said(batch))
-        self.log("test_wer", self.test_wer)
+    def _loss(self, voices: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
+        return self.recognizer.training_loss(voices[:, 0], lengths, texts)
 
-    def predict_step(self, batch: Batch) -> dict[str, str]:
-        return dict(zip(batch.names, self.transcribe(batch), strict=True))
+    def _words(self, voices: Tensor, lengths: Tensor | None) -> list[str]:
+        return self.recognizer.transcribe(voices[:, 0], lengths)
 
-    def transcribe(self, batch: Batch) -> list[str]:
-        return self.recognizer.transcribe(self._voice(batch.mixture, batch.lengths), batch.lengths)
+    def _why_refused(self, text: str, seconds: float) -> str | None:
+        is_pretrained = isinstance(self.recognizer, Pretrained)
+        return self.recognizer.mono.why_untrainable(text, seconds) if is_pretrained else None
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        return adamw_with_cosine(self, self.rates)
-
-    def _voice(self, mixture: Tensor, lengths: Tensor) -> Tensor:
-        return (mixture if self.front_end is None else self.front_end(mixture, lengths))[:, 0]
-
-    def _heard_and_said(self, batch: Batch) -> list[list[str]]:
-        pair = self.transcribe(batch), transcripts(batch)
-        return [[self.recognizer.normalize(text) for text in texts] for texts in pair]
+    def _normalize(self, text: str, said: str) -> str:
+        return self.recognizer.normalize(text)
 
     def _options(self) -> dict[str, Any]:
         names = "learning_rate", "front_end_learning_rate"
@@ -118,12 +99,3 @@ def _stored_recognizer(checkpoint: dict[str, Any], origin: object) -> Recognizer
     if not (own := {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}):
         raise ValueError(f"Expected a checkpoint with a recogniser in {origin}, found none.")
     return (Recognizer if "exit.1.weight" in own else Pretrained).from_state_dict(own)
-
-
-def transcripts(batch: Batch) -> list[str]:
-    if not all(batch.texts):
-        raise ValueError(
-            f"Expected a transcript for {batch.names[batch.texts.index('')]}, found none. "
-            f"Simulated scenes have one only with `seconds: null`, and recordings without `crop`."
-        )
-    return batch.texts

@@ -7,7 +7,6 @@ from pathlib import Path
 import torch
 
 from recipes.asr.recognition import Recognition, load_recognizer
-from recipes.error_rates import error_rate
 from torchdiva import FrontEnd
 from torchdiva.io.audio.base import AudioError
 from torchdiva.training import Batch, Conditions
@@ -15,6 +14,7 @@ from torchdiva.training.corpora import find_noise, find_speech
 from torchdiva.training.rooms import RATE, RoomBank
 from torchdiva.training.scenes import Mixer
 from torchdiva.training.simulated import Scenes
+from torchdiva.training.word_errors import Rate, error_rate
 
 MICROPHONES, SNR = 6, (0.0, 5.0)
 
@@ -36,7 +36,7 @@ def make_batches(options: argparse.Namespace, *, moving: bool, clean: bool) -> l
     return [scenes[index] for index in range(len(scenes))]
 
 
-def score(module: Recognition, batches: list[Batch]) -> str:
+def score(module: Recognition, batches: list[Batch]) -> Rate:
     heard = [text for batch in batches for text in module.eval().transcribe(batch)]
     return error_rate(heard, [text for batch in batches for text in batch.texts])
 

@@ -19,9 +19,9 @@ from torch import Tensor
 from recipes import whisper
 from recipes.benchmarks.meeting_scenes import Meeting, Venue, plan_turns, record
 from recipes.benchmarks.meetings import find_utterances, save
-from recipes.error_rates import normalize
 from torchdiva.training.corpora import find_noise
 from torchdiva.training.rooms import RATE
+from torchdiva.training.word_errors import normalize
 from torchdiva.transcription import transcribe
 
 # Who speaks and what they say, for each turn in order.

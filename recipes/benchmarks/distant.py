@@ -15,12 +15,12 @@ from recipes import whisper
 from recipes.benchmarks import methods
 from recipes.benchmarks.measuring import estoi
 from recipes.benchmarks.scenes import Stage, make_parser
-from recipes.error_rates import error_rate, normalize
 from torchdiva import FrontEnd
 from torchdiva.nn.stft import STFT
 from torchdiva.training.batches import Example
 from torchdiva.training.corpora import find_noise, read_audio
 from torchdiva.training.rooms import OTHER_PLACES, RATE, Room, RoomBank
+from torchdiva.training.word_errors import error_rate, normalize
 
 # What each condition changes about the scenes.
 Odds = dict[str, dict[str, Any]]
@@ -90,7 +90,7 @@ def word_errors(
     groups = [[(normalize(transcribe(y)), normalize(s.text)) for s, y in x] for x in outputs]
     groups.append([pair for group in groups for pair in group])
     *cells, overall = (error_rate(*zip(*pairs, strict=True)) for pairs in groups)
-    return " ".join(f"{cell:>18}" for cell in cells) + f"   in all: {overall}"
+    return " ".join(f"{cell!s:>18}" for cell in cells) + f"   in all: {overall}"
 
 
 @torch.no_grad()

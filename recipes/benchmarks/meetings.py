@@ -25,10 +25,10 @@ from recipes import whisper
 from recipes.benchmarks import meeting_gss
 from recipes.benchmarks.measuring import estoi
 from recipes.benchmarks.meeting_scenes import TALKERS, Meeting, Turn, Venue, plan_turns, record
-from recipes.error_rates import error_rate, normalize
 from torchdiva.corpus import Report, Settings, extract
 from torchdiva.training.corpora import Clip, find_noise, find_speech
 from torchdiva.training.rooms import RATE
+from torchdiva.training.word_errors import error_rate, normalize
 
 TURN_SECONDS = (3, 10)
 LONG_MICS = 8

@@ -8,9 +8,9 @@ from torch import Tensor
 from recipes import whisper
 from recipes.benchmarks import methods
 from recipes.benchmarks.scenes import CONDITIONS, Stage, make_parser
-from recipes.error_rates import error_rate, normalize
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.training.rooms import RATE
+from torchdiva.training.word_errors import error_rate, normalize
 
 
 @torch.no_grad()

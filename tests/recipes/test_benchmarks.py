@@ -12,7 +12,6 @@ import torch
 from recipes.benchmarks import compare, distant, methods, speed, ways
 from recipes.benchmarks.gradients import gradient_norm, precision_gap
 from recipes.benchmarks.scenes import Stage, make_parser
-from recipes.error_rates import error_rate
 from tests.support.signals import noise
 from torchdiva import FastDIVA
 from torchdiva.training.rooms import RATE
@@ -86,11 +85,3 @@ def test_a_walking_talker_in_noise():
     assert precision_gap(scenes[0]) < 0.1
     few, many = (gradient_norm(FastDIVA(num_iterations=n), scenes[0]) for n in (4, 24))
     assert many < 5 * few
-
-
-def test_error_rates_count_words_and_bracket_their_value():
-    said = [f"WORD {n}" for n in range(40)]
-    heard = [text if n % 4 else "WORD" for n, text in enumerate(said)]
-    value, low, high = map(float, re.findall(r"[\d.]+", error_rate(heard, said)))
-    assert 0 < low < value == 12.5 < high < 25
-    assert error_rate(heard * 3, said * 3) == error_rate(heard, said)

@@ -30,6 +30,7 @@ def flags(tmp_path):
         f"--config={CONFIGS / 'recordings.yaml'}",
         *(f"--data.{split}={tmp_path / 'a.jsonl'}" for split in ("train", "test")),
         f"--trainer.default_root_dir={tmp_path}",
+        *("--trainer.logger=CSVLogger", f"--trainer.logger.save_dir={tmp_path}"),
         *("--trainer.max_epochs=2", "--trainer.log_every_n_steps=1", "--trainer.accelerator=cpu"),
     ]
 
@@ -38,7 +39,7 @@ def test_transcripts_alone_tune_the_front_end_through_whisper(flags, tmp_path, c
     flags += [f"--model.recognizer.name={WHISPER}", "--model.recognizer.language=en"]
     fitted = run(Recognition, ["fit", *flags, "--model.front_end_learning_rate=5e-5"]).model
     with next(tmp_path.rglob("metrics.csv")).open() as table:
-        first, second = (float(row["loss"]) for row in csv.DictReader(table))
+        first, second = (float(row["loss"]) for row in csv.DictReader(table) if row["loss"])
     assert second < first
     (checkpoint,) = tmp_path.rglob("*.ckpt")
     assert checkpoint.stat().st_size < 50e6  # Whisper's 150 MB stay out of it.

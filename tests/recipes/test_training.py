@@ -33,10 +33,16 @@ MODULES = {"enhancement": Enhancement, "asr": Recognition}
 pytestmark = [pytest.mark.wide, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
+def into(folder):
+    """The logger is named, since Lightning prefers TensorBoard where that is installed."""
+    logger = "--trainer.logger=CSVLogger", f"--trainer.logger.save_dir={folder}"
+    return f"--trainer.default_root_dir={folder}", *logger
+
+
 def flags(recipe, folder, *more):
     config = ROOT / "configs" / recipe / "tiny.yaml"
     quiet = "--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"
-    return [f"--config={config}", f"--trainer.default_root_dir={folder}", *quiet, *more]
+    return [f"--config={config}", *into(folder), *quiet, *more]
 
 
 def command(recipe, action, folder, *more):
@@ -166,7 +172,7 @@ def test_the_pretrained_model_is_fine_tuned_on_recordings(dereverberate, tmp_pat
         f"--config={ROOT / 'configs/enhancement/finetune.yaml'}",
         f"--data.train={tmp_path / 'a.jsonl'}",
         f"--model.front_end.dereverberate={str(dereverberate).lower()}",
-        f"--trainer.default_root_dir={tmp_path}",
+        *into(tmp_path),
         *("--trainer.max_epochs=3", "--trainer.log_every_n_steps=1", "--trainer.accelerator=cpu"),
     ]
     run(Enhancement, arguments)

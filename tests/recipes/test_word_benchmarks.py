@@ -9,8 +9,8 @@ import torch
 from recipes import whisper
 from recipes.benchmarks import conversation_words, distant
 from recipes.benchmarks.meeting_scenes import Meeting, Turn
-from recipes.error_rates import normalize
 from torchdiva.training.batches import Example
+from torchdiva.training.word_errors import normalize
 
 pytestmark = pytest.mark.wide
 

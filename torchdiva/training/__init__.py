@@ -1,9 +1,10 @@
-"""Lightning modules and data for training through the layer. They need the `training` extra."""
+"""Lightning modules and data for training through the layer."""
 
 from torchdiva.training.batches import Batch
 from torchdiva.training.candidates import CandidateEnhancement
 from torchdiva.training.enhancement import Enhancement
 from torchdiva.training.manifest import ManifestData
+from torchdiva.training.recognition import Recognition
 from torchdiva.training.scenes import Conditions
 from torchdiva.training.simulated import SimulatedData
 from torchdiva.training.stored import store_front_end
@@ -14,6 +15,7 @@ __all__ = [
     "Conditions",
     "Enhancement",
     "ManifestData",
+    "Recognition",
     "SimulatedData",
     "store_front_end",
 ]

@@ -15,7 +15,7 @@ from torchdiva.training.rooms import RATE, SPLITS
 # The share of speakers, and of each noise file, that a split takes from the training folder.
 _HELD_OUT = 0.1
 # The wanted talker, and another to compete or babble.
-_MIN_SPEAKERS = 2
+MIN_SPEAKERS = 2
 _CACHE_BYTES = 1 << 30
 
 # The files read most recently come last.
@@ -35,6 +35,10 @@ class Clip:
         """(time,), at the rooms' rate. Do not change it in place."""
         samples = _read_first_channel(self.path)
         return samples[int(self.span[0] * len(samples)) : int(self.span[1] * len(samples))]
+
+    def seconds(self) -> float:
+        with closing(open_audio(self.path)) as file:
+            return (self.span[1] - self.span[0]) * file.num_samples / file.sample_rate
 
 
 def read_audio(path: Path) -> Tensor:
@@ -84,7 +88,7 @@ def split_speech(
             f"Expected different speakers in {folder} and {test_folder}, found {', '.join(shared)} "
             f"in both."
         )
-    count = max(round(_HELD_OUT * len(speakers)), _MIN_SPEAKERS)
+    count = max(round(_HELD_OUT * len(speakers)), MIN_SPEAKERS)
     for name in ("validation", "test")[: 2 - len(splits)]:
         # Evenly spread, since names often sort by gender or by site.
         held = speakers[:: max(len(speakers) // count, 1)][:count]
@@ -94,9 +98,9 @@ def split_speech(
     clips += [clip for other in more for clip in find_speech(other)]
     splits["train"] = [clip for clip in clips if clip.speaker not in held_out]
     for name, part in splits.items():
-        if (found := len(_speakers(part))) < _MIN_SPEAKERS:
+        if (found := len(_speakers(part))) < MIN_SPEAKERS:
             raise ValueError(
-                f"Expected at least {_MIN_SPEAKERS} speakers for each split, found {found} for "
+                f"Expected at least {MIN_SPEAKERS} speakers for each split, found {found} for "
                 f"{name}. A speaker is the part of a file's name before the first hyphen."
             )
     return splits

@@ -25,7 +25,8 @@ from torchdiva.training.stored import FrontEndModule
 class Enhancement(FrontEndModule):
     """Brings the outputs close to their targets, in their best order if there are several.
 
-    It logs `loss`, and as `validation_gain` and `test_gain` the dB of SI-SDR over channel 0.
+    It logs `loss` and `epoch_loss`, as `validation_gain` and `test_gain` the dB of SI-SDR over
+    channel 0, and for TensorBoard some audio.
 
     Args:
         front_end: A module from (mixture, lengths) to (batch, source, time), such as `FrontEnd`.
@@ -60,7 +61,7 @@ class Enhancement(FrontEndModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = -_score(self(batch.mixture, batch.lengths), batch, self.measures).mean()
-        self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
+        self._log_loss(loss, batch)
         return loss
 
     def validation_step(self, batch: Batch) -> None:

@@ -1,6 +1,6 @@
 """Dealing batches out to epochs, ranks and workers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lightning import LightningDataModule
@@ -8,6 +8,9 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchdiva._utils import checks
 from torchdiva.training.batches import Batch
+
+# From a transcript and the seconds of its audio to why they cannot be used, if they cannot.
+Objection = Callable[[str, float], str | None]
 
 
 class Batches(Dataset[Batch]):
@@ -54,6 +57,10 @@ class BatchData(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         return self._loader("test")
+
+    def _leave_out(self, split: str, why: Objection) -> tuple[dict[str, str], int]:
+        """Drops what is objected to. It gives the reasons by name, and how many items are left."""
+        return {}, 0
 
     def _loader(self, split: str) -> DataLoader[Batch]:
         batches, trainer = self.batches(split), self.trainer

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchdiva.io.textfiles import is_file, locate, numbered_lines, parse_json, read_text
 from torchdiva.training.batches import Batch, collate
-from torchdiva.training.loading import BatchData, Batches
+from torchdiva.training.loading import BatchData, Batches, Objection
 from torchdiva.training.recordings import Recording
 from torchdiva.training.rooms import RATE
 
@@ -67,6 +67,17 @@ class ManifestData(BatchData):
 
     def transcripts(self) -> list[str]:
         return [entry.text for entry in self._listed("train")]
+
+    def _leave_out(self, split: str, why: Objection) -> tuple[dict[str, str], int]:
+        entries, reasons = self._entries.get(split, []), {}
+        for entry in entries:
+            samples = entry.count_samples()
+            is_cropped = self._crop is not None and self._crop < samples
+            if reason := why("" if is_cropped else entry.text, samples / RATE):
+                reasons[entry.name] = reason
+        if kept := [entry for entry in entries if entry.name not in reasons]:
+            self._entries[split] = kept
+        return reasons, len(kept)
 
     def _listed(self, split: str) -> list[Recording]:
         if split not in self._entries:

@@ -33,10 +33,7 @@ class Recording:
     def read(self, crop: int | None, random: np.random.Generator) -> Example:
         """At most `crop` samples. A crop has no text, since the words are those of the whole."""
         with ExitStack() as stack:
-            tracks = [
-                _Track(path, stack.enter_context(closing(open_audio(path))))
-                for path in self.mixture + self.targets
-            ]
+            tracks = self._open(stack)
             microphones, talkers = tracks[: len(self.mixture)], tracks[len(self.mixture) :]
             (start, stop), text = self._stretch(tracks), self.text
             if crop and crop < stop - start:
@@ -52,6 +49,16 @@ class Recording:
                 f"Expected finite audio in the files of {self.mixture[0]}, found NaN or infinity."
             )
         return example
+
+    def count_samples(self) -> int:
+        """Those that `read` gives without a crop, from the headers of the files."""
+        with ExitStack() as stack:
+            start, stop = self._stretch(self._open(stack))
+        return stop - start
+
+    def _open(self, stack: ExitStack) -> list["_Track"]:
+        paths = self.mixture + self.targets
+        return [_Track(path, stack.enter_context(closing(open_audio(path)))) for path in paths]
 
     def _stretch(self, tracks: list["_Track"]) -> tuple[int, int]:
         shortest, longest = min(t.length for t in tracks), max(t.length for t in tracks)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from torchdiva._utils import checks
 from torchdiva.training.batches import Batch, Example, collate
-from torchdiva.training.corpora import Clip, split_music, split_noise, split_speech
-from torchdiva.training.loading import BatchData, Batches
+from torchdiva.training.corpora import MIN_SPEAKERS, Clip, split_music, split_noise, split_speech
+from torchdiva.training.loading import BatchData, Batches, Objection
 from torchdiva.training.rooms import MICROPHONES, RATE, SPLITS, RoomBank, default_cache
 from torchdiva.training.scenes import Conditions, Mixer
 from torchdiva.training.synthetic import toy_corpus
@@ -94,6 +94,19 @@ class SimulatedData(BatchData):
 
     def transcripts(self) -> list[str]:
         return [clip.text for clip in self._mixers["train"].speech]
+
+    def _leave_out(self, split: str, why: Objection) -> tuple[dict[str, str], int]:
+        mixer, reasons, kept = self._mixers[split], {}, []
+        for clip in mixer.speech:
+            text = clip.text if self._conditions.seconds is None else ""
+            if reason := why(text, clip.seconds()):
+                reasons[clip.path.stem] = reason
+            else:
+                kept.append(clip)
+        if len({clip.speaker for clip in kept}) < MIN_SPEAKERS:
+            return reasons, 0
+        self._mixers[split] = replace(mixer, speech=kept)
+        return reasons, len(kept)
 
     @cached_property
     def _mixers(self) -> dict[str, Mixer]:

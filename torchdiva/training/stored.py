@@ -2,32 +2,61 @@
 
 import inspect
 import io
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import fsspec
 import torch
-from lightning import LightningModule
 from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from torch import nn
 
 from torchdiva.nn.front_end import FrontEnd
 from torchdiva.nn.trained import storage
+from torchdiva.training.monitoring import MonitoredModule
 
 # Not Lightning's `hyper_parameters`, with which its command line would overrule the user's flags.
 _OPTIONS = "torchdiva_options"
 
 
 def store_front_end(front_end: nn.Module | None, checkpoint: dict[str, Any]) -> None:
-    """Call it in `on_save_checkpoint`. It adds nothing unless the source model is `Neural`."""
+    """Call it in `on_save_checkpoint`. It warns of weights that `FrontEnd.load` cannot open."""
     if isinstance(front_end, FrontEnd) and storage.is_storable(front_end.layer):
         checkpoint[storage.KEY] = storage.describe(storage.Stored.of(front_end))
+    elif front_end is not None and any(True for _ in front_end.parameters()):
+        warnings.warn(
+            "`FrontEnd.load` and `--model` will not open this checkpoint, as they can only rebuild "
+            "a FrontEnd of torchdiva's own classes with a Neural source model. The weights are in "
+            "its `state_dict`: build the front end as for training, and pass it to "
+            "`load_from_checkpoint`.",
+            stacklevel=2,
+        )
 
 
-class FrontEndModule(LightningModule):
+def drop_frozen_weights(
+    module: nn.Module, state: dict[str, Any], prefix: str, *_: Any, part: str = ""
+) -> None:
+    """A hook for `state_dict`, for a pretrained `part` that can be fetched again."""
+    weights = module.get_submodule(part).named_parameters(part, remove_duplicate=False)
+    for name in [name for name, weight in weights if not weight.requires_grad]:
+        state.pop(prefix + name, None)
+
+
+def keep_absent_weights(
+    module: nn.Module, state: dict[str, Any], prefix: str, *_: Any, part: str = ""
+) -> None:
+    """The hook for `load_state_dict` that goes with it. What trains must be all there, or none."""
+    own, prefix = module.get_submodule(part), prefix + (part and f"{part}.")
+    weights = {prefix + name: w for name, w in own.named_parameters(remove_duplicate=False)}
+    trained = {key for key, weight in weights.items() if weight.requires_grad}
+    expected = trained if trained & state.keys() else set()
+    for key, value in (own.state_dict(prefix=prefix) | weights).items():
+        if key not in expected:
+            state.setdefault(key, value)
+
+
+class FrontEndModule(MonitoredModule):
     """A module whose checkpoints describe its `front_end` and its options."""
-
-    front_end: Any
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         store_front_end(self.front_end, checkpoint)
