@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchdiva._utils import checks
 from torchdiva.functional.common.settings import DRY_SPEECH, PAPER, SPEECH, SolverSettings
 from torchdiva.functional.pipeline import Pipeline, choose_strategy
-from torchdiva.functional.solver import subband_init
+from torchdiva.functional.solver.parameters import SUBBANDS
 from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.source_models import Neural, Speech
 
@@ -72,9 +72,9 @@ class LayerOptions(NamedTuple):
         model, subband = self.source_model, None
         # A subclass with a forward of its own may count on seeing every bin.
         if isinstance(model, Speech) and type(model).forward is Speech.forward:
-            subband = subband_init.FOR_SPEECH
+            subband = SUBBANDS.for_speech
         elif isinstance(model, Neural) and model.scouts:
-            subband = subband_init.FOR_NEURAL
+            subband = SUBBANDS.for_neural
         return SolverSettings(
             num_sources=self.num_sources,
             num_iterations=self.num_iterations,

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torchdiva.functional.common.settings import SubbandSchedule
+
 
 @dataclass(frozen=True)
 class Iterations:
@@ -42,6 +44,10 @@ class Subbands:
     min_bins: int = 256
     # A call with fewer iterations takes them all on every bin.
     min_iterations: int = 4
+    # `Speech` takes all of its iterations there, and more steps with each.
+    for_speech: SubbandSchedule = SubbandSchedule(iterations=4, steps=12)
+    # A network keeps the pace that it was trained at, and has an iteration left to see every bin.
+    for_neural: SubbandSchedule = SubbandSchedule(iterations=3, steps=6)
     # The one pass over all bins takes the place of several, so it is used for more steps.
     full_band_steps: int = 12
 

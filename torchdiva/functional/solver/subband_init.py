@@ -22,10 +22,6 @@ from torchdiva.functional.solver.parameters import SUBBANDS
 from torchdiva.functional.solver.score import Score, model_inputs, model_weights, variance_floor
 from torchdiva.kernels import ops
 
-FOR_SPEECH = SubbandSchedule(iterations=4, steps=12)
-# A network keeps the pace that it was trained at, and has an iteration left to see every bin.
-FOR_NEURAL = SubbandSchedule(iterations=3, steps=6)
-
 
 def applies(mixture: Mixture, settings: SolverSettings) -> bool:
     """For a call without a mask or a start of its own."""
