@@ -75,9 +75,9 @@ def test_a_model_without_a_name_takes_a_processor(ctc_folder):
 @pytest.mark.parametrize(
     ("given", "language", "written"),
     [
-        ("THEN I'LL GO", "en", "Then I'll go."),
+        ("THEN I'LL GO", "en", "Then I'll go"),
         ("STOP! IS IT RED?", "en", "Stop! Is it red?"),
-        ("VEDO I GATTI", "it", "Vedo i gatti."),
+        ("VEDO I GATTI", "it", "Vedo i gatti"),
         ("ask NASA", "en", "ask NASA"),
         ("我的CPU", "zh", "我的CPU"),
     ],

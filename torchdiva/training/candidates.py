@@ -66,7 +66,7 @@ class CandidateEnhancement(Enhancement):
             second = self._candidate(scene, candidates.rest_of(mixture, reference, first.w), batch)
             losses = first.loss + _SECOND_WEIGHT * second.loss
             loss = (losses + _CHOICE_WEIGHT * _choice_loss(first, second)).mean()
-        self.log("loss", loss, prog_bar=True, batch_size=len(batch.names))
+        self._log_loss(loss, batch)
         return loss
 
     def configure_optimizers(self) -> OptimizerLRScheduler:

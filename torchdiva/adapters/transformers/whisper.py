@@ -206,9 +206,7 @@ def _in_sentence_case(text: str, language: str) -> str:
     if not text.isupper() or not all(letter.isupper() for letter in text if letter.isalpha()):
         return text
     text = re.sub(r"(^|[.!?]\s)\W*\w", lambda start: start[0].upper(), text.strip().lower())
-    if language == "en":
-        text = re.sub(r"\bi\b", "I", text)
-    return f"{text}." if text[-1].isalnum() else text
+    return re.sub(r"\bi\b", "I", text) if language == "en" else text
 
 
 @contextmanager
