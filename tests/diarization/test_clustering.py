@@ -9,11 +9,11 @@ from torchdiva.diarization.clustering import cluster
 PAUSE = [np.nan] * 3
 
 
-def sources(*stretches, tolerance=1):
+def sources(*stretches, magnification=1):
     """The label of most of each stretch that is not a pause, numbered as they first occur."""
     angles = np.radians(np.concatenate(stretches))
     jitter = 0.02 * np.random.default_rng(0).standard_normal((len(angles), 2))
-    labels = cluster(np.stack([np.cos(angles), np.sin(angles)], 1) + jitter, tolerance)
+    labels = cluster(magnification * (np.stack([np.cos(angles), np.sin(angles)], 1) + jitter))
     parts = np.split(labels, np.cumsum([len(stretch) for stretch in stretches]))
     found = [np.median(p) for p, s in zip(parts, stretches, strict=False) if s is not PAUSE]
     return [list(dict.fromkeys(found)).index(label) for label in found]
@@ -48,9 +48,9 @@ def test_an_echo_belongs_to_its_talker():
     assert sources(*[seated(0, 10), seated(27, 3)] * 4) == [0] * 8
 
 
-def test_a_lower_tolerance_parts_neighbours_who_speak_once():
+def test_a_closer_look_parts_neighbours_who_speak_once():
     turns = seated(0), PAUSE, seated(15)
-    assert (sources(*turns), sources(*turns, tolerance=0.5)) == ([0, 0], [0, 1])
+    assert (sources(*turns), sources(*turns, magnification=2)) == ([0, 0], [0, 1])
 
 
 def test_tracks_that_are_merged_in_batches_keep_their_source(monkeypatch):

@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 from torchdiva import diarize
 from torchdiva.demo.room import record_still
 from torchdiva.demo.scene import make_conversation, make_scene
-from torchdiva.diarization import TooFewChannelsError, find_turns, spectra
+from torchdiva.diarization import TooFewChannelsError, find_turns
+from torchdiva.diarization.parameters import LISTENING
 
 RATE = 16000
 conversation = cache(make_conversation)
@@ -111,7 +112,7 @@ def test_the_turns_survive(change):
     assert error(diarize(CHANGES[change](conversation().mixture), RATE)) < 0.15
 
 
-@pytest.mark.parametrize("sound", [torch.zeros_like, lambda x: x, hum, knocks])
+@pytest.mark.parametrize("sound", [torch.zeros_like, torch.ones_like, lambda x: x, hum, knocks])
 def test_silence_and_noises_have_no_talkers(sound):
     hiss = 1e-3 * noise(6, 8 * RATE)
     mixture = sound(hiss) + (hiss if sound in (hum, knocks) else 0)
@@ -157,7 +158,7 @@ def test_a_gpu_finds_the_same_turns():
 
 
 def test_talkers_keep_their_numbers_in_a_recording_that_is_read_in_windows(monkeypatch):
-    monkeypatch.setattr(spectra, "WINDOW_SEGMENTS", 40)
+    monkeypatch.setitem(vars(LISTENING), "window_seconds", 9.6)
     mixture, truth = conversation().mixture.repeat(1, 3), conversation().activity.repeat(1, 3)
 
     def read(start, stop):
@@ -172,7 +173,7 @@ def test_talkers_keep_their_numbers_in_a_recording_that_is_read_in_windows(monke
 
 
 def test_windows_of_digital_silence_are_passed_over(monkeypatch):
-    monkeypatch.setattr(spectra, "WINDOW_SEGMENTS", 60)
+    monkeypatch.setitem(vars(LISTENING), "window_seconds", 14.4)
     talk = conversation()
     mixture, truth = (pad(x, (30 * RATE, 30 * RATE)) for x in (talk.mixture, talk.activity))
     assert error(diarize(mixture, RATE), truth) < 0.15
@@ -182,6 +183,17 @@ def test_windows_of_digital_silence_are_passed_over(monkeypatch):
 def test_one_live_channel_is_refused(gains):
     with pytest.raises(TooFewChannelsError, match="two channels or more"):
         diarize(torch.tensor(gains)[:, None] * noise(RATE), RATE)
+
+
+def test_a_channel_that_only_hisses_is_no_second_microphone():
+    voice = conversation().mixture[0]
+    with pytest.raises(TooFewChannelsError, match="hiss"):
+        diarize(torch.stack([voice, noise(len(voice))]), RATE)
+
+
+def test_nobody_speaks_while_the_recording_is_muted():
+    muted = replaced(conversation().mixture, (slice(None), slice(2 * RATE, 5 * RATE)), 0)
+    assert not diarize(muted, RATE)[:, int(2.3 * RATE) : int(4.7 * RATE)].any()
 
 
 @pytest.mark.parametrize(

@@ -1,23 +1,19 @@
 """The stages of diarisation in order, over a recording that is read a window at a time."""
 
-from collections.abc import Callable
-from functools import lru_cache
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva._utils import checks, precision
-from torchdiva.diarization.channels import Read, check_channels, choose_channels
+from torchdiva._utils import checks
+from torchdiva.diarization.channels import check_channels, choose_channels
 from torchdiva.diarization.clustering import cluster
 from torchdiva.diarization.localization import estimate_delays, reliable_channels, to_positions
 from torchdiva.diarization.mixture import Presence, estimate_presence
-from torchdiva.diarization.spectra import Framing, Spectra, analyze
+from torchdiva.diarization.parameters import MERGING
+from torchdiva.diarization.spectra import Read, Spectrogram
 from torchdiva.diarization.talkers import assign_talkers, rank_sources
 from torchdiva.diarization.turns import TalkerTurn, mark_turns
-
-# If fewer talkers are found than there are said to be, closer places are told apart.
-TOLERANCES = (1, 0.5)
+from torchdiva.kernels import backend
 
 
 def diarize(waveform: Tensor, sample_rate: int, num_talkers: int | None = None) -> Tensor:
@@ -71,41 +67,46 @@ def find_turns(
     Raises:
         TooFewChannelsError: A `ValueError`, if only one channel has a signal of its own.
     """
-    framing = Framing.at(checks.integer("sample_rate", sample_rate, 1000))
+    checks.integer("sample_rate", sample_rate, 1000)
     if num_talkers is not None:
         checks.integer("num_talkers", num_talkers, 1)
-    windows = framing.windows(num_samples)
-    if not windows:
+    spectrogram = Spectrogram(read, num_samples, sample_rate)
+    if not spectrogram.windows:
         return []
-    read = lru_cache(1)(read)
-    with precision.full(read(*framing.samples(windows[0])).device):
-        channels = choose_channels(read(*framing.samples(window)) for window in windows)
-
-        @lru_cache(1)  # A short recording is transformed only once.
-        def spectra(window: range) -> Spectra:
-            return analyze(read(*framing.samples(window))[channels], framing)
-
+    with backend.running("auto", spectrogram.samples(spectrogram.windows[0]).device):
+        channels = choose_channels(spectrogram)
         if not channels:
             return []
-        presences, talkers = _find_talkers(spectra, windows, num_talkers)
-    return mark_turns(presences, talkers, framing, num_samples)
+        channels, positions = _locate(spectrogram, channels)
+        presences, talkers = _find_talkers(spectrogram, channels, positions, num_talkers)
+    return mark_turns(presences, talkers, spectrogram.framing, num_samples)
+
+
+def _locate(
+    spectrogram: Spectrogram, channels: tuple[int, ...]
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """Those of the `channels` that prove reliable, and the position of each segment."""
+    spectra = (spectrogram.spectra(window, channels) for window in spectrogram.windows)
+    delays, scores = map(np.concatenate, zip(*map(estimate_delays, spectra), strict=True))
+    reliable = reliable_channels(scores)
+    positions = to_positions(delays[:, reliable], scores[:, reliable])
+    return tuple(channels[index] for index in reliable), positions
 
 
 def _find_talkers(
-    spectra: Callable[[range], Spectra], windows: list[range], num_talkers: int | None
+    spectrogram: Spectrogram,
+    channels: tuple[int, ...],
+    positions: np.ndarray,
+    num_talkers: int | None,
 ) -> tuple[list[Presence], dict[int, int]]:
     """When each source is heard, and the talker of each source that is not a noise."""
-    estimates = [estimate_delays(spectra(window)) for window in windows]
-    delays, scores = map(np.concatenate, zip(*estimates, strict=True))
-    channels = reliable_channels(scores)
-    positions = to_positions(delays[:, channels], scores[:, channels])
-    for tolerance in TOLERANCES:
-        labels = cluster(positions, tolerance)
+    for magnification in (1, MERGING.closer_look):
+        labels = cluster(magnification * positions)
         presences = [
             estimate_presence(
-                spectra(window).of_channels(channels), labels[window], positions[window]
+                spectrogram.spectra(window, channels), labels[window], positions[window]
             )
-            for window in windows
+            for window in spectrogram.windows
         ]
         voices, noises = rank_sources(presences)
         if len(voices) >= (num_talkers or 0):

@@ -1,97 +1,77 @@
-"""The spectrogram of a window of the recording, and which of its frames hold only noise."""
+"""Each window of the recording, as the solver's first stages see it."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
-from torchdiva.diarization.channels import normalize
-from torchdiva.nn.stft import STFT
+from torchdiva.diarization.parameters import LISTENING
+from torchdiva.diarization.timing import Framing
+from torchdiva.functional.common.settings import SPEECH
+from torchdiva.functional.common.statistics import Mixture
+from torchdiva.functional.preprocessing.channels import examine
+from torchdiva.functional.preprocessing.observation import Observation
+from torchdiva.functional.preprocessing.whitening import Basis, whitened_mixture
+from torchdiva.functional.spatial.noise import Noise
+from torchdiva.kernels import ops
+from torchdiva.kernels.blocks import Blocks
 
-# Frames are two hops long. Longer ones resolve a low voice's harmonics, and blur its onsets.
-HOP_SECONDS = 0.024
-# A segment, which gets one direction, is a quarter of a second: about a syllable, or half a step.
-SEGMENT_FRAMES = 10
-# A window is up to a minute. Longer ones know each talker better, and take more memory.
-WINDOW_SEGMENTS = 250
-# Speech has little above this, in hertz.
-HIGHEST_FREQUENCY = 7000
-# This share of the frames is taken for noise, by the level of so many around each. More of either
-# would need longer pauses than lively talk has.
-NOISE_SHARE, NOISE_FRAMES = 0.1, 5
-# Far below the noise of any recording whose peak is one.
-TINY = 1e-12
-
-
-@dataclass(frozen=True)
-class Framing:
-    sample_rate: int
-    hop: int
-
-    @staticmethod
-    def at(sample_rate: int) -> "Framing":
-        return Framing(sample_rate, STFT.near(HOP_SECONDS * sample_rate).hop_length)
-
-    @property
-    def bin_width(self) -> float:
-        """In hertz."""
-        return self.sample_rate / (2 * self.hop)
-
-    def windows(self, num_samples: int) -> list[range]:
-        """The segments of each window. All are about equally long, and hold whole segments."""
-        segments = num_samples // (SEGMENT_FRAMES * self.hop)
-        count = -(-segments // WINDOW_SEGMENTS)
-        edges = [segments * index // max(count, 1) for index in range(count + 1)]
-        return [range(*pair) for pair in pairwise(edges)]
-
-    def samples(self, window: range) -> tuple[int, int]:
-        return window.start * SEGMENT_FRAMES * self.hop, window.stop * SEGMENT_FRAMES * self.hop
+# From a first sample and the one after the last, to those samples as (channel, time).
+Read = Callable[[int, int], Tensor]
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """`x` is (freq, frame, channel), `power` is (freq, frame), and `is_noise` is (frame,)."""
+    """One item with one block. It is not repaired, since a filled-in channel has no true delay."""
 
-    x: Tensor
-    power: Tensor
-    is_noise: Tensor
-    bin_width: float
+    observation: Observation
+    framing: Framing
 
-    def of_channels(self, channels: list[int]) -> "Spectra":
-        return self if len(channels) == self.x.shape[2] else replace(self, x=self.x[..., channels])
-
-    def bins(self, low: float, high: float) -> slice:
-        """Between two frequencies in hertz."""
-        return slice(round(low / self.bin_width), min(round(high / self.bin_width), len(self.x)))
+    def whitened(self, bins: slice) -> tuple[Mixture, Basis, Noise]:
+        health = self.observation.health
+        band = replace(self.observation, x=self.observation.x[:, :, bins].contiguous())
+        mixture, basis = whitened_mixture(band, SPEECH, is_real=False)
+        return mixture, basis, Noise.of(mixture, health, SPEECH)
 
 
-def analyze(waveform: Tensor, framing: Framing) -> Spectra:
-    """Frame n is centred on hop n of the (channel, time) `waveform`."""
-    hop = framing.hop
-    waveform = normalize(waveform)
-    waveform = pad(waveform - waveform.mean(1, keepdim=True), (hop // 2, hop - hop // 2))
-    window = torch.hann_window(2 * hop, dtype=waveform.dtype, device=waveform.device)
-    frames = waveform.unfold(1, 2 * hop, hop) * window
-    bins = min(round(HIGHEST_FREQUENCY / framing.bin_width), hop)
-    x = torch.fft.rfft(frames)[..., :bins].permute(2, 1, 0).contiguous()
-    power = power_of(x).mean(2)
-    return Spectra(x, power, _quietest_frames(power), framing.bin_width)
+class Spectrogram:
+    """That of a whole recording, of which it keeps only the window that was last asked for."""
+
+    def __init__(self, read: Read, num_samples: int, sample_rate: int) -> None:
+        self.framing = framing = Framing.at(sample_rate)
+        self.windows = framing.windows(num_samples)
+        samples = lru_cache(1)(lambda window: read(*framing.samples(window)))
+
+        @lru_cache(1)
+        def spectra(window: range, channels: tuple[int, ...]) -> Spectra:
+            return _analyze((samples(window)[channel] for channel in channels), framing)
+
+        self.samples, self.spectra = samples, spectra
 
 
-def power_of(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square()
+def _analyze(channels: Iterable[Tensor], framing: Framing) -> Spectra:
+    """From the samples of each channel, which are taken one by one to save memory."""
+    bins = framing.bins(0, LISTENING.highest_hertz)
+    spectra = [
+        framing.spectrogram(_level(channel, framing))[bins].contiguous() for channel in channels
+    ]
+    x = torch.stack(spectra)[None]
+    blocks = Blocks.by_count(torch.tensor([x.shape[-1]], device=x.device), x, 1)
+    peak = ops.peak(x, blocks)
+    health = examine(x, blocks, peak, SPEECH, 0, None)
+    return Spectra(Observation(x, blocks, peak, health, None), framing)
 
 
-def smooth(rows: Tensor, length: int) -> Tensor:
-    """The moving average along each row, over an odd `length`."""
-    return avg_pool1d(rows, length, 1, length // 2, count_include_pad=False)
-
-
-def _quietest_frames(power: Tensor) -> Tensor:
-    """Digital silence is left out, since it says nothing of the noise in the rest."""
-    is_silent = power.mean(0) < TINY
-    level = (power + TINY).log().mean(0).masked_fill(is_silent, torch.inf)
-    level = smooth(level[None], NOISE_FRAMES)[0]
-    return level <= level.sort().values[(NOISE_SHARE * (~is_silent).sum()).long()]
+def _level(channel: Tensor, framing: Framing) -> Tensor:
+    """With a peak of one, in single precision, and zero where it was not finite."""
+    channel = channel.to(torch.promote_types(channel.dtype, torch.float32)).nan_to_num(0, 0, 0)
+    channel = channel * (channel != channel[0]).any()  # An offset alone is silence.
+    click = max(round(LISTENING.click_seconds * framing.sample_rate), 1)
+    peaks = pad(channel, (0, -len(channel) % click)).view(-1, click).abs().amax(1)
+    loudest = peaks.topk(min(LISTENING.max_clicks + 1, len(peaks))).values
+    peak, limit = loudest[0], LISTENING.click_headroom * loudest[-1]
+    peak = peak.where(limit == 0, torch.minimum(peak, limit))
+    return (channel / peak.where(peak > 0, 1)).clamp_(-1, 1).float()

@@ -6,15 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdiva.diarization.mixture import Presence
-
-# A talker has so many voiced frames, about a word's worth, on top of this share of the frames that
-# they fill. Lower values take babble and noises for talkers, and higher ones lose short remarks.
-MIN_VOICED_FRAMES, MIN_VOICED_SHARE = 8, 0.15
-# The first voice needs only this share of that, since to find nobody is the worse mistake.
-FIRST_VOICE = 0.7
-# A source that is so many dB below the first voice also needs this share, less a word's worth. In a
-# long recording a machine gathers voiced frames, but what a quiet talker fills is mostly vowels.
-FAINT, MIN_FAINT_SHARE = 8, 0.3
+from torchdiva.diarization.parameters import TALKERS
+from torchdiva.diarization.timing import frames
 
 
 @dataclass
@@ -30,11 +23,12 @@ class _Evidence:
         return self.levels / max(self.filled, 1)
 
     def is_voice(self, first: "_Evidence | None") -> bool:
-        needed = MIN_VOICED_FRAMES + MIN_VOICED_SHARE * self.filled
+        word = frames(TALKERS.min_voiced_seconds)
+        needed = word + TALKERS.min_voiced_share * self.filled
         if first is None:
-            return self.voiced >= FIRST_VOICE * needed
-        if self.level < first.level - FAINT:
-            needed = max(needed, MIN_FAINT_SHARE * self.filled - MIN_VOICED_FRAMES)
+            return self.voiced >= TALKERS.first_voice * needed
+        if self.level < first.level - TALKERS.faint_db:
+            needed = max(needed, TALKERS.min_faint_share * self.filled - word)
         return self.voiced >= needed
 
 

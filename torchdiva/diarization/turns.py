@@ -7,17 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdiva.diarization.mixture import Presence
-from torchdiva.diarization.spectra import Framing, smooth
-
-# A talker speaks where they have this share of so many frames. Less finds more of the quieter
-# voice in an overlap, and takes more of the louder one's reverberation for it.
-MIN_SHARE, SHARE_FRAMES = 0.1, 5
-# Each stretch of that must also reach this share, which another voice's reverberation seldom does.
-MIN_PEAK = 0.4
-# In seconds: a shorter pause belongs to the turn, and a shorter turn is a stray sound.
-MAX_PAUSE, MIN_TURN = 1.0, 0.25
-# In seconds, before and after: words begin and end below the noise. Reverberation covers the end.
-LEAD, TRAIL = 0.08, 0.05
+from torchdiva.diarization.parameters import TURNS
+from torchdiva.diarization.timing import Framing, frames, smooth
 
 
 class TalkerTurn(NamedTuple):
@@ -33,18 +24,20 @@ def mark_turns(
 ) -> list[TalkerTurn]:
     """Sorted by their start, with the talkers numbered in the order in which they first speak."""
     rate = framing.sample_rate
-    joined = _close_pauses(sorted(_speech(presences, talkers, framing.hop)), MAX_PAUSE * rate)
+    spans = sorted(_speech(presences, talkers, framing.hop))
+    joined = _close_pauses(spans, TURNS.max_pause_seconds * rate)
+    lead, trail = round(TURNS.lead_seconds * rate), round(TURNS.trail_seconds * rate)
     # What is left after the last whole segment was not heard, and goes on as it was.
     end = framing.samples(framing.windows(num_samples)[-1])[1]
     numbers: dict[int, int] = {}
     return [
         TalkerTurn(
             numbers.setdefault(talker, len(numbers)),
-            max(start - round(LEAD * rate), 0),
-            num_samples if stop == end else min(stop + round(TRAIL * rate), num_samples),
+            max(start - lead, 0),
+            num_samples if stop == end else min(stop + trail, num_samples),
         )
         for talker, start, stop in sorted(joined, key=lambda turn: turn.start)
-        if stop - start >= MIN_TURN * rate
+        if stop - start >= TURNS.min_seconds * rate
     ]
 
 
@@ -59,9 +52,9 @@ def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Ite
         owners = [talkers.get(source) for source in presence.sources]
         for talker in set(talkers.values()).intersection(owners):
             rows = [row for row, owner in enumerate(owners) if owner == talker]
-            share = smooth(presence.shares[rows], SHARE_FRAMES).sum(0)
-            for start, stop in runs(share > MIN_SHARE):
-                if share[start:stop].max() > MIN_PEAK:
+            share = smooth(presence.shares[rows], frames(TURNS.share_seconds)).sum(0)
+            for start, stop in runs(share > TURNS.min_share):
+                if share[start:stop].max() > TURNS.min_peak:
                     yield TalkerTurn(talker, (offset + start) * hop, (offset + stop) * hop)
         offset += presence.shares.shape[1]
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from torchdiva.adapters.transformers.phrases import MAX_SECONDS, split_at_pauses
 from torchdiva.corpus.reading import RecordingReader
 from torchdiva.diarization import TalkerTurn, TooFewChannelsError
-from torchdiva.diarization.channels import choose_channels
+from torchdiva.diarization.channels import check_channels, choose_channels
+from torchdiva.diarization.spectra import Spectrogram
 
 
 def mono_turns(reader: RecordingReader) -> list[TalkerTurn]:
@@ -15,9 +16,10 @@ def mono_turns(reader: RecordingReader) -> list[TalkerTurn]:
 
 def _is_mono(reader: RecordingReader) -> bool:
     """Also true if the other channels are silent, or copies."""
-    samples, step = reader.layout.num_samples, MAX_SECONDS * reader.layout.sample_rate
+    layout = reader.layout
     try:
-        choose_channels(reader.read(n, min(n + step, samples)) for n in range(0, samples, step))
+        check_channels(len(layout.channels))
+        choose_channels(Spectrogram(reader.read, layout.num_samples, layout.sample_rate))
     except TooFewChannelsError:
         return True
     return False

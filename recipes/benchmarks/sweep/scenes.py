@@ -13,7 +13,6 @@ from torchdiva.training.corpora import Clip
 from torchdiva.training.rooms import RATE
 
 MEETING_TURNS, MICS = 6, 4
-PAUSE = RATE // 3
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def in_turn(
     for talker, turn, longest in zip(talkers, said, seconds, strict=False):
         dry = turn.dry[: round(longest * RATE)]
         turns.append(replace(turn, talker=talker, start=start, stop=start + len(dry), dry=dry))
-        start += len(dry) + PAUSE
+        start += len(dry)
     noise = sounds.speech if babble else sounds.noise
     return record(Venue.simulated(MICS, walking, random), turns, noise, random, noise_down)
 

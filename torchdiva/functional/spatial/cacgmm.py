@@ -73,15 +73,13 @@ class State(NamedTuple):
     shapes: Tensor
 
     @staticmethod
-    def initial(mixture: Mixture, posteriors: Tensor) -> "State":
-        distances = ops.mahalanobis(mixture.covariance, mixture.x, mixture.blocks) + FAINT
-        return State(posteriors, distances, mixture.covariance)
+    def of(x: Tensor, blocks: Blocks, posteriors: Tensor, shapes: Tensor) -> "State":
+        return State(posteriors, ops.mahalanobis(shapes, x, blocks) + FAINT, shapes)
 
     def refitted(self, mixture: Mixture, live: LiveChannels, blocks: Blocks, pool: Pool) -> "State":
         """The maximisation step: B, and its distances, from the posteriors."""
         scatter = ops.covariance(mixture.x, self.posteriors / self.distances, blocks)
-        shapes = _shapes(pool(scatter), mixture, live)
-        return State(self.posteriors, ops.mahalanobis(shapes, mixture.x, blocks) + FAINT, shapes)
+        return State.of(mixture.x, blocks, self.posteriors, _shapes(pool(scatter), mixture, live))
 
     def log_likelihoods(self, live: LiveChannels, confidence: float) -> Tensor:
         """Times the `confidence`, and but for a term that all classes share."""
@@ -98,7 +96,7 @@ def guided_masks(
     # The level tells speech from noise even if the turns leave no frame to the noise alone.
     speech = noise.speech_probability(mixture)
     start = torch.cat([odds * speech, 1 - speech], 1)
-    state = State.initial(mixture, start / start.sum(1, keepdim=True))
+    state = State.of(x, mixture.blocks, start / start.sum(1, keepdim=True), mixture.covariance)
     odds = torch.cat([odds, torch.ones_like(odds[:, :1])], 1)
 
     still = Blocks.by_count(lengths, x, 1)

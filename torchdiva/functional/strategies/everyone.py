@@ -89,7 +89,8 @@ def _speech_mask(
         return torch.cat([speech, cacgmm.pooled(live, scatter[:, 1:])], 1)
 
     speech = noise.speech_probability(mixture)
-    state = cacgmm.State.initial(mixture, torch.cat([speech, 1 - speech], 1))
+    start = torch.cat([speech, 1 - speech], 1)
+    state = cacgmm.State.of(mixture.x, mixture.blocks, start, mixture.covariance)
     return cacgmm.em_step(mixture, live, mixture.blocks, pool, None, state).posteriors[:, :1]
 
 

@@ -1,0 +1,206 @@
+"""The tuned numbers of diarisation, in the order of its stages.
+
+Distances are in radii of the array, so that 0.1 is about six degrees. The noise and the spatial
+covariances are the solver's, and are tuned in `functional.spatial`.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Listening:
+    """What is read of the recording."""
+
+    # Longer windows know each talker better, and take more memory.
+    window_seconds: float = 60
+    # Speech has little above this.
+    highest_hertz: float = 7000
+    # The work grows with the square of the channels, and more than these tell little more.
+    max_channels: int = 8
+    # So many clicks of up to this length are clipped at this multiple of the rest's peak, or they
+    # would set their channel's level.
+    max_clicks: int = 8
+    click_seconds: float = 0.004
+    click_headroom: float = 10
+
+
+@dataclass(frozen=True)
+class Delays:
+    """Finding a segment's delays between the microphones."""
+
+    # Below this, reverberation is alike at all microphones and pulls the delays to zero.
+    lowest_hertz: float = 200
+    # A bin counts once its power is above this multiple of the noise,
+    above_noise: float = 2.5
+    # plus this one of what came before. Onsets come straight from the mouth, and what follows them
+    # also from the walls.
+    above_previous: float = 1.3
+    # How far back that looks.
+    previous_seconds: float = 0.05
+    # The steps of a cross-correlation, fine enough for a parabola to fit its peak.
+    lag_seconds: float = 3e-5
+    # How often all delays are fitted,
+    iterations: int = 2
+    # and each one's weight on itself, without which two would swap.
+    damping: float = 0.15
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Which delays are believed."""
+
+    # A segment has a position if its delays fit so many standard deviations better than chance.
+    min_score: float = 4.5
+    # A channel hisses, or is reversed, if it fits less than this share as well as the best
+    min_reliability: float = 0.45
+    # in this share of the segments.
+    often: float = 0.1
+    # A channel that is dead for more than this share of the sound would put talkers in new places.
+    max_dead: float = 0.01
+    # As a delay. Smaller arrays count as this large, since delays are no more precise.
+    min_radius_seconds: float = 1e-4
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """Following a talker from segment to segment."""
+
+    # A track waits so long for its talker to go on. Longer, and someone else may be there.
+    max_gap_seconds: float = 1.7
+    # It takes a segment this far from where it expects one. Wider gates join neighbours.
+    gate: float = 0.3
+    # How quickly its position and its velocity follow the segments.
+    position_gain: float = 0.6
+    velocity_gain: float = 0.2
+
+
+@dataclass(frozen=True)
+class Merging:
+    """Joining tracks into sources."""
+
+    # Tracks are one source if their positions, blurred by so much,
+    blur: float = 0.3
+    # have this cosine similarity.
+    min_similarity: float = 0.17
+    # A walker starts a turn where the last one ended, so each segment within so long of a track's
+    # ends also counts as this share of the track. More would let a stray end join two talkers.
+    end_seconds: float = 0.5
+    end_weight: float = 0.3
+    # A fragment is heard within this reach and time of another source, in this share of its
+    # segments. It is that source's echo, or its quick steps. More reach or time takes a neighbour's
+    # remarks for fragments.
+    fragment_reach: float = 0.55
+    fragment_seconds: float = 1.4
+    fragment_share: float = 0.6
+    # A seat that was split off may be one that is known already, if it is this similar.
+    same_seat: float = 0.85
+    # A source that is heard for less may agree by chance, or be a knock.
+    min_seconds: float = 0.7
+    # If fewer talkers are found than there are said to be, all distances count as this much more.
+    closer_look: float = 2
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Splitting a source into the seats of people who sit close together."""
+
+    # Positions are replaced by their median over so long to either side, which drops stray ones.
+    median_seconds: float = 0.5
+    # The blur that shows an empty place.
+    blur: float = 0.03
+    # A place is empty if it has less than this share of the segments of the seat on either side.
+    empty: float = 0.15
+    # The least distance between two people's mouths.
+    min_distance: float = 0.15
+    # Each neighbour speaks for so long at a time, on average. Echoes are briefer.
+    min_turn_seconds: float = 1.4
+    # A change of talker covers this share of the distance between the seats at once.
+    min_jump: float = 0.5
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The mixture model of the sources' places."""
+
+    # Higher bins cost as much as the others, and seldom hold speech.
+    highest_hertz: float = 4800
+    # A class covers so much of a walk. Smaller ones have few frames, and then fit anything.
+    place_radius: float = 0.8
+    # More classes for one source only cost time.
+    max_places: int = 8
+    # A class also gets this much of a frame of noise, for the bins in which it has not been heard.
+    shrinkage: float = 0.3
+    # How often the covariances are fitted. With more, a talker's class learns the noises and other
+    # voices beside it.
+    iterations: int = 2
+    # How often the priors are fitted for each of those.
+    prior_steps: int = 8
+    # Frames share their evidence over so long to either side,
+    prior_seconds: float = 0.024
+    # and no class is ever ruled out.
+    min_prior: float = 1e-3
+
+
+@dataclass(frozen=True)
+class Voicing:
+    """Finding the harmonics of a voice."""
+
+    # The range of pitch.
+    pitch_hertz: tuple[float, float] = (70, 400)
+    # The band in which even a low voice's harmonics are clear.
+    harmonics_hertz: tuple[float, float] = (100, 1000)
+    # Ripple that lasts so long to either side is a machine's tone or a resonance, and is taken out.
+    steady_seconds: float = 0.36
+    # How well the spectrum's ripple has to correlate with a cosine. Lower values let noise in.
+    min_correlation: float = 0.45
+    # A voice's pitch changes by less than this share in a frame. The peaks of noise jump about.
+    max_pitch_step: float = 0.08
+
+
+@dataclass(frozen=True)
+class Talkers:
+    """Telling talkers from noises. Lower values take babble for a talker, higher lose remarks."""
+
+    # A talker is voiced for so long, about a word's worth,
+    min_voiced_seconds: float = 0.19
+    # on top of this share of the frames that they fill.
+    min_voiced_share: float = 0.15
+    # The first voice needs only this share of that, since to find nobody is the worse mistake.
+    first_voice: float = 0.7
+    # A source that is so far below the first voice
+    faint_db: float = 8
+    # also needs this share, less a word's worth. In a long recording a machine gathers voiced
+    # frames, but what a quiet talker fills is mostly vowels.
+    min_faint_share: float = 0.3
+
+
+@dataclass(frozen=True)
+class Turns:
+    """Marking the turns."""
+
+    # A talker speaks where they have this share of the spectrum. Less finds more of the quieter
+    # voice in an overlap, and takes more of the louder one's reverberation for it.
+    min_share: float = 0.1
+    # That is averaged over so long to either side.
+    share_seconds: float = 0.05
+    # Each stretch must also reach this share, which another voice's reverberation seldom does.
+    min_peak: float = 0.4
+    # A shorter pause belongs to the turn,
+    max_pause_seconds: float = 1.0
+    # and a shorter turn is a stray sound.
+    min_seconds: float = 0.25
+    # Words begin and end below the noise. Reverberation covers some of the end.
+    lead_seconds: float = 0.08
+    trail_seconds: float = 0.05
+
+
+LISTENING = Listening()
+DELAYS = Delays()
+POSITIONS = Positions()
+TRACKING = Tracking()
+MERGING = Merging()
+NEIGHBOURS = Neighbours()
+CLASSES = Classes()
+VOICING = Voicing()
+TALKERS = Talkers()
+TURNS = Turns()
