@@ -68,6 +68,7 @@ def _onset_weights(spectra: Spectra, power: Tensor) -> Tensor:
     lags = range(1, frames(DELAYS.previous_seconds) + 1)
     previous = torch.stack([delayed(power, lag) for lag in lags]).amax(0)
     masking = DELAYS.above_noise * floor[..., 0] + DELAYS.above_previous * previous
+    masking = masking + DELAYS.leakage * power.mean(2, keepdim=True)
     weights = (1 - masking / power).clamp_min(0) * spectra.observation.health.counted
     weights[:, :, spectra.framing.bins(0, DELAYS.lowest_hertz)] = 0
     return weights

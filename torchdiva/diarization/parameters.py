@@ -37,6 +37,9 @@ class Delays:
     above_previous: float = 1.3
     # How far back that looks.
     previous_seconds: float = 0.05
+    # So much of a frame's mean power may be in any bin. Upsampled audio has nothing else in its
+    # upper band, and there the phases are those of other frequencies.
+    leakage: float = 1e-4
     # The steps of a cross-correlation, fine enough for a parabola to fit its peak.
     lag_seconds: float = 3e-5
     # How often all delays are fitted,
