@@ -1,0 +1,1 @@
+"""How much each tuned number of `diarize`, or of `keep="all"`, matters."""

@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from numpy.random import Generator
+from scipy.signal import resample_poly
 
 from recipes.benchmarks.conversations import CONDITIONS, stage, trimmed
 from recipes.benchmarks.meeting_scenes import NOISE_DOWN, Meeting, Venue, plan_turns, record
@@ -40,6 +41,13 @@ def with_faults(sounds: Sounds, random: Generator) -> Meeting:
     x[1], x[3], x[5, half:] = -x[1], torch.from_numpy(random.standard_normal(x.shape[1])) / 20, 0
     x[:, half // 2] = 1e4
     return scene
+
+
+def upsampled(sounds: Sounds, random: Generator) -> Meeting:
+    """From 8 kHz."""
+    scene = meeting("seated", sounds, random)
+    narrow = resample_poly(resample_poly(scene.mixture, 1, 2, axis=1), 2, 1, axis=1)
+    return replace(scene, mixture=torch.from_numpy(narrow[:, : scene.mixture.shape[1]]))
 
 
 def in_turn(
@@ -78,6 +86,7 @@ MEETINGS: dict[str, Scene] = {
     **{condition: partial(meeting, condition) for condition in CONDITIONS},
     "asides": with_asides,
     "faults": with_faults,
+    "upsampled": upsampled,
 }
 # Neither is a matter of tuning: there the talkers' places are the same.
 del MEETINGS["one-loudspeaker"], MEETINGS["two-mics-all-round"]
