@@ -15,6 +15,7 @@ if TYPE_CHECKING or not is_the_command():
     from torchdiva.nn.layer import FastDIVA
     from torchdiva.nn.long_form.extraction import extract_long
     from torchdiva.nn.online import OnlineState, SemiOnline
+    from torchdiva.nn.pilot import Pilot
     from torchdiva.nn.streaming import StreamingFrontEnd
     from torchdiva.nn.wpe import WPE
 
@@ -24,6 +25,7 @@ __all__ = [
     "FastDIVA",
     "FrontEnd",
     "OnlineState",
+    "Pilot",
     "SemiOnline",
     "StreamingFrontEnd",
     "diarize",

@@ -13,14 +13,13 @@ from torch import Tensor
 from torchdiva._utils import checks, precision
 from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.spatial import steering
+from torchdiva.functional.spatial.parameters import LIKENESS
 from torchdiva.kernels import backend
 from torchdiva.kernels.blocks import Blocks
 
 __all__ = ["direction_mask", "far_field", "lcmp", "mpdr", "path_mask"]
 
 SPEED_OF_SOUND = 343.0
-# In a room a direction tells the mixing vector only roughly, and with less the talker cancels.
-DEFAULT_LOADING = 0.03
 
 
 def far_field(
@@ -56,7 +55,11 @@ def far_field(
 
 
 def mpdr(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
+    spec: Tensor,
+    mixing: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    loading: float = LIKENESS.loading,
 ) -> Tensor:
     """The minimum power distortionless response beamformer, to pass to the layer as `init`.
 
@@ -74,7 +77,11 @@ def mpdr(
 
 
 def lcmp(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
+    spec: Tensor,
+    mixing: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    loading: float = LIKENESS.loading,
 ) -> Tensor:
     """The linearly constrained minimum power beamformer, for a source that moves.
 
@@ -86,7 +93,11 @@ def lcmp(
 
 
 def direction_mask(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
+    spec: Tensor,
+    mixing: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    loading: float = LIKENESS.loading,
 ) -> Tensor:
     """Where each source seems present, (..., source, freq, frame). It has no gradient.
 
@@ -96,7 +107,11 @@ def direction_mask(
 
 
 def path_mask(
-    spec: Tensor, mixing: Tensor, lengths: Tensor | None = None, *, loading: float = DEFAULT_LOADING
+    spec: Tensor,
+    mixing: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    loading: float = LIKENESS.loading,
 ) -> Tensor:
     """As `direction_mask`, with `mixing` as for `lcmp`, whose blocks divide each item evenly."""
     return _steer(steering.likeness, spec, mixing, lengths, loading)

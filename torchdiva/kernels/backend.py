@@ -49,7 +49,14 @@ BACKENDS = {
 }
 NAMES = options.CHOICES["backend"]
 _FOR_DEVICE = {backend.device: name for name, backend in BACKENDS.items()}
-_thread = threading.local()
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.name = "auto"  # From the start, or a compiler would see a change after the first call.
+
+
+_thread = _Thread()
 
 
 @contextmanager
@@ -66,7 +73,7 @@ def running(name: str, device: torch.device) -> Iterator[None]:
 
 
 def current() -> str:
-    return getattr(_thread, "name", "auto")
+    return _thread.name
 
 
 def resolve(name: str, device: torch.device | str) -> str:

@@ -3,6 +3,7 @@
 front_end   FrontEnd, for waveforms, which runs the `stages`
 layer       FastDIVA, for spectrograms, which finds a `beamformer`
 wpe         WPE, which dereverberates
+pilot       Pilot, which learns whom to extract
 streaming   StreamingFrontEnd, which runs SemiOnline from `online`
 long_form   recordings of any length, window by window
 trained     the weights that ship, and their format

@@ -14,8 +14,6 @@ from torch import Tensor
 
 from torchdiva.functional.preprocessing.observation import Observation
 
-_thread = threading.local()
-
 
 class Examined(NamedTuple):
     """A spectrogram, its valid frames, and what was found of it, if anyone has looked."""
@@ -25,9 +23,17 @@ class Examined(NamedTuple):
     observation: Observation | None = None
 
 
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.examined: Examined | None = None
+
+
+_thread = _Thread()
+
+
 @contextmanager
 def sharing(examined: Examined) -> Iterator[None]:
-    outer, _thread.examined = getattr(_thread, "examined", None), examined
+    outer, _thread.examined = _thread.examined, examined
     try:
         yield
     finally:
@@ -35,6 +41,7 @@ def sharing(examined: Examined) -> Iterator[None]:
 
 
 def observation_of(spec: Tensor, frames: Tensor | None) -> Observation | None:
-    shared = getattr(_thread, "examined", None)
-    is_known = shared is not None and shared.spec is spec and shared.frames is frames
-    return shared.observation if shared is not None and is_known else None
+    shared = _thread.examined
+    if shared is None or shared.spec is not spec or shared.frames is not frames:
+        return None
+    return shared.observation

@@ -59,6 +59,8 @@ class FrontEnd(nn.Module):
             spectrogram is resampled for it, and the output has nothing above half of that rate.
         keep: "one" keeps a single talker and removes all others. "all" gives one signal with
             whoever speaks, which is what a conversation needs.
+        pilot: What chooses the talker, who is otherwise the loudest: a `Pilot`, or any module from
+            the layer's input and its valid frames to a `pilot` as `FastDIVA` takes it.
         cuda_graphs: On a GPU, record calls of a few padded sizes and replay them, which saves the
             host's time for each operation. On a CPU it changes nothing.
 
@@ -85,6 +87,7 @@ class FrontEnd(nn.Module):
         dereverberate: bool = False,
         layer_rate: int | None = None,
         keep: str = "one",
+        pilot: nn.Module | None = None,
         cuda_graphs: bool = False,
     ) -> None:
         super().__init__()
@@ -104,6 +107,18 @@ class FrontEnd(nn.Module):
             everyone.check_output(self.layer.num_sources, self.layer.scaling)
         if dereverberate:
             self.wpe = WPE(backend=getattr(self.layer, "backend", "auto"))
+        if not isinstance(pilot, nn.Module | None):
+            raise TypeError(f"Expected pilot to be an nn.Module, found {pilot!r}.")
+        if pilot is not None and (keep == "all" or getattr(self.layer, "num_sources", 1) > 1):
+            raise ValueError(
+                "Expected one source and keep='one' with a pilot, which chooses one talker, found "
+                "more."
+            )
+        self.pilot = pilot
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An older pickle lacks it, and a default on the class would hide a submodule.
+        super().__setstate__(state if "pilot" in state["_modules"] else {"pilot": None} | state)
 
     @classmethod
     def pretrained(cls, *, dereverberate: bool = False, **options: Any) -> "FrontEnd":
@@ -124,10 +139,11 @@ class FrontEnd(nn.Module):
         sample_rate: int | None = None,
         dereverberate: bool | None = None,
         keep: str | None = None,
+        pilot: nn.Module | None = None,
         cuda_graphs: bool = False,
         **options: Any,
     ) -> "FrontEnd":
-        """Open a file from `save`, or a checkpoint of a training recipe.
+        """Open a file from `save` or `torchdiva finetune`, or a checkpoint of a training recipe.
 
         Args:
             path: The file. It is read with `weights_only=True`.
@@ -135,6 +151,7 @@ class FrontEnd(nn.Module):
                 at its own rate, so the output has nothing above half of that.
             dereverberate: Replaces the stored setting.
             keep: Replaces the stored setting.
+            pilot: Replaces the stored one, if there is one.
             cuda_graphs: As for `FrontEnd`. A file does not store it.
             **options: Arguments of `FastDIVA`, which replace the stored ones.
         """
@@ -143,6 +160,8 @@ class FrontEnd(nn.Module):
             stored = stored._replace(dereverberate=dereverberate)
         if keep is not None:
             stored = stored._replace(keep=keep)
+        if pilot is not None:
+            stored = stored._replace(pilot=pilot)
         if sample_rate is not None:
             layer_rate = stored.layer_rate or stored.sample_rate
             stored = stored._replace(sample_rate=sample_rate, layer_rate=layer_rate)
@@ -150,11 +169,11 @@ class FrontEnd(nn.Module):
         return cls(stored.sample_rate, stored.layer, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings and the weights of a front end with a `Neural` source model."""
-        if not storage.is_storable(self.layer):
+        """Write the settings and the weights, with a `Neural` source model and any `Pilot`."""
+        if not storage.is_storable(self.layer, self.pilot):
             raise ValueError(
-                "Expected a FastDIVA with a Neural source model, found another layer. Save its "
-                "state_dict instead."
+                "Expected a FastDIVA with a Neural source model, and no pilot but a Pilot, found "
+                "another layer or pilot. Save its state_dict instead."
             )
         stored = storage.Stored.of(self)
         torch.save({storage.KEY: storage.describe(stored)}, path)
@@ -167,6 +186,7 @@ class FrontEnd(nn.Module):
         mask: Tensor | None = None,
         init: Tensor | None = None,
         activity: Tensor | None = None,
+        enrollment: Tensor | None = None,
     ) -> Tensor:
         """Extract the sources.
 
@@ -178,15 +198,18 @@ class FrontEnd(nn.Module):
             activity: (..., talker, time), boolean: who may be speaking. The first
                 `layer.num_sources` talkers are extracted, and are silent away from their turns. It
                 says whom to keep, so `keep="all"` refuses it.
+            enrollment: (..., channel, time), or one for all items: a second or two from the same
+                array, in which any voice from the wanted place is the loudest sound. Whoever speaks
+                from there is extracted. It takes the place of a `pilot`. Pad it with zeros.
 
         Returns:
             (..., source, time), zero past each item's length, in at least single precision.
         """
         inputs = waveform, lengths, mask, init, activity
-        if self.cuda_graphs and keeping.may_replay(self, *inputs):
+        if self.cuda_graphs and enrollment is None and keeping.may_replay(self, *inputs):
             with suppress(TypeError, ValueError):  # The usual call names the caller's own shapes.
                 return run_padded(self, FrontEnd._forward, *inputs)
-        return self._forward(*inputs)
+        return self._forward(*inputs, enrollment)
 
     def extract(
         self,
@@ -197,6 +220,7 @@ class FrontEnd(nn.Module):
         after: Extraction | None = None,
         activity: Tensor | None = None,
         num_sources: int | None = None,
+        enrollment: Tensor | None = None,
     ) -> Extraction:
         """As `forward`, but also return the spectrograms and the filters.
 
@@ -224,10 +248,11 @@ class FrontEnd(nn.Module):
                 earlier and _Earlier(earlier.health),
                 activity,
                 num_sources,
+                enrollment,
             )
             if not modes.wants_gradient(*tensors_of(inputs), *self.parameters()):
                 return keeping.run(self, FrontEnd._extract, *inputs)
-        return self._extract(waveform, lengths, aim, earlier, activity, num_sources)
+        return self._extract(waveform, lengths, aim, earlier, activity, num_sources, enrollment)
 
     def extra_repr(self) -> str:
         given = [
@@ -244,10 +269,13 @@ class FrontEnd(nn.Module):
         mask: Tensor | None,
         init: Tensor | None,
         activity: Tensor | None,
+        enrollment: Tensor | None = None,
     ) -> Tensor:
         stages = stages_of(self)
         init, mask = (hint if hint is None else stages.to_layer(hint) for hint in (init, mask))
-        call = stages.prepare(waveform, lengths, activity, aim=Start(init, mask))
+        call = stages.prepare(
+            waveform, lengths, activity, aim=Start(init, mask), enrollment=enrollment
+        )
         if front_end_op.applies(stages, call):
             return front_end_op.run(stages, waveform, call)
         return stages.run(waveform, call).voices
@@ -260,9 +288,15 @@ class FrontEnd(nn.Module):
         earlier: Beamformer | None,
         activity: Tensor | None,
         num_sources: int | None,
+        enrollment: Tensor | None,
     ) -> Extraction:
         stages = stages_of(self)
-        options = {"aim": aim, "after": earlier, "num_sources": num_sources}
+        options = {
+            "aim": aim,
+            "after": earlier,
+            "num_sources": num_sources,
+            "enrollment": enrollment,
+        }
         call = stages.prepare(waveform, lengths, activity, wants_beamformer=True, **options)
         voices, spec, extracted, beamformer = stages.run(waveform, call)
         return Extraction(voices=voices, spec=spec, extracted=extracted, beamformer=beamformer)
@@ -277,6 +311,7 @@ def stages_of(front_end: FrontEnd) -> Stages:
         num_bins=front_end.stft.num_bins if rate is None else _stft_for(rate, is_dry).num_bins,
         layer=front_end.layer,
         wpe=front_end.wpe if is_dry else None,
+        pilot=front_end.pilot,
         keep=front_end.keep,
     )
 

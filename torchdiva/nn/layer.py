@@ -133,6 +133,7 @@ class FastDIVA(nn.Module):
         dry: bool = False,
         activity: Tensor | None = None,
         keep: str = "one",
+        pilot: Tensor | None = None,
     ) -> Tensor:
         """Extract the sources.
 
@@ -149,11 +150,13 @@ class FastDIVA(nn.Module):
                 talkers are then extracted by guided source separation, without iterations.
             keep: "one" keeps a single talker for each source. "all" gives one signal with whoever
                 speaks.
+            pilot: Shaped as `mask`, for one source: roughly where it is present. It steers the
+                source model, which `mask` replaces.
 
         Returns:
             (..., source, freq, frame), zero past each item's length.
         """
-        options, hints = LayerOptions.of(self), Hints(mask, init, activity)
+        options, hints = LayerOptions.of(self), Hints(mask, init, activity, pilot)
         pipeline = options.pipeline(spec, hints, dry=dry, keep=keep)
         with backends.running(self.backend, spec.device):
             if (observation := observation_of(spec, lengths)) is not None:
@@ -176,6 +179,7 @@ class FastDIVA(nn.Module):
         activity: Tensor | None = None,
         num_sources: int | None = None,
         keep: str = "one",
+        pilot: Tensor | None = None,
     ) -> Beamformer:
         """Find the filters without applying them. The arguments are those of `forward`.
 
@@ -186,7 +190,7 @@ class FastDIVA(nn.Module):
         """
         options, hints = (
             LayerOptions.of(self).with_sources(num_sources),
-            Hints(mask, init, activity),
+            Hints(mask, init, activity, pilot),
         )
         pipeline = options.pipeline(spec, hints, dry=dry, keep=keep, tolerance=tolerance)
         with backends.running(self.backend, spec.device):

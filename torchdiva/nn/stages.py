@@ -13,12 +13,14 @@ from torchdiva.functional.pipeline import Pipeline
 from torchdiva.functional.preprocessing.wind import suppress_wind
 from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.kernels import backend
+from torchdiva.kernels.reference.cache import caching
 from torchdiva.nn.beamformer import Beamformer
 from torchdiva.nn.examined import Examined, sharing
 from torchdiva.nn.exporting import layer_op
 from torchdiva.nn.layer import FastDIVA
 from torchdiva.nn.layer_options import LayerOptions
 from torchdiva.nn.mirroring import with_mirrored_ends
+from torchdiva.nn.pilot import check_enrollment, enrolled_mask
 from torchdiva.nn.stft import STFT
 from torchdiva.nn.wpe import WPE
 
@@ -44,12 +46,13 @@ class Call:
     Attributes:
         lengths, frames: The valid samples and frames of each item. None is all.
         activity: For each frame.
-        aim, after, num_sources: As for `FrontEnd.extract`.
+        enrollment, aim, after, num_sources: As for `FrontEnd.extract`.
     """
 
     lengths: Tensor | None = None
     frames: Tensor | None = None
     activity: Tensor | None = None
+    enrollment: Tensor | None = None
     aim: Aim | None = None
     after: Beamformer | None = None
     num_sources: int | None = None
@@ -79,10 +82,11 @@ class Stages:
     num_bins: int
     layer: Any
     wpe: nn.Module | None = None
+    pilot: nn.Module | None = None
     keep: str = "one"
 
     def run(self, waveform: Tensor, call: Call) -> Result:
-        with precision.full(waveform.device):
+        with precision.full(waveform.device), caching(afresh=True):
             spec = self.analyze(waveform, call.lengths)
             spec = self.suppress_wind(spec, call.frames)
             examined = self.examine(self.to_layer(spec), call)
@@ -104,6 +108,8 @@ class Stages:
         if activity is not None:
             checks.activity(activity, batch, 0, samples, "time", waveform.device)
             activity = self.stft.flag_frames(activity, lengths)
+        if (clip := options.get("enrollment")) is not None:
+            check_enrollment(clip, waveform)
         return Call(lengths=lengths, frames=frames, activity=activity, **options)
 
     def analyze(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
@@ -149,15 +155,24 @@ class Stages:
         return Examined(observation.x.reshape(spec.shape), frames, observation)
 
     def steer(self, examined: Examined, call: Call) -> Hints:
-        mask, init = (None, None) if call.aim is None else call.aim(examined.spec, examined.frames)
+        """An enrollment takes the place of the front end's own pilot."""
+        spec, frames, _ = examined
+        mask, init = (None, None) if call.aim is None else call.aim(spec, frames)
+        if call.enrollment is not None:
+            clip = self.to_layer(self.analyze(call.enrollment, None))
+            with self.on_backend(spec):
+                return Hints(mask, init, call.activity, enrolled_mask(clip, spec, frames))
+        if self.pilot is not None:
+            with self.on_backend(spec):
+                return Hints(mask, init, call.activity, self.pilot(spec, frames))
         return Hints(mask, init, call.activity)
 
     def extract(
         self, examined: Examined, hints: Hints, call: Call
     ) -> tuple[Tensor, Beamformer | None]:
         # Only what differs from the defaults, since a user's layer need not know of the options.
-        options: dict[str, Any] = {"activity": hints.activity, "num_sources": call.num_sources}
-        options = {name: value for name, value in options.items() if value is not None}
+        wanted = {"activity": hints.activity, "pilot": hints.pilot, "num_sources": call.num_sources}
+        options: dict[str, Any] = {name: x for name, x in wanted.items() if x is not None}
         options |= {} if self.wpe is None else {"dry": True}
         options |= {} if self.keep == "one" else {"keep": self.keep}
         given = examined.spec, examined.frames, hints.mask, hints.init
@@ -185,7 +200,8 @@ class Stages:
 
     def fits_operator(self, call: Call) -> bool:
         """Whether a compiler is at work, and may see the layer's stages as one operator."""
-        if not isinstance(self.layer, FastDIVA) or call.wants_beamformer:
+        is_piloted = self.pilot is not None or call.enrollment is not None
+        if not isinstance(self.layer, FastDIVA) or call.wants_beamformer or is_piloted:
             return False
         return layer_op.applies(LayerOptions.of(self.layer), Hints(activity=call.activity))
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchdiva.functional.common.frames import OVERLAP
 
@@ -98,3 +98,5 @@ class SolverSettings:
     subband: SubbandSchedule | None = None
     # Whether the source model can tell which of two outputs holds the louder speech.
     compares_candidates: bool = False
+    # While the iterations run, the mask that steers the source model, if there is one.
+    pilot: Tensor | None = None

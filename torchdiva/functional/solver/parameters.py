@@ -17,6 +17,8 @@ class Iterations:
     ordered_share: float = 0.2
     # The weight of a frame that a mask gives wholly to the source, so that Vᵗ is never empty.
     mask_floor: float = 0.01
+    # So many iterations follow a pilot alone, since a source model holds on to whoever it is given.
+    pilot_alone: int = 2
 
 
 @dataclass(frozen=True)

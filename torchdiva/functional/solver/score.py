@@ -33,7 +33,7 @@ class Score:
 
 def score_by_mask(mixture: Mixture, mask: Tensor) -> Score:
     """A mask says where the source is absent, which is what a source model tries to guess."""
-    weights = 1 + ITERATIONS.mask_floor - mask
+    weights = _absence(mask)
     return Score.of(mixture, weights, ops.block_mean(weights, mixture.blocks))
 
 
@@ -79,13 +79,16 @@ def model_weights(
         )
     weights = weights.to(power.dtype)
     weights = torch.clamp_min(weights, epsilon(power) ** 2, out=ops.spare(weights))
+    steered = weights if settings.pilot is None else weights * _absence(settings.pilot)
     # Empty frames look like deep pauses, and would give the loading their weight.
-    counted = weights if mixture.counted is None else torch.where(mixture.counted, weights, 1)
+    counted = steered if mixture.counted is None else torch.where(mixture.counted, steered, 1)
     rho = ops.block_mean(counted, mixture.blocks)
     if with_slope and (slope := getattr(model, "slope", None)):
-        curvature = ops.block_mean(slope(power, weights, context) * power, mixture.blocks)
+        slopes = slope(power, weights, context)
+        slopes = slopes if settings.pilot is None else slopes * _absence(settings.pilot)
+        curvature = ops.block_mean(slopes * power, mixture.blocks)
         rho = rho + (2 if mixture.is_real else 1) * curvature
-    return weights, rho
+    return steered, rho
 
 
 def block_variances(
@@ -97,3 +100,7 @@ def block_variances(
 
 def variance_floor(like: Tensor, settings: SolverSettings) -> float:
     return settings.tuning.variance_floor + epsilon(like)
+
+
+def _absence(mask: Tensor) -> Tensor:
+    return 1 + ITERATIONS.mask_floor - mask

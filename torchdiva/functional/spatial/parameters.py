@@ -101,6 +101,10 @@ class Likeness:
     band_reach: float = 1 / 8
     # How much that band counts beside the bin itself.
     band_weight: float = 2.0
+    # In a room a direction tells the mixing vector only roughly, and with less the talker cancels.
+    loading: float = 0.03
+    # Power iterations towards the direction of a voice that is heard alone.
+    principal_steps: int = 16
 
 
 NOISE = Background()

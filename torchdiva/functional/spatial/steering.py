@@ -43,6 +43,15 @@ def likeness(x: Tensor, blocks: Blocks, mixing: Tensor, loading: float) -> Tenso
     return (unusual(along, total) + LIKENESS.band_weight * in_band).sigmoid()
 
 
+@torch.no_grad()
+def dominant_direction(x: Tensor, blocks: Blocks) -> Tensor:
+    """The mixing vector of the loudest sound: each bin's principal eigenvector."""
+    covariance = _loaded(scaled_covariance(x, blocks, ops.peak(x, blocks)), 0)
+    loudest = covariance.diagonal(dim1=-2, dim2=-1).real.argmax(-1, keepdim=True)
+    start = torch.arange(x.shape[1], device=x.device) == loudest
+    return ops.power_steps(covariance, start.to(x.dtype), LIKENESS.principal_steps)
+
+
 def _loaded(covariance: Tensor, loading: float) -> Tensor:
     """At a mean power of one, which changes no beamformer."""
     channels, tiny = covariance.shape[-1], epsilon(covariance)

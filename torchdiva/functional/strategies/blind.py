@@ -1,4 +1,4 @@
-"""FastDIVA itself: blind extraction, which a mask or a start may steer."""
+"""FastDIVA itself: blind extraction, which a mask, a pilot or a start may steer."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchdiva.functional.postprocessing.postfilter import postfilter
 from torchdiva.functional.postprocessing.solution import Solution
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Whitened, whiten
-from torchdiva.functional.solver import candidates, initialization, schemes, subband_init
+from torchdiva.functional.solver import candidates, initialization, piloting, schemes, subband_init
 from torchdiva.functional.strategies.strategy import Hints, Strategy
 
 
@@ -21,11 +21,17 @@ class Blind(Strategy):
             raise ValueError(
                 f"Expected at least as many channels as sources ({sources}), found {channels}."
             )
-        if (mask := hints.mask) is not None:
-            shapes = (sources, bins, frames), (sources, 1, frames)
-            checks.companion("mask", mask, spec, "(..., source, freq or 1, frame)", *shapes)
-            if mask.is_complex():
-                raise TypeError(f"Expected a real mask, found {mask.dtype}.")
+        if hints.pilot is not None and (sources > 1 or hints.mask is not None):
+            found = "a mask" if sources == 1 else f"num_sources={sources}"
+            raise ValueError(
+                f"Expected one source and no mask with a pilot or an enrollment, found {found}."
+            )
+        for name, mask in (("mask", hints.mask), ("pilot", hints.pilot)):
+            if mask is not None:
+                shapes = (sources, bins, frames), (sources, 1, frames)
+                checks.companion(name, mask, spec, "(..., source, freq or 1, frame)", *shapes)
+                if mask.is_complex():
+                    raise TypeError(f"Expected a real {name}, found {mask.dtype}.")
         if (init := hints.init) is not None:
             layout = "(..., source, freq, channel)"
             checks.companion("init", init, spec, layout, (sources, bins, channels))
@@ -33,24 +39,23 @@ class Blind(Strategy):
                 raise TypeError(f"Expected a real init for real data, found {init.dtype}.")
 
     def solve(self, observation: Observation, hints: Hints, settings: SolverSettings) -> Solution:
-        mask, init = _laid_out(hints, observation)
-        whitened = whiten(observation, settings)
-        w, iterations = iterate(whitened, mask, init, settings)
-        return finish(observation, whitened, (w, iterations), mask, settings)
+        hints, whitened = _laid_out(hints, observation), whiten(observation, settings)
+        result = iterate(whitened, hints, settings)
+        return finish(observation, whitened, result, hints.mask, settings)
 
 
-def iterate(
-    whitened: Whitened, mask: Tensor | None, init: Tensor | None, settings: SolverSettings
-) -> schemes.Result:
+def iterate(whitened: Whitened, hints: Hints, settings: SolverSettings) -> schemes.Result:
     """Every scheme, and the sub-band start, takes its steps with `fastdiva.step`."""
     mixture, reference = whitened.mixture, whitened.reference
-    start = initialization.starting_vectors(whitened, init, settings)
-    is_unsteered = mask is None and init is None
+    start = initialization.starting_vectors(whitened, hints.init, settings)
+    if hints.pilot is not None:
+        return piloting.solve(mixture, reference, hints.pilot, start, settings)
+    is_unsteered = hints.mask is None and hints.init is None
     if is_unsteered and candidates.applies(settings):
         return candidates.solve(mixture, reference, start, settings)
     if is_unsteered and subband_init.applies(mixture, settings):
         return subband_init.solve(mixture, reference, start, settings)
-    return schemes.solve(mixture, reference, mask, start, settings)
+    return schemes.solve(mixture, reference, hints.mask, start, settings)
 
 
 def finish(
@@ -66,9 +71,14 @@ def finish(
     return Solution(observation, whitened, w, iterations, filters, whitened.health.order[:, :1])
 
 
-def _laid_out(hints: Hints, observation: Observation) -> tuple[Tensor | None, Tensor | None]:
-    mask, init, x = hints.mask, hints.init, observation.x
-    if mask is not None:
+def _laid_out(hints: Hints, observation: Observation) -> Hints:
+    x = observation.x
+
+    def as_signal(mask: Tensor | None) -> Tensor | None:
+        if mask is None:
+            return None
         mask = mask.reshape(x.shape[0], *mask.shape[-3:]).to(precision.real_dtype(x))
-        mask = torch.where(observation.blocks.valid, mask, 0).clamp(0, 1)
-    return mask, None if init is None else flatten_batch(init).to(x.dtype)[:, :, :, None]
+        return torch.where(observation.blocks.valid, mask, 0).clamp(0, 1)
+
+    init = None if hints.init is None else flatten_batch(hints.init).to(x.dtype)[:, :, :, None]
+    return Hints(mask=as_signal(hints.mask), init=init, pilot=as_signal(hints.pilot))

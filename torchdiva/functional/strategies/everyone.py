@@ -36,6 +36,8 @@ class Everyone(Blind):
                 "Expected no mask or activity with keep='all', found one. They say whom to keep, "
                 "so use keep='one' with them."
             )
+        if hints.pilot is not None:
+            raise ValueError("Expected no pilot or enrollment with keep='all', found one.")
         super().check(spec, hints, settings)
 
     def output_filter(self, solution: Solution, settings: SolverSettings) -> OutputFilter:

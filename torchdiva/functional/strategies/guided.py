@@ -33,6 +33,8 @@ class Guided(Strategy):
         checks.activity(hints.activity, batch, settings.num_sources, frames, "frame", spec.device)
         if hints.mask is not None or hints.init is not None:
             raise ValueError("Expected either activity, or a mask and an init, found both.")
+        if hints.pilot is not None:
+            raise ValueError("Expected either activity, or a pilot or an enrollment, found both.")
         if settings.scaling == "unit":
             raise ValueError("Expected another scaling with activity, found 'unit'.")
         if settings.tolerance is not None:

@@ -17,6 +17,7 @@ class Hints(NamedTuple):
     mask: Tensor | None = None
     init: Tensor | None = None
     activity: Tensor | None = None
+    pilot: Tensor | None = None
 
 
 class Strategy(ABC):

@@ -15,9 +15,12 @@ _SETTINGS = int, torch.dtype, torch.device
 
 
 @contextmanager
-def caching() -> Iterator[None]:
-    """Results are `cached` only within this, since a CUDA graph may reuse a tensor's memory."""
-    if torch.compiler.is_compiling():
+def caching(*, afresh: bool = False) -> Iterator[None]:
+    """Results are `cached` only within this, since a CUDA graph may reuse a tensor's memory.
+
+    Within another, it shares the results of that one unless it starts `afresh`.
+    """
+    if torch.compiler.is_compiling() or not (afresh or getattr(_thread, "results", None) is None):
         yield
         return
     outer, _thread.results = getattr(_thread, "results", None), {}

@@ -41,7 +41,7 @@ _AUTO = -1
 def applies(options: LayerOptions, hints: Hints) -> bool:
     """Guided separation asks a source model for nothing but its `presence`."""
     model = options.source_model
-    if not custom_op.is_wanted():
+    if not custom_op.is_wanted() or hints.pilot is not None:
         return False
     if hints.activity is not None:
         return not hasattr(model, "presence")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,7 @@ def extract_long(
     *,
     window: float = options.DEFAULTS["window"],
     aim: Aim | None = None,
+    enrollment: Tensor | np.ndarray | None = None,
 ) -> Iterator[Tensor]:
     """Extract a recording of any length in overlapping windows, without gradients.
 
@@ -42,6 +43,7 @@ def extract_long(
         waveform: (channel, time), which may be a `numpy.memmap`, or such chunks of any lengths.
         window: The most seconds that are extracted at once, which sets the memory.
         aim: As for `FrontEnd.extract`. It steers each window in place of the earlier filters.
+        enrollment: (channel, time), as for `FrontEnd`.
 
     Returns:
         Consecutive (source, time) pieces, which together are as long as the input.
@@ -59,17 +61,24 @@ def extract_long(
         windows: Iterable[Tensor] = (_as_tensor(waveform[..., w.start : w.stop]) for w in planned)
     else:
         windows = regroup(map(_as_tensor, waveform), longest, overlap)
-    return (piece.voices for piece in follow(front_end, windows, overlap, aim))
+    clip = None if enrollment is None else _as_tensor(enrollment)
+    return (piece.voices for piece in follow(front_end, windows, overlap, aim, clip))
 
 
 @torch.no_grad()
 def follow(
-    front_end: FrontEnd, windows: Iterable[Tensor], overlap: int, aim: Aim | None
+    front_end: FrontEnd,
+    windows: Iterable[Tensor],
+    overlap: int,
+    aim: Aim | None,
+    enrollment: Tensor | None = None,
 ) -> Iterator[Piece]:
     """Consecutive pieces, from windows that each share `overlap` samples with the next."""
     carrier, last, tail = FilterCarrier(), None, None
+    # Only if there is one, since a subclass need not know of it.
+    options: dict[str, Any] = {} if enrollment is None else {"enrollment": enrollment}
     for mixture in windows:
-        last = front_end.extract(mixture, aim=aim or Start(carrier.filters), after=last)
+        last = front_end.extract(mixture, aim=aim or Start(carrier.filters), after=last, **options)
         carrier.update(last.beamformer, last.spec, last.extracted)
         voices = last.voices if tail is None else join(tail.voices, last.voices)
         health = last.beamformer.health

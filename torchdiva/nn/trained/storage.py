@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import torch
 
 from torchdiva.nn.layer import FastDIVA
+from torchdiva.nn.pilot import Pilot
 from torchdiva.source_models import Neural
 
-# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, 3 its `scouts`, and 4
-# its `compares_candidates`, `keep` and a `ref_channel` of "auto". A file gets the lowest it needs.
-FORMAT_VERSION = 4
+# Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, 3 its `scouts`, 4 its
+# `compares_candidates`, `keep` and a `ref_channel` of "auto", and 5 a pilot. A file gets the lowest
+# that it needs.
+FORMAT_VERSION = 5
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
 PRETRAINED = Path(__file__).with_name("pretrained.pt")
@@ -35,6 +37,7 @@ class Stored(NamedTuple):
     dereverberate: bool
     layer_rate: int | None
     keep: str = "one"
+    pilot: Any = None
 
     @staticmethod
     def of(front_end: Any) -> "Stored":
@@ -45,14 +48,15 @@ class Stored(NamedTuple):
         layer_rate = None if self.layer_rate == self.sample_rate else self.layer_rate
         given: dict[str, Any] = {"dereverberate": self.dereverberate, "layer_rate": layer_rate}
         given["keep"] = None if self.keep == "one" else self.keep
-        return {name: value for name, value in given.items() if value}
+        given = {name: value for name, value in given.items() if value}
+        return given if self.pilot is None else given | {"pilot": self.pilot}
 
 
-def is_storable(layer: object) -> bool:
-    """Whether settings and weights describe it in full, which they cannot for a user's classes."""
-    return (
-        type(layer) is FastDIVA and type(layer.source_model) is Neural and not layer._is_published
-    )
+def is_storable(layer: object, pilot: object = None) -> bool:
+    """Whether settings and weights describe them in full, as they cannot for a user's classes."""
+    if type(layer) is not FastDIVA or not (pilot is None or type(pilot) is Pilot):
+        return False
+    return type(layer.source_model) is Neural and not layer._is_published
 
 
 def describe(stored: Stored) -> dict[str, Any]:
@@ -61,8 +65,9 @@ def describe(stored: Stored) -> dict[str, Any]:
     version = 3 if model.scouts else 2 if stored.options() or model.stride != 1 else 1
     if stored.keep != "one" or layer.ref_channel == "auto" or model.compares_candidates:
         version = 4
-    return {
-        "format_version": version,
+    pilot = {} if stored.pilot is None else {"pilot": stored.pilot.weights.detach().cpu()}
+    return pilot | {
+        "format_version": 5 if pilot else version,
         "sample_rate": stored.sample_rate,
         "dereverberate": stored.dereverberate,
         "layer_rate": stored.layer_rate,
@@ -94,9 +99,15 @@ def from_checkpoint(content: Any, origin: object, options: dict[str, Any]) -> St
         settings = settings | {"num_iterations": None}  # The default depends on the sources.
     layer = FastDIVA(source_model=model, **settings | options)
     dereverberate, layer_rate = stored.get("dereverberate", False), stored.get("layer_rate")
-    return Stored(
-        stored["sample_rate"], layer, dereverberate, layer_rate, stored.get("keep", "one")
-    )
+    pilot = _pilot_with(stored["pilot"]) if "pilot" in stored else None
+    keep = stored.get("keep", "one")
+    return Stored(stored["sample_rate"], layer, dereverberate, layer_rate, keep, pilot)
+
+
+def _pilot_with(weights: torch.Tensor) -> Pilot:
+    pilot = Pilot(len(weights), num_knots=weights.shape[-1])
+    pilot.load_state_dict({"weights": weights})
+    return pilot
 
 
 def locate(model: str, *, dereverberate: bool = False) -> Path:
