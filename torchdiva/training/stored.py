@@ -21,7 +21,7 @@ _OPTIONS = "torchdiva_options"
 
 def store_front_end(front_end: nn.Module | None, checkpoint: dict[str, Any]) -> None:
     """Call it in `on_save_checkpoint`. It warns of weights that `FrontEnd.load` cannot open."""
-    if isinstance(front_end, FrontEnd) and storage.is_storable(front_end.layer):
+    if isinstance(front_end, FrontEnd) and storage.is_storable(front_end.layer, front_end.pilot):
         checkpoint[storage.KEY] = storage.describe(storage.Stored.of(front_end))
     elif front_end is not None and any(True for _ in front_end.parameters()):
         warnings.warn(

@@ -108,7 +108,7 @@ def examine(
         transient=transient,
         counted=counted,
         amplitude=((strongest * counted).amax(1) / loudest).sqrt().where(counted.any(1), 1),
-        copies=(are_copies(x, blocks, peak) | ~pairs).flatten(1).all(1) & (live.sum(1) > 1),
+        copies=(are_copies(x, blocks, peak, probe) | ~pairs).flatten(1).all(1) & (live.sum(1) > 1),
     )
 
 
@@ -146,9 +146,10 @@ def _matching_gains(
     return gains.where(is_known & ~stays, earlier.gains.to(gains.dtype))
 
 
-def are_copies(x: Tensor, blocks: Blocks, peak: Tensor) -> Tensor:
+def are_copies(x: Tensor, blocks: Blocks, peak: Tensor, probe: Tensor | None = None) -> Tensor:
     """Whether two channels have the same phases, or opposite ones, (batch, channel, channel)."""
-    x = x.index_select(2, dropouts.probe(x)[:: CHANNELS.copy_stride])
+    probe = dropouts.probe(x) if probe is None else probe
+    x = x.index_select(2, probe[:: CHANNELS.copy_stride])
     x = torch.where(blocks.valid, x, 0) * peak.reciprocal()[:, None, None, None]
     parts = torch.view_as_real(x * (squared(x) + dropouts.SILENCE_FLOOR).rsqrt()).flatten(2)
     products = parts @ parts.mT
