@@ -11,6 +11,7 @@ import pytest
 import soundfile
 import torch
 
+from tests.support import places
 from tests.support.signals import noise, relative_error
 from torchdiva import WPE, FrontEnd
 
@@ -101,6 +102,18 @@ def test_the_loss_is_taken_at_the_reference_channel(kind):
     model = model_with(kind(1025, ref_channel=2)).eval()
     loss, _, _ = model(MIXTURE.T[None], speech_ref1=IMAGES.T[None])
     assert -loss > 10  # Against channel 0 it would be −5 dB.
+
+
+@pytest.mark.parametrize("kind", [FastDIVASeparator, FrontEndSeparator])
+def test_a_models_pilot_chooses_the_talker_and_is_trained(kind, tmp_path):
+    places.save_tuned(tmp_path / "tuned.pt")
+    model = model_with(kind(1025, model=str(tmp_path / "tuned.pt")))
+    mixture, lengths = places.scene().T[None], torch.tensor([places.SAMPLES])
+    (voice,), *_ = model.forward_enhance(mixture, lengths)
+    assert places.score(voice.detach()) > 5
+    voice.square().sum().backward()
+    (weights,) = (one for name, one in model.named_parameters() if "pilot" in name)
+    assert weights.grad.any()
 
 
 def test_the_wrong_encoder_is_named():

@@ -6,6 +6,7 @@ import soundfile
 import torch
 from torch.utils.data import DataLoader
 
+from tests.support import places
 from tests.support.signals import noise, relative_error
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.nn.trained import storage
@@ -130,3 +131,35 @@ def test_the_audio_transform_dereverberates(channels):
     assert (
         relative_error(audio[:1], FrontEnd(16000, dereverberate=True)(WAVEFORM[:channels])) < 1e-3
     )
+
+
+@pytest.fixture
+def car(tmp_path):
+    """A recording whose wanted talker is the quieter, beside hello.wav and tuned.pt."""
+    for name, samples in {"car": places.scene(), "hello": places.enrollment()}.items():
+        soundfile.write(tmp_path / f"{name}.wav", samples.T, 16000, "FLOAT")
+    places.save_tuned(tmp_path / "tuned.pt")
+    return lhotse.Recording.from_file(tmp_path / "car.wav")
+
+
+def test_cuts_follow_a_pilot_or_a_clip_in_any_form(car, tmp_path):
+    clip = lhotse.Recording.from_file(tmp_path / "hello.wav")
+    forms = tmp_path / "hello.wav", clip.resample(32000), clip.to_cut(), clip.load_audio()
+    transforms = [EnhanceCuts(FrontEnd(16000), enrollment=form) for form in forms]
+    for transform in (*transforms, EnhanceCuts(FrontEnd.load(tmp_path / "tuned.pt"))):
+        assert places.score(torch.tensor(transform(car.to_cut()).load_audio())) > 5
+
+
+@pytest.mark.parametrize(("name", "file"), [("model", "tuned.pt"), ("enrollment", "hello.wav")])
+def test_a_manifest_keeps_whom_to_extract(car, tmp_path, name, file):
+    car.transforms = [ExtractTalker(**{name: str(tmp_path / file)})]
+    lhotse.RecordingSet.from_recordings([car]).to_file(tmp_path / "recordings.jsonl")
+    (again,) = lhotse.RecordingSet.from_file(tmp_path / "recordings.jsonl")
+    assert places.score(torch.tensor(again.load_audio())) > 5
+
+
+def test_a_bad_clip_is_refused_at_once_and_another_array_is_named(car):
+    with pytest.raises(ValueError, match="only silence"):
+        EnhanceCuts(FrontEnd(16000), enrollment=torch.zeros(3, 9000))
+    with pytest.raises(ValueError, match=r"the cut car.*same array"):
+        EnhanceCuts(FrontEnd(16000), enrollment=places.enrollment()[:2])(car.to_cut())

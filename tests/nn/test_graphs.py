@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.support import tape
 from tests.support.gpu import DEVICE, assert_close
+from tests.support.places import random_pilot
 from tests.support.scenes import RATE, talker_in_noise
 from tests.support.signals import Network, noise, uniform
 from torchdiva import FastDIVA, FrontEnd, extract_long
@@ -32,7 +33,7 @@ def clips(count, samples, start=0):
     return torch.stack([x[:, start + 900 * n :][:, :samples] for n in range(count)]).to(DEVICE)
 
 
-def trainable():
+def trainable(pilot=None):
     """With graphs, and the same weights without them."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -40,7 +41,7 @@ def trainable():
         for network in (model.weigher, model.judge):
             torch.nn.init.normal_(network.exit.weight, std=0.1)
     layer = FastDIVA(num_iterations=2, source_model=model, backend=BACKEND).to(DEVICE)
-    return FrontEnd(RATE, layer, cuda_graphs=True), FrontEnd(RATE, layer)
+    return FrontEnd(RATE, layer, pilot=pilot, cuda_graphs=True), FrontEnd(RATE, layer, pilot=pilot)
 
 
 def graphs_of(front_end):
@@ -73,10 +74,11 @@ def test_other_lengths_share_a_graph_and_outputs_survive_the_next_call():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-@pytest.mark.parametrize("kind", ["recommended", "keep all", "turns", "mask and init"])
+@pytest.mark.parametrize("kind", ["recommended", "keep all", "turns", "mask and init", "pilot"])
 def test_every_kind_of_call_is_replayed(kind, mode):
     layer = FrontEnd.pretrained(dereverberate=True, backend=BACKEND).layer.to(DEVICE)
     options = {"dereverberate": True, "keep": "all" if kind == "keep all" else "one"}
+    options["pilot"] = random_pilot().to(DEVICE) if kind == "pilot" else None
     front_end, usual = (FrontEnd(RATE, layer, cuda_graphs=on, **options) for on in (True, False))
     for start in (0, 3000, 6000):
         x, bins = clips(1, 11000, start)[0], usual.stft.num_bins
@@ -93,8 +95,21 @@ def test_every_kind_of_call_is_replayed(kind, mode):
     assert len(graphs_of(front_end)) == 1
 
 
-def test_training_sees_updated_weights():
+@torch.no_grad()
+def test_a_replay_follows_the_enrollment_that_it_is_given():
     front_end, usual = trainable()
+    x = clips(2, 6000)
+    for seed in range(4):
+        clip = noise(3, 3000, dtype=torch.float32, seed=seed).to(DEVICE)
+        found = front_end.extract(x, enrollment=clip).voices
+        assert_close(found, usual(x, enrollment=clip), 1e-3)
+    assert len(graphs_of(front_end)) == 1
+
+
+@pytest.mark.parametrize("has_pilot", [False, True])
+def test_training_sees_updated_weights(has_pilot):
+    front_end, usual = trainable(random_pilot().to(DEVICE) if has_pilot else None)
+    front_end.layer.num_iterations += has_pilot  # The first two follow the pilot alone.
     optimizer = torch.optim.Adam(front_end.parameters(), 0.03)
     for step in range(4):
         x = clips(9, 5200 + 100 * step, 500 * step)

@@ -1,7 +1,6 @@
 """Choosing the talker by a trained pilot or by an enrolment clip."""
 
 import pickle
-from functools import cache
 
 import pytest
 import torch
@@ -9,38 +8,11 @@ from torch import nn
 from torch.autograd import gradcheck
 from torch.func import functional_call
 
-from tests.support.scenes import sdr
-from tests.support.signals import mixture, noise, relative_error
-from tests.support.spoken import RATE, at_array, sentence
+from tests.support.places import SAMPLES, enrollment, random_pilot, scene, score, voice
+from tests.support.signals import mixture, relative_error
+from tests.support.spoken import RATE
 from torchdiva import FastDIVA, FrontEnd, Pilot, extract_long
 from torchdiva.source_models import Neural
-
-SAMPLES = 36000
-
-
-def voice(number):
-    clip = sentence(number)[:SAMPLES]
-    return clip / clip.std() / 20
-
-
-@cache
-def scene(wanted=0, rival=1):
-    """The wanted talker is 6 dB below the rival."""
-    return at_array(voice(wanted), 2) + 2 * at_array(voice(rival), -1, seed=1)
-
-
-def enrollment():
-    return at_array(voice(2)[:RATE], 2, seed=2)
-
-
-def random_pilot(channels=3, **options):
-    pilot = Pilot(channels, **options)
-    pilot.weights.data = noise(*pilot.weights.shape, dtype=torch.float32)
-    return pilot
-
-
-def score(output, wanted=0):
-    return sdr(output[0], voice(wanted))
 
 
 @pytest.mark.parametrize("make", [lambda: FrontEnd(RATE), FrontEnd.pretrained])

@@ -8,6 +8,7 @@ import pytest
 import soundfile
 import torch
 
+from tests.support import places
 from tests.support.processes import run_together, srun_on_two_nodes
 from tests.support.recordings import visible_files
 from tests.support.spoken import RATE, WHISPER, at_array, save_ctc_model, sentence
@@ -204,3 +205,25 @@ def test_what_is_missing_is_said_before_any_work(talk, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     assert 'pip install ".[transformers]"' in refusal(talk, WHISPER)
     assert not (talk.parent / "out").exists()
+
+
+def test_an_enrollment_gives_the_words_of_that_talker_alone(talk, capsys):
+    clip = talk.with_name("hello.wav")
+    soundfile.write(talk, places.scene(0, 1).T, RATE)
+    soundfile.write(clip, places.enrollment().T, RATE)
+    assert transcribe(talk, WHISPER, "--language=en", f"--enroll={clip}") == 0
+    (segment,) = segments(talk)
+    assert segment["speaker"] == "talker1"
+    assert "while I talk" in segment["words"]
+    assert "machines" not in segment["words"]
+    assert transcribe(talk, WHISPER, f"--enroll={clip}", "--num-talkers=2") == 2
+    assert "no --num-talkers with --enroll" in capsys.readouterr().err
+
+
+def test_a_pilots_talker_is_transcribed_phrase_by_phrase(talk, small_model, calls):
+    places.save_tuned(talk.with_name("tuned.pt"), dereverberate=True)
+    soundfile.write(talk, places.scene().T, RATE)
+    for _ in range(2):
+        assert transcribe(talk, small_model, f"--model={talk.with_name('tuned.pt')}") == 0
+        assert [(s["start_time"], s["end_time"]) for s in segments(talk)] == [(0, 1)]
+    assert len(calls) == 1

@@ -109,6 +109,7 @@ class FastDIVASeparator(_Separator):
         options |= {"num_sources": num_spk}
         parts = build_front_end(model, None, dereverberate, options, keep=keep)
         self.layer, self.dereverberate, self.keep = parts.layer, parts.dereverberate, parts.keep
+        self.pilot = parts.pilot
         if self.dereverberate:
             self.wpe = parts.wpe
 
@@ -124,7 +125,10 @@ class FastDIVASeparator(_Separator):
         spec = (spec[:, :, None] if spec.ndim == 3 else spec).permute(0, 2, 3, 1)
         if self.dereverberate:
             spec = self.wpe(spec, ilens)
-        outputs = list(self.layer(spec, ilens, dry=self.dereverberate, keep=self.keep).mT.unbind(1))
+        options: dict[str, Any] = {"dry": self.dereverberate, "keep": self.keep}
+        if (pilot := getattr(self, "pilot", None)) is not None:  # An older pickle lacks it.
+            options["pilot"] = pilot(spec, ilens)
+        outputs = list(self.layer(spec, ilens, **options).mT.unbind(1))
         if not is_builtin:
             outputs = [type(input)(output.real, output.imag) for output in outputs]
         return outputs, ilens, OrderedDict()

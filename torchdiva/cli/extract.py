@@ -73,6 +73,7 @@ def _add_layer_flags(group: argparse._ArgumentGroup) -> None:
 
 
 def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
+    flags.add_enrollment(group)
     flags.add(
         group, "turns", "who speaks when: RTTM, a TextGrid, a table or the like", Path, "FILE"
     )

@@ -84,6 +84,15 @@ def add_channels(group: argparse._ArgumentGroup) -> None:
     )
 
 
+def add_enrollment(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--enroll",
+        dest="enrollment",
+        metavar="CLIP",
+        help="keep whoever speaks from the same place as the voice in this clip of the same array",
+    )
+
+
 def add_window(group: argparse._ArgumentGroup) -> None:
     add(group, "window", "cut longer recordings into windows", float, "SECONDS")
 

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="pretrained|CHECKPOINT",
         help="the front end's trained source model (default: %(default)s)",
     )
+    flags.add_enrollment(audio)
     flags.add_channels(audio)
     flags.add_window(audio)
 
@@ -61,7 +62,7 @@ def run(arguments: argparse.Namespace) -> bool:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
 
     given = flags.given(arguments)
-    names = given.keys() & {"model", "channels", "ref_channel", "window"}
+    names = given.keys() & {"model", "enrollment", "channels", "ref_channel", "window"}
     settings = Settings(dereverberate=True, **{name: given.pop(name) for name in names})
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: Console().warn(str(message))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiva import steering
+from torchdiva.corpus.enrollment import Enrollment
 from torchdiva.corpus.errors import explaining_errors
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.tasks import Task, overlaps
@@ -34,11 +35,13 @@ class Extractor:
         settings: Settings,
         device: torch.device,
         *,
+        enrollment: Enrollment | None = None,
         chooses_reference: bool = False,
         calls: int = 1,
     ) -> None:
         """`calls` is about how many batches and windows are to come."""
         self._settings, self._device, self._chooses_reference = settings, device, chooses_reference
+        self._enrollment = enrollment
         self._has_graphs = device.type in RECORDERS and calls >= _CALLS_FOR_GRAPHS
         # Files are read once, so that a change to them cannot reach half of a run.
         self._mixing = None if settings.mixing is None else read_mixing(settings.mixing)
@@ -59,7 +62,8 @@ class Extractor:
         with explaining_errors():
             front_end = self._front_end(layout, batch.padded.shape)
             padded = batch.padded.to(self._device, non_blocking=True)
-            found = front_end.extract(padded, batch.lengths, aim=self._aim(layout))
+            aim, clip = self._aim(layout), self._clip(layout)
+            found = front_end.extract(padded, batch.lengths, aim=aim, enrollment=clip)
             return Results(batch, found.voices, found.beamformer.health)
 
     def extract_windows(self, mixtures: Iterable[Tensor], task: Task) -> Iterator[Piece]:
@@ -67,7 +71,7 @@ class Extractor:
         aim = self._aim(task.layout, allows_path=False)
         windows = (mixture.to(self._device) for mixture in mixtures)
         with explaining_errors():
-            for piece in follow(front_end, windows, task.overlap, aim):
+            for piece in follow(front_end, windows, task.overlap, aim, self._clip(task.layout)):
                 yield Piece(piece.mixture.cpu(), piece.voices.cpu(), piece.health.map(Tensor.cpu))
 
     @torch.no_grad()
@@ -109,6 +113,11 @@ class Extractor:
                 )
                 self._front_ends[key].cuda_graphs = self._has_graphs
             return self._front_ends[key]
+
+    def _clip(self, layout: Layout) -> Tensor | None:
+        if self._enrollment is None:
+            return None
+        return self._enrollment.clip_for(layout).to(self._device, non_blocking=True)
 
     def _aim(self, layout: Layout, *, allows_path: bool = True) -> Aim | None:
         def aim(spec: Tensor, frames: Tensor | None) -> tuple[Tensor | None, Tensor]:

@@ -30,6 +30,7 @@ _MAX_TRIMMED_SECONDS, _MAX_TRIMMED_SHARE = 2.0, 0.01
 class Layout:
     """The signal that a recording gives under some settings, and where its channels lie.
 
+    `channels` are those in use, of `all_channels`.
     `trimmed` has the seconds that are left off the end of each file that outlasts another device.
     """
 
@@ -40,6 +41,7 @@ class Layout:
     file_rate: int
     geometry: Points = ()
     trimmed: tuple[tuple[Path, float], ...] = ()
+    all_channels: tuple[int, ...] = ()
 
     @property
     def duration(self) -> float:
@@ -73,7 +75,9 @@ class RecordingReader:
         length = self._resampler.num_samples if self._resampler else length
         ref_index = channels.index(settings.ref_channel) if settings.ref_channel in channels else 0
         points = _positions(settings.geometry or (), channels, listed)
-        self.layout = Layout(rate, length, channels, ref_index, file_rate, points, trimmed)
+        self.layout = Layout(
+            rate, length, channels, ref_index, file_rate, points, trimmed, tuple(listed)
+        )
 
     def read(self, start: int, stop: int) -> Tensor:
         """Samples `start` to `stop` at the layout's rate, as (channel, time)."""

@@ -38,7 +38,7 @@ class Report:
         trimmed: The seconds left off the end of each input that outlasted another device.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
-        file_digests: The same for the files of the `model` and `mixing` settings, and the `turns`.
+        file_digests: The same for the `model`, `enrollment` and `mixing` settings, and the `turns`.
     """
 
     name: str

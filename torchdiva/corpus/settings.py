@@ -43,7 +43,9 @@ class Settings:
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
         published: Use `FastDIVA.published`, which has the paper's defaults and never refines.
         model: "pretrained", or the path of a checkpoint, as the source model. It sets `rate`,
-            and whatever is not given.
+            and whatever is not given. If it has a pilot, that chooses the talker.
+        enrollment: The path of a short clip from the same array, in which any voice from the wanted
+            place is the loudest sound. It chooses the talker, in place of a model's pilot.
         geometry: The position in metres, as (x, y) or (x, y, z), of each channel in use or of all.
         directions: For each talker, one (azimuth, elevation) in degrees, or several along a path.
             Their number sets `num_sources`.
@@ -72,6 +74,7 @@ class Settings:
     published: bool = False
     backend: str = "auto"
     model: str | None = None
+    enrollment: str | None = None
     geometry: Points | None = None
     directions: tuple[Points, ...] | None = None
     mixing: str | None = None
@@ -84,20 +87,28 @@ class Settings:
     encoding: str = "float32"
 
     _keeps_all_by_model = False
+    # The channels that the model's pilot was made for, if that is what chooses the talker.
+    _pilot_channels = 0
 
     def __post_init__(self) -> None:
         _check_values(self)
-        for name in ("model", "mixing"):
+        for name in ("model", "enrollment", "mixing"):
             if (path := getattr(self, name)) is not None:
                 vars(self)[name] = os.fspath(path)
-        if sources := _count_aims(self):
-            self._imply("num_sources", sources, unless=1)
+        if self.enrollment is not None:
+            vars(self).update(keep=self.keep or "one", num_sources=self.num_sources or 1)
+            _check_one_place(self)
         if self.model is not None:
             if self.published or self.source_model:
                 raise ValueError("Expected model without published or source_model, found both")
             stored = FrontEnd.load(_model_file(self))
             self._imply("rate", stored.layer_rate or stored.sample_rate)
             vars(self).update(dereverberate=self.dereverberate or stored.dereverberate)
+            if stored.pilot is not None and self.enrollment is None:
+                vars(self).update(_pilot_channels=stored.pilot.num_channels)
+                _check_one_place(self)
+        if sources := _count_aims(self):
+            self._imply("num_sources", sources, unless=1)
         _check_channels(self)
         front_end = build_front_end(self, self.rate or 16000)
         if sources and front_end.keep == "all":
@@ -120,8 +131,17 @@ class Settings:
         vars(self)[name] = value
 
 
+def chooser(settings: Settings) -> str | None:
+    """What to call the enrolment or the pilot that chooses the talker, if there is one."""
+    if settings.enrollment is not None:
+        return "--enroll"
+    return f"the pilot of {settings.model}" if settings._pilot_channels else None
+
+
 def for_turns(settings: Settings, flag: str) -> Settings:
     """The settings with turns, as from `flag`. Raises for a choice that those cannot honour."""
+    if name := chooser(settings):
+        raise ValueError(f"Expected no {flag} with {name}, which keeps one talker throughout")
     if settings.num_sources > 1 or settings.directions or settings.mixing:
         raise ValueError(
             f"Expected one source and no steering with {flag}, since turns tell who it is"
@@ -210,6 +230,25 @@ def _check_values(settings: Settings) -> None:
             options.check_choice(name, value)
         if name in options.LIMITS:
             options.check_limit(name, value)
+
+
+def _check_one_place(settings: Settings) -> None:
+    """Refuse what an enrolment or a pilot cannot honour."""
+    conflicts = {
+        "--keep all": settings.keep == "all",
+        "--num-sources": (settings.num_sources or 1) > 1,
+        "--direction": settings.directions or settings.geometry,
+        "--mixing": settings.mixing,
+    }
+    name, channels = chooser(settings), settings.channels
+    for flag in filter(conflicts.get, conflicts):
+        raise ValueError(f"Expected no {flag} with {name}, which chooses the one talker to keep")
+    if channels and len(channels) < 2:
+        raise ValueError(f"Expected two or more channels with {name}, found {list(channels)}")
+    if channels and settings._pilot_channels not in (0, len(channels)):
+        raise ValueError(
+            f"Expected {settings._pilot_channels} channels for {name}, found {list(channels)}"
+        )
 
 
 def _check_channels(settings: Settings) -> None:

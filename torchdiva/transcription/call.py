@@ -9,7 +9,7 @@ from torchdiva._utils import options
 from torchdiva.corpus import CorpusError, Settings
 from torchdiva.corpus.planning.request import Request, locate_turns
 from torchdiva.corpus.running.processes import launch
-from torchdiva.corpus.settings import file_digests
+from torchdiva.corpus.settings import chooser, file_digests
 from torchdiva.transcription.formats import FORMATS
 from torchdiva.transcription.job import run_transcription
 from torchdiva.transcription.mono import mono_turns
@@ -45,6 +45,7 @@ def transcribe(
         turns: A file that tells who speaks when. None finds that out from the array.
         num_talkers: Without `turns`, how many speak in each recording, if that is known.
         settings: How the turns are extracted. The default is the pretrained, dereverberating model.
+            With an `enrollment`, or a model that has a pilot, only that talker is transcribed.
         overwrite: Redo what an earlier run finished, and replace transcripts that were edited.
 
     Returns:
@@ -60,12 +61,14 @@ def transcribe(
     # Wrong paths are reported before a download, and a wrong model before the extraction.
     _check_paths(paths if turns is None else [*paths, Path(turns)], folder)
     settings = settings or Settings(model="pretrained", dereverberate=True)
+    if (name := chooser(settings)) and num_talkers is not None:
+        raise ValueError(f"Expected no --num-talkers with {name}, which keeps one talker")
     request = Request(
         inputs=paths,
         output=folder / TURNS_FOLDER,
         settings=settings,
         turns=locate_turns(turns),
-        diarize=turns is None,
+        diarize=turns is None and not name,
         num_talkers=num_talkers,
         tracks=False,
         file_digests=file_digests(settings),

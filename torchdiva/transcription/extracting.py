@@ -1,5 +1,7 @@
 """The turns of each recording, from the corpus job."""
 
+from dataclasses import replace
+
 from torchdiva.corpus import Report
 from torchdiva.corpus.finding.arrays import join_sessions
 from torchdiva.corpus.finding.inputs import find_wholes
@@ -7,9 +9,14 @@ from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.running.job import run_job
 from torchdiva.corpus.running.processes import Process
 
+# As diarisation calls the first who speaks.
+_CHOSEN_TALKER = "talker1"
+
 
 def extract_turns(request: Request, process: Process) -> dict[str, list[Report]]:
     """The reports of each recording by its name, which are none if nobody speaks in it."""
+    if not request.has_turns:  # An enrolment or a pilot keeps one talker, whose turn is all of it.
+        return {r.name: [replace(r, talker=_CHOSEN_TALKER)] for r in run_job(request, process)}
     wholes = []
     if request.diarize:
         wholes = join_sessions(find_wholes(request.inputs, request.output).recordings)

@@ -18,7 +18,7 @@ from torchdiva.transcription.extracting import extract_turns
 from torchdiva.transcription.formats import FORMATS
 from torchdiva.transcription.progress import Progress
 from torchdiva.transcription.recognizing import TurnRecognizer
-from torchdiva.transcription.transcript import Transcript
+from torchdiva.transcription.transcript import Transcript, split_into_phrases
 
 # The name of a recording, and the reports of its turns.
 _Extracted = tuple[str, list[Report]]
@@ -98,6 +98,8 @@ class _Transcription(ExitStack):
         self, name: str, reports: list[Report], advance: Callable[[float], None]
     ) -> Transcript:
         transcript = self._recognizer.transcribe(name, [r for r in reports if r.outputs], advance)
+        if not self._request.has_turns:
+            transcript = split_into_phrases(transcript)
         for error in transcript.errors:
             self._console.error(error)
         errors = [f"{r.name}: {r.error}" for r in reports if r.error] + transcript.errors

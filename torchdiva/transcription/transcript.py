@@ -1,6 +1,6 @@
 """What was said in a recording."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchdiva.adapters.transformers import Phrase
 
@@ -32,10 +32,21 @@ class Transcript:
 
     Attributes:
         name: The recording's id, or its path within the input folder without the suffix.
-        utterances: One for each turn that did not fail, by their starts.
+        utterances: One for each turn that did not fail, by their starts. If an enrolment or a pilot
+            chose the talker, there is one for each phrase.
         errors: Why turns or files are missing. It is empty if the transcript is whole.
     """
 
     name: str
     utterances: list[Utterance] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+
+
+def split_into_phrases(transcript: Transcript) -> Transcript:
+    """Each phrase as an utterance, for a talker whose turns are not known."""
+    utterances = [
+        replace(utterance, start=phrase.start, end=phrase.end, phrases=[phrase])
+        for utterance in transcript.utterances
+        for phrase in utterance.phrases
+    ]
+    return replace(transcript, utterances=utterances)

@@ -8,6 +8,7 @@ import soundfile
 import torch
 
 from tests.support.gpu import assert_close, needs_cuda
+from tests.support.places import random_pilot
 from tests.support.signals import (
     default_and_published,
     every_scheme,
@@ -31,6 +32,8 @@ KINDS = {
     "recommended": lambda **options: FrontEnd.pretrained(dereverberate=True, **options),
     "keep all": lambda **options: FrontEnd.pretrained(dereverberate=True, keep="all", **options),
     "turns": lambda **options: FrontEnd.pretrained(dereverberate=True, num_sources=2, **options),
+    "pilot": lambda **options: FrontEnd.pretrained(pilot=random_pilot(6), **options),
+    "enrollment": lambda **options: FrontEnd.pretrained(dereverberate=True, **options),
 }
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -43,6 +46,8 @@ def batch(kind):
     x[1, :, 45000:], options = torch.nan, {"lengths": torch.tensor([SAMPLES, 45000])}
     if kind == "turns":
         options["activity"] = scene.activity[:, : 2 * SAMPLES].unflatten(1, (2, -1)).transpose(0, 1)
+    if kind == "enrollment":
+        options["enrollment"] = scene.mixture[:, -20000:]
     return x, options
 
 

@@ -1,23 +1,29 @@
 """The transform of cuts, and that of a recording's audio."""
 
+import os
 import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lhotse import CutSet, MonoCut
+from lhotse import CutSet, MonoCut, Recording
 from lhotse.augmentation import AudioTransform
 from lhotse.cut import Cut, MixedCut, PaddingCut
+from torch import Tensor
 
 from torchdiva.adapters.lhotse.fields import join_fields
 from torchdiva.adapters.lhotse.recordings import in_memory
 from torchdiva.adapters.lhotse.supervisions import move_supervisions
 from torchdiva.adapters.lhotse.tracks import audible_tracks
 from torchdiva.nn.front_end import FrontEnd
+from torchdiva.nn.pilot import check_enrollment
 from torchdiva.nn.trained import storage
 from torchdiva.nn.trained.building import build_front_end
+
+Clip = str | os.PathLike[str] | Recording | Cut | Tensor | np.ndarray
 
 
 class EnhanceCuts:
@@ -30,14 +36,21 @@ class EnhanceCuts:
 
     Args:
         front_end: For one source, on the CPU, at the cuts' sample rate.
+        enrollment: A clip that chooses the talker, as for `FrontEnd`, with the cuts' channels: an
+            audio file, a recording, a cut, or (channel, time) samples at the cuts' rate.
     """
 
-    def __init__(self, front_end: FrontEnd) -> None:
+    # For transforms that were pickled without it.
+    enrollment: Tensor | None = None
+
+    def __init__(self, front_end: FrontEnd, *, enrollment: Clip | None = None) -> None:
         if not isinstance(front_end, FrontEnd):
             raise TypeError(f"Expected front_end to be a FrontEnd, found {front_end!r}.")
         if front_end.layer.num_sources != 1 or front_end.layer.scaling == "images":
             raise ValueError(f"Expected a front end with one output, found {front_end.layer}.")
         self.front_end = front_end
+        if enrollment is not None:
+            self.enrollment = _read_clip(enrollment, front_end.sample_rate)
 
     def __call__(self, cuts: CutSet | Cut) -> Any:
         """A batch is enhanced at once. For a whole corpus, `cuts.map(self)` does it lazily."""
@@ -57,7 +70,12 @@ class EnhanceCuts:
             custom = join_fields(tracks, cut.duration)
         except ValueError as error:
             raise ValueError(f"Cannot keep the labels of the cut {cut.id}. {error}") from error
-        voice = self.front_end(torch.tensor(cut.load_audio())).numpy()
+        # Only if there is one, since a subclass need not know of it.
+        options = {} if self.enrollment is None else {"enrollment": self.enrollment}
+        try:
+            voice = self.front_end(torch.tensor(cut.load_audio()), **options).numpy()
+        except ValueError as error:
+            raise ValueError(f"Cannot enhance the cut {cut.id}. {error}") from error
         return MonoCut(
             id=cut.id,
             start=0.0,
@@ -98,11 +116,16 @@ class ExtractTalker(AudioTransform):
         model: "pretrained" or the path of a checkpoint. None is blind.
         dereverberate: Aim at the dry speech, as for `FrontEnd`. A checkpoint may imply it.
         keep: "one" talker or "all", as for `FrontEnd`. None is the checkpoint's, or "one".
+        enrollment: The path of a clip from the same array, which chooses the talker.
     """
 
     model: str | None = None
     dereverberate: bool = field(default=False, kw_only=True)
     keep: str | None = field(default=None, kw_only=True)
+    enrollment: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.enrollment = self.enrollment and os.fspath(self.enrollment)  # It goes into manifests.
 
     @torch.no_grad()
     def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
@@ -117,7 +140,8 @@ class ExtractTalker(AudioTransform):
             )
             if not front_end.dereverberate:
                 return samples
-        return front_end(torch.tensor(samples))[0].numpy()
+        clip = None if self.enrollment is None else _read_clip(self.enrollment, sampling_rate)
+        return front_end(torch.tensor(samples), enrollment=clip)[0].numpy()
 
     def reverse_timestamps(
         self, offset: float, duration: float | None, sampling_rate: int
@@ -129,6 +153,17 @@ class ExtractTalker(AudioTransform):
             return None
         status = storage.locate(self.model, dereverberate=self.dereverberate).stat()
         return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _read_clip(clip: Clip, rate: int) -> Tensor:
+    if isinstance(clip, str | os.PathLike):
+        Path(clip).stat()  # Raises for a missing one, in the system's words.
+        clip = Recording.from_file(clip)
+    if isinstance(clip, Recording | Cut):
+        clip = (clip if clip.sampling_rate == rate else clip.resample(rate)).load_audio()
+    samples = torch.as_tensor(clip)
+    check_enrollment(samples, samples)
+    return samples
 
 
 # lhotse makes a new transform for every cut that it reads from a manifest.

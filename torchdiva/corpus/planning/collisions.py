@@ -47,7 +47,8 @@ def _check_claims(claims: Iterable[tuple[str, str]], inputs: Inputs, request: Re
         owners[key] = owner
         if found := identity(path):
             existing[found] = path
-    for path in inputs.files if existing else ():
+    clips = request.enrollment.paths if request.enrollment else []
+    for path in [*inputs.files, *clips] if existing else ():
         if (found := identity(path)) and found in existing:
             raise CorpusError(f"the output {existing[found]} would overwrite the input {path}")
 

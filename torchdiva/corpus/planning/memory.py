@@ -13,13 +13,13 @@ from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task, Turn
 from torchdiva.corpus.reading import Layout
-from torchdiva.corpus.settings import Settings
+from torchdiva.corpus.settings import Settings, chooser
 from torchdiva.io.audio.base import AudioError
 from torchdiva.nn.front_end import DRY_HOP_SECONDS, HOP_SECONDS
 from torchdiva.nn.long_form.windows import overlap_of, plan_windows
 
 # Peak working memory, as measured. For each sample, every channel and output takes so many bytes,
-# as does every channel again in WPE, and every source twice in a trained model.
+# as does every channel again in WPE and for a pilot, and every source twice in a trained model.
 _BYTES_PER_SIGNAL = 60
 # For each bin and pair of channels, there is a fixed part and one for each block that is asked for.
 _BYTES_PER_ENTRY, _BYTES_PER_BLOCK_ENTRY = 170, 56
@@ -48,7 +48,7 @@ class Budget:
     def __init__(self, request: Request, device: torch.device) -> None:
         self._settings, self._given = request.settings, request.memory and request.memory * 2**20
         self._free = torch.cuda.mem_get_info(device)[0] / 2 if device.type == "cuda" else None
-        self._is_cpu = device.type == "cpu"
+        self._is_cpu, self._enrollment = device.type == "cpu", request.enrollment
 
     def task(
         self, recording: InputRecording, layout: Layout, activity: Sequence[Turn] = ()
@@ -79,9 +79,9 @@ class Budget:
             usual = min(self._free / 2, _GPU_BATCH_MB * 2**20)
         limit = self._given or usual
         batch: list[Task] = []
-        for task in sorted(tasks, key=lambda task: (_kind(task), task.size), reverse=True):
+        for task in sorted(tasks, key=lambda task: (self._kind(task), task.size), reverse=True):
             if batch and not (
-                _kind(task) == _kind(batch[0])
+                self._kind(task) == self._kind(batch[0])
                 and task.size >= _MIN_FILL * batch[0].size
                 and (len(batch) + 1) * batch[0].memory <= limit
             ):
@@ -103,6 +103,11 @@ class Budget:
         """How many threads read, and how many write. On a CPU the cores are for extracting."""
         cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
         return 1 if self._is_cpu else min(max(cores // 2, 1), _MAX_HELPERS)
+
+    def _kind(self, task: Task) -> tuple[object, ...]:
+        layout = task.layout
+        rows = self._enrollment and self._enrollment.rows(layout)
+        return layout.sample_rate, len(layout.channels), layout.ref_index, layout.geometry, rows
 
     def _longest_window(self, layout: Layout, activity: Sequence[Turn]) -> int:
         """The samples that fit the memory, also where most talkers speak."""
@@ -132,7 +137,8 @@ def cost(settings: Settings, rate: int, channels: int, talkers: int = 0) -> tupl
     """The bytes that extracting takes at any length, and those for each sample."""
     sources = talkers or settings.num_sources
     outputs = sources * (channels if settings.scaling == "images" else 1)
-    signals = channels * (1 + settings.dereverberate) + outputs + 2 * sources * bool(settings.model)
+    copies = 1 + settings.dereverberate + bool(chooser(settings))
+    signals = channels * copies + outputs + 2 * sources * bool(settings.model)
     per_entry = _BYTES_PER_ENTRY + (settings.num_blocks or 0) * _BYTES_PER_BLOCK_ENTRY
     # A talker has a covariance for each bin, of which there are fewer to dereverberate.
     pairs = channels**2 * _hop(settings, rate) / (HOP_SECONDS * rate)
@@ -163,8 +169,3 @@ def _most_talkers(activity: Sequence[Turn], windows: list[range]) -> int:
 
 def _hop(settings: Settings, rate: int) -> float:
     return (DRY_HOP_SECONDS if settings.dereverberate else HOP_SECONDS) * rate
-
-
-def _kind(task: Task) -> tuple[object, ...]:
-    layout = task.layout
-    return layout.sample_rate, len(layout.channels), layout.ref_index, layout.geometry

@@ -14,6 +14,7 @@ from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.planning.tasks import Task
 from torchdiva.corpus.reading import Layout, open_recording
 from torchdiva.corpus.report import Report
+from torchdiva.corpus.settings import chooser
 from torchdiva.io.audio.base import AudioError
 
 
@@ -70,7 +71,16 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Re
 
 def _layout(recording: InputRecording, request: Request) -> Layout:
     with open_recording(recording, request.settings) as reader:
-        return reader.layout
+        layout = reader.layout
+    if request.enrollment:
+        request.enrollment.rows(layout)  # Raises for another array.
+    if (wanted := request.settings._pilot_channels) not in (0, len(layout.channels)):
+        advice = "; pick them with --channels" * (wanted < len(layout.channels))
+        raise AudioError(
+            f"it has {len(layout.channels)} channel(s), and {chooser(request.settings)} was "
+            f"trained on {wanted}{advice}"
+        )
+    return layout
 
 
 def _can_skip(recording: InputRecording, earlier: Report | None, request: Request) -> bool:

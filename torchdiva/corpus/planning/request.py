@@ -3,17 +3,18 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from torchdiva._utils import options
+from torchdiva.corpus.enrollment import Enrollment
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.reading import RecordingReader
 from torchdiva.corpus.report import Report
-from torchdiva.corpus.settings import Settings, as_stored, differences, for_turns
+from torchdiva.corpus.settings import Settings, as_stored, chooser, differences, for_turns
 from torchdiva.diarization import TalkerTurn
 from torchdiva.io.audio.reading import AUDIO_SUFFIXES
 from torchdiva.io.audio.writing import WRITABLE_SUFFIXES
@@ -35,6 +36,7 @@ class Request:
         mono_turns: With `diarize`, gives the turns of a recording of one channel, which would
             otherwise fail, and none for any other.
         is_for_user: Whether the audio is the result, and not a step on the way to one.
+        enrollment: The clip that the settings name.
     """
 
     inputs: list[Path]
@@ -51,6 +53,7 @@ class Request:
     quiet: bool
     mono_turns: Callable[[RecordingReader], list[TalkerTurn]] | None = None
     is_for_user: bool = True
+    enrollment: Enrollment | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if not self.inputs:
@@ -72,6 +75,10 @@ class Request:
             raise CorpusError(f"cannot write {self.output}: name a .wav or .flac file, or a folder")
         if not self.is_file and self.output.exists() and not self.output.is_dir():
             raise CorpusError(f"cannot write into {self.output}: it is not a folder")
+        if self.settings.enrollment is not None:
+            clip = Enrollment.read(self.settings, self.output)
+            digests = self.file_digests | {"enrollment": clip.digest()}
+            vars(self).update(enrollment=clip, file_digests=digests)
 
     @cached_property
     def is_file(self) -> bool:
@@ -97,7 +104,7 @@ class Request:
     def watches_for_removed_speech(self) -> bool:
         """Not where the user said whom to keep, nor where the level tells nothing."""
         settings = self.settings
-        is_chosen = self.has_turns or settings.directions or settings.mixing
+        is_chosen = self.has_turns or settings.directions or settings.mixing or chooser(settings)
         return settings.keep == "one" and not is_chosen and settings.scaling != "unit"
 
     @property

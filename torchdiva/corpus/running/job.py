@@ -112,6 +112,7 @@ class _Job(ExitStack):
         extractor = Extractor(
             self._request.settings,
             self._process.device,
+            enrollment=self._request.enrollment,
             chooses_reference=self._request.chooses_reference,
             calls=len(batches) + sum(len(task.windows) for task in share if not task.is_short),
         )
