@@ -149,7 +149,7 @@ def load_without_ffmpeg(path):
     load(path)
 torch.ops.load_library = load_without_ffmpeg
 import torchcodec.decoders
-from torchdiva.audio.reading import ffmpeg_available, open_audio
+from torchdiva.io.audio.reading import ffmpeg_available, open_audio
 print(ffmpeg_available(), open_audio(pathlib.Path(sys.argv[1])).num_samples)
 """
     printed = subprocess.check_output([sys.executable, "-c", program, tmp_path / "a.mp3"])
