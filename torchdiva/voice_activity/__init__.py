@@ -1,0 +1,1 @@
+"""Where a signal holds speech, by Silero's trained model. It needs the `vad` extra."""
