@@ -16,7 +16,7 @@ CHOICES = {
     "encoding": ("float32", "pcm16", "pcm24"),
     "device": ("auto", "cpu", "cuda"),
 }
-DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0}
+DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0, "steps": 100}
 # The default --memory on a CPU: larger batches are no faster, while longer windows sound better.
 BATCH_MB, WINDOW_MB = 256, 1024
 # The most talkers of a meeting that are extracted at once.
@@ -29,6 +29,7 @@ LIMITS = {
     "num_iterations": (0, 1000, ""),
     "rate": (8000, 96_000, " Hz"),
     "window": (1, 10**9, " s"),
+    "steps": (1, 10**6, ""),
     "devices": (1, 256, ""),
     "num_nodes": (1, 4096, ""),
     "memory": (0.001, 10**9, " MB"),
@@ -36,6 +37,8 @@ LIMITS = {
 # The smallest Whisper that is good in many languages. Larger ones make fewer errors, but each turn
 # then costs a CPU several times its length.
 RECOGNIZER = "openai/whisper-small"
+# The smallest is enough to teach a pilot a place, whatever recogniser that later serves.
+TEACHER = "openai/whisper-tiny"
 
 
 def is_the_command() -> bool:

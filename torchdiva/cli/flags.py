@@ -93,6 +93,16 @@ def add_enrollment(group: argparse._ArgumentGroup) -> None:
     )
 
 
+def add_recognizer(group: argparse._ArgumentGroup, default: str) -> None:
+    group.add_argument(
+        "--recognizer",
+        default=default,
+        metavar="NAME|FOLDER",
+        help="a Whisper or CTC model from Hugging Face (default: %(default)s)",
+    )
+    add(group, "language", "for Whisper, such as de or German (default: detected)", str, "NAME")
+
+
 def add_window(group: argparse._ArgumentGroup) -> None:
     add(group, "window", "cut longer recordings into windows", float, "SECONDS")
 

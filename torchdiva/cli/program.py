@@ -13,7 +13,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from torchdiva.cli import compile as compile_kernels
-from torchdiva.cli import demo, extract, transcribe
+from torchdiva.cli import demo, extract, finetune, transcribe
 from torchdiva.kernels.deferring import Deferral, deferring
 
 _FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
@@ -126,6 +126,7 @@ def _make_parser() -> argparse.ArgumentParser:
     modules = {
         "extract": extract,
         "transcribe": transcribe,
+        "finetune": finetune,
         "demo": demo,
         "compile": compile_kernels,
     }

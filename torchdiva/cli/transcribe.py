@@ -22,16 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="gets NAME.json, NAME.srt and NAME.txt for each recording",
     )
-    words = parser.add_argument_group("recognition")
-    words.add_argument(
-        "--recognizer",
-        default=options.RECOGNIZER,
-        metavar="NAME|FOLDER",
-        help="a Whisper or CTC model from Hugging Face (default: %(default)s)",
-    )
-    flags.add(
-        words, "language", "for Whisper, such as de or German (default: detected)", str, "NAME"
-    )
+    flags.add_recognizer(parser.add_argument_group("recognition"), options.RECOGNIZER)
 
     audio = parser.add_argument_group("extraction")
     flags.add(audio, "turns", "who speaks when, such as RTTM (default: found)", Path, "FILE")

@@ -32,7 +32,12 @@ def spectrum(output: Tensor, target: Tensor) -> Tensor:
 
 
 def envelopes(output: Tensor, target: Tensor) -> Tensor:
-    """How alike the bands rise and fall, after ESTOI (Jensen and Taal, 2016)."""
+    """`likeness` in decibels."""
+    return -10 * (_NEVER - likeness(output, target)).log10()
+
+
+def likeness(output: Tensor, target: Tensor) -> Tensor:
+    """How alike the bands rise and fall, up to one, after ESTOI (Jensen and Taal, 2016)."""
     power = _power(torch.stack([output, target]))
     hertz = torch.linspace(0, RATE / 2, power.shape[-2], device=power.device)
     band = (3 * (hertz / _LOWEST_BAND).log2()).round()
@@ -44,8 +49,7 @@ def envelopes(output: Tensor, target: Tensor) -> Tensor:
     for axis in (-1, -3):
         segments = segments - segments.mean(axis, keepdim=True)
         segments = segments * (segments.square().sum(axis, keepdim=True) + _FLOOR).rsqrt()
-    likeness = (segments.prod(0).sum(-3).mean(-1) * is_speech).sum(-1) / is_speech.sum(-1)
-    return -10 * (_NEVER - likeness).log10()
+    return (segments.prod(0).sum(-3).mean(-1) * is_speech).sum(-1) / is_speech.sum(-1)
 
 
 MEASURES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {

@@ -54,7 +54,9 @@ class ManifestData(BatchData):
         if crop is not None:
             self._crop = math.ceil(RATE * _seconds("crop", crop))
         manifests = {"train": train, "validation": validation, "test": test}
-        self._entries = {split: _parse(Path(path)) for split, path in manifests.items() if path}
+        self._entries = {
+            split: read_manifest(Path(path)) for split, path in manifests.items() if path
+        }
 
     def batches(self, split: str) -> Batches:
         crop = None if split == "test" else self._crop
@@ -105,16 +107,20 @@ class _Recordings(Batches):
         return collate([self.entries[i].read(self.crop, randoms[i]) for i in chosen])
 
 
-def _parse(manifest: Path) -> list[Recording]:
+def read_manifest(manifest: Path, problems: dict[str, str] | None = None) -> list[Recording]:
+    """A wrong line raises, unless there are `problems` to add it to."""
     entries: list[Recording] = []
     unknown: set[str] = set()
     for number, line in numbered_lines(read_text(manifest)):
         try:
             entries.append(_parse_line(fields := parse_json(line), manifest))
         except ValueError as error:
-            raise ValueError(f"{manifest}, line {number}: {error}") from error
+            if problems is None:
+                raise ValueError(f"{manifest}, line {number}: {error}") from error
+            problems[f"line {number}"] = str(error)
+            continue
         unknown.update(key for key in fields if key not in _KEYS)
-    if not entries:
+    if not entries and not problems:
         raise ValueError(f"Expected recordings in {manifest}, found none.")
     if unknown:
         warnings.warn(

@@ -91,14 +91,16 @@ class Recognition(FrontEndModule):
         for split, why in (("train", self._why_untrainable), ("validation", _why_unscorable)):
             reasons, kept = data._leave_out(split, why)
             if reasons and not kept:
-                raise ValueError(f"Expected something usable in {split}, found{_listed(reasons)}")
+                raise ValueError(
+                    f"Expected something usable in {split}, found{list_reasons(reasons)}"
+                )
             if reasons:
-                rank_zero_warn(f"Leaving {len(reasons)} out of {split}:{_listed(reasons)}")
+                rank_zero_warn(f"Leaving {len(reasons)} out of {split}:{list_reasons(reasons)}")
 
     def training_step(self, batch: Batch) -> Tensor:
         usable, reasons = self._trainable_items(batch)
         if reasons:
-            warnings.warn(f"Leaving out of training:{_listed(reasons)}", stacklevel=1)
+            warnings.warn(f"Leaving out of training:{list_reasons(reasons)}", stacklevel=1)
         if not usable:  # Other processes wait for this one's gradients.
             loss = 0 * torch.stack([p.sum() for p in self.parameters() if p.requires_grad]).sum()
         else:
@@ -172,9 +174,7 @@ class Recognition(FrontEndModule):
         return self.recognizer.why_untrainable(text, seconds)
 
     def _normalize(self, text: str, said: str) -> str:
-        """Where the language is not known, the transcript's letters tell whether it is English."""
-        is_ascii = all(letter.isascii() for letter in said if letter.isalpha())
-        return word_errors.normalize(text, self.recognizer.language or ("en" if is_ascii else None))
+        return word_errors.normalize_as(text, said, self.recognizer.language)
 
     def _options(self) -> dict[str, Any]:
         options: dict[str, Any] = {
@@ -207,7 +207,7 @@ def _why_unscorable(text: str, seconds: float) -> str | None:
     return None if text else _NO_TRANSCRIPT
 
 
-def _listed(reasons: dict[str, str]) -> str:
+def list_reasons(reasons: dict[str, str]) -> str:
     """A line for each reason, with the recordings that have it."""
     names: dict[str, list[str]] = {}
     for name, reason in reasons.items():

@@ -45,6 +45,12 @@ def normalize(text: str, language: str | None = "en") -> str:
     return " ".join("".join(words) if language in _UNSPACED else words)
 
 
+def normalize_as(text: str, said: str, language: str | None) -> str:
+    """Where the language is not known, the letters of what was said tell whether it is English."""
+    is_ascii = all(letter.isascii() for letter in said if letter.isalpha())
+    return normalize(text, language or ("en" if is_ascii else None))
+
+
 def error_rate(heard: Sequence[str], said: Sequence[str]) -> Rate:
     """Of texts that have been normalised."""
     return _rate(_errors(heard, said), said)
@@ -82,7 +88,12 @@ def _rate(errors: np.ndarray, said: Sequence[str]) -> Rate:
     if len(places) >= _MIN_TRANSCRIPTS:
         groups = [places[text] for text in said]
         errors, words = np.bincount(groups, errors), np.bincount(groups, words)
-    draws = np.random.default_rng(0).integers(len(words), size=(_RESAMPLES, len(words)))
-    rates = 100 * errors[draws].sum(1) / words[draws].sum(1).clip(1)
-    low, high = np.percentile(rates, [2.5, 97.5]).tolist()
-    return Rate(float(100 * errors.sum() / words.sum()), low, high)
+    return bootstrap(100 * errors, words)
+
+
+def bootstrap(totals: np.ndarray, counts: np.ndarray) -> Rate:
+    """The ratio of their sums."""
+    draws = np.random.default_rng(0).integers(len(counts), size=(_RESAMPLES, len(counts)))
+    ratios = totals[draws].sum(1) / counts[draws].sum(1).clip(1)
+    low, high = np.percentile(ratios, [2.5, 97.5]).tolist()
+    return Rate(float(totals.sum() / counts.sum()), low, high)

@@ -1,13 +1,11 @@
 """A run from start to end: extract the turns, recognise them, and write the transcripts."""
 
-import sys
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 from torchdiva.adapters.transformers import Recognizer
-from torchdiva.adapters.transformers.loading import hiding_progress_bars
 from torchdiva.corpus import CorpusError, Report
 from torchdiva.corpus.planning.collisions import identity
 from torchdiva.corpus.planning.request import Request
@@ -16,6 +14,7 @@ from torchdiva.corpus.running.lock import locked
 from torchdiva.corpus.running.processes import Process
 from torchdiva.transcription.extracting import extract_turns
 from torchdiva.transcription.formats import FORMATS
+from torchdiva.transcription.loading import load_recognizer
 from torchdiva.transcription.progress import Progress
 from torchdiva.transcription.recognizing import TurnRecognizer
 from torchdiva.transcription.transcript import Transcript, split_into_phrases
@@ -51,7 +50,9 @@ class _Transcription(ExitStack):
 
     def load(self, language: str | None) -> None:
         self._console.note(f"Loading {self._model_name}")
-        self._model = _load(self._model_name, language, self._is_quiet).to(self._process.device)
+        self._model = load_recognizer(self._model_name, language, self._is_quiet).to(
+            self._process.device
+        )
 
     def lock(self) -> None:
         self.enter_context(locked(self._folder))
@@ -127,11 +128,3 @@ def _check_turns_are_kept(turns: Path | None, folder: Path, names: Iterable[str]
     outputs = (folder / (name + suffix) for name in names for suffix in FORMATS)
     if turns is not None and identity(turns) in map(identity, outputs):
         raise CorpusError(f"a transcript would overwrite the input {turns}; name another folder")
-
-
-def _load(name: str, language: str | None, quiet: bool) -> Recognizer:
-    try:
-        with hiding_progress_bars() if quiet or not sys.stderr.isatty() else nullcontext():
-            return Recognizer(None, name, language=language)
-    except (ImportError, OSError) as error:
-        raise CorpusError(str(error)) from error

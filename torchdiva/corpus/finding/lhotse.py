@@ -29,13 +29,13 @@ MALFORMED = (AssertionError, AttributeError, KeyError, RecursionError, TypeError
 class LhotseList:
     def __init__(self, path: Path) -> None:
         self.path, entries = path, read_entries(path, read_text(path))
-        self._items = [_deserialize(entry, where) for where, entry in entries]
-        self.recordings = [self._describe(item) for item in self._items]
+        self.items = [_deserialize(entry, where) for where, entry in entries]
+        self.recordings = [self._describe(item) for item in self.items]
 
     def whole_recordings(self) -> list[InputRecording]:
         """Those that the cuts are cut from, each once, since turns count from their start."""
         wholes: dict[str, InputRecording] = {}
-        for item, found in zip(self._items, self.recordings, strict=True):
+        for item, found in zip(self.items, self.recordings, strict=True):
             if isinstance(item, Cut) and not found.problem:
                 channels = found.channels if len(found.channels or ()) > 1 else None
                 found = InputRecording(str(item.recording_id), found.tracks, channels)
@@ -43,11 +43,11 @@ class LhotseList:
         return list(wholes.values())
 
     def claims(self, folder: Path) -> list[str]:
-        return [self.path.name, *(n for item in self._items for n in _to_crop(item).values())]
+        return [self.path.name, *(n for item in self.items for n in _to_crop(item).values())]
 
     def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
         answers = []
-        for item in self._items:
+        for item in self.items:
             if report := finished.get(str(item.id)):
                 for field, name in _to_crop(item).items():
                     self._crop(item, field, folder.absolute() / name, warn)

@@ -64,10 +64,7 @@ def launch(
     job: Callable[[Process], T], device: str, devices: int | None, num_nodes: int | None
 ) -> T:
     """Run `job` in each process, and return its result, which must be the same in all."""
-    options.check_choice("device", device)
-    if device == "cuda" and not torch.cuda.is_available():
-        raise CorpusError("no CUDA device is available; use --device cpu")
-    device = "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
+    device = choose_device(device).type
     launcher = _choose_launcher(devices, num_nodes)
     if launcher.devices * launcher.num_nodes == 1:
         return job(Process(torch.device(device)))
@@ -83,6 +80,13 @@ def launch(
         except torch.multiprocessing.ProcessExitedException as error:
             raise CorpusError(f"{first_line(error)}; run again to resume") from error
         return _raising(pickle.loads(next(Path(scratch).iterdir()).read_bytes()))
+
+
+def choose_device(name: str) -> torch.device:
+    options.check_choice("device", name)
+    if name == "cuda" and not torch.cuda.is_available():
+        raise CorpusError("no CUDA device is available; use --device cpu")
+    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
 
 
 def _choose_launcher(devices: int | None, num_nodes: int | None) -> _Launcher:
