@@ -33,7 +33,7 @@ def textgrid(tiers, short=False):
             rows += [f"intervals [{index}]:", f"xmin = {start}", f"xmax = {end}"]
             rows.append('text = "{}"'.format(label.replace('"', '""')))
     if short:
-        rows = [row.split(" = ")[-1].removeprefix("tiers? ") for row in rows if row[-1] != ":"]
+        rows = [row.split(" = ", 1)[-1].removeprefix("tiers? ") for row in rows if row[-1] != ":"]
     return 'File type = "ooTextFile"\nObject class = "TextGrid"\n\n' + " \n".join(rows)
 
 
@@ -99,6 +99,7 @@ def test_every_format_gives_the_same_turns(tmp_path, name):
     ]
     for form in ("plain", "bom", "utf-16", "crlf", "gzip"):
         found = read(tmp_path / name, FORMS[form](FILES[name]))
+        assert [s.talker_name for s in found] == ["Guest 1", "Guest 2"]
         assert [
             (s.name, s.talker, s.start, s.duration, s.text, s.problem) for s in found
         ] == expected
@@ -151,6 +152,157 @@ def test_a_bad_row_is_named_and_the_others_are_kept(tmp_path):
 def test_a_repeated_turn_keeps_all_its_words(tmp_path):
     (turn,) = read(tmp_path / "a.stm", "a 1 ann 1 2 yes\na 1 ann 1 2 no\na 1 ann 1 2 no")
     assert turn.text == "yes no"
+
+
+def heard(path, content):
+    """Who says what from when to when, or else the problem; and the warnings."""
+    path.write_text(content, encoding="utf-8")
+    warnings = []
+    found = read_turns(path, "talk", warnings.append)
+    turns = [s.problem or (s.talker_name, s.start, s.start + s.duration, s.text) for s in found]
+    return turns, warnings
+
+
+@pytest.mark.parametrize("delimiter", "\t;,|")
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 0, 1, 2), (0, 3, 1, 2)])
+@pytest.mark.parametrize("closing", ['or stay"', "or stay", '"or" stay'])
+def test_a_stray_quotation_mark_stays_in_its_row(tmp_path, delimiter, order, closing):
+    turns = [("Ann", 0, 2, '"Go'), ("Bob", 2, 3, "mhm"), ("Ann", 3, 5, closing)]
+    cells = [("speaker", "start", "end", "text"), *turns, ('"Cy"', 5, 6, '"one\n\n""two"""')]
+    text = "\n".join(delimiter.join(str(row[n]) for n in order) for row in cells)
+    assert heard(tmp_path / "a.txt", text) == ([*turns, ("Cy", 5, 6, 'one "two"')], [])
+
+
+def test_words_keep_their_commas_and_quotation_marks(tmp_path):
+    words = 'about 1,000, he said "no"'
+    for text in (f"speaker,start,end,text\nAnn,0,1,{words}", f"0\t1\tAnn: {words}"):
+        assert heard(tmp_path / "a.txt", text) == ([("Ann", 0, 1, words)], [])
+
+
+def test_a_name_may_begin_like_a_remark(tmp_path):
+    rows = 'speaker,start,end\n# 1,0,2\n# a "remark\n#\n# Ann,2,3\nAnn,3,4\n# B,4,5\n#3,5,6'
+    turns, _ = heard(tmp_path / "a.csv", rows)
+    assert [turn[0] for turn in turns] == ["# 1", "Ann", "# B", "#3"]
+    assert heard(tmp_path / "a.csv", "start,end,who\n# 0,1,Ann\n1,2,# 1")[0] == [
+        ("# 1", 1, 2, None)
+    ]
+    assert "a start and an end" in heard(tmp_path / "a.csv", f"{rows}\n# 2,,7")[0][-1]
+    assert heard(tmp_path / "a.stm", "talk 1 # 1 0 2 hi")[0] == [("# 1", 0, 2, "hi")]
+
+
+@pytest.mark.parametrize(
+    "summary",
+    [
+        "Total,0,9",
+        "TOTAL:,0,6",
+        "Grand Total,11,17,3 turns",
+        "Summe,,6",
+        "合計,1,9",
+        "Total,7,14",
+        ",Total,6",
+        "Total,11,17\nAverage,3.67,5.67",
+    ],
+)
+def test_a_row_that_sums_up_is_no_turn(tmp_path, summary):
+    rows = f"speaker,start,end,text\nAnn,1,3\nBob,4,5\nAnn,6,9\n{summary}"
+    turns, warnings = heard(tmp_path / "a.csv", rows)
+    assert [turn[:2] for turn in turns] == [("Ann", 1), ("Bob", 4), ("Ann", 6)]
+    assert "line 5" in warnings[0]
+
+
+def test_totals_may_stand_above_and_between_the_turns(tmp_path):
+    rows = "who,start,end\nTotal,0,9\nAnn,1,3\nAnn,6,9\nAnn Total,7,12\nBob,4,5\nBob Total,4,5"
+    assert [turn[0] for turn in heard(tmp_path / "a.csv", rows)[0]] == ["Ann", "Ann", "Bob"]
+
+
+@pytest.mark.parametrize(
+    "rows", ["Ann,0,2\nTotal,2,4\nBob,4,6", "Ann,1,2\nSum,0,1\nSum,2,3", "Ann,1,2\nSum,0,9,welcome"]
+)
+def test_a_talker_may_be_called_like_a_total(tmp_path, rows):
+    turns, warnings = heard(tmp_path / "a.csv", f"speaker,start,end,text\n{rows}")
+    assert ([t[0] for t in turns], warnings) == ([r.split(",")[0] for r in rows.split()], [])
+
+
+@pytest.mark.parametrize("short", [False, True])
+class TestTextGrid:
+    def test_one_that_is_cut_anywhere_is_refused(self, tmp_path, short):
+        text = textgrid(TIERS, short)
+        for stop in range(len('File type = "ooTextFile'), len(text)):
+            with pytest.raises(CorpusError, match="not a whole TextGrid"):
+                read(tmp_path / "a.TextGrid", text[:stop])
+
+    def test_times_keep_their_signs_and_exponents(self, tmp_path, short):
+        text = textgrid({"Ann": [(-0.25, "5e-01", "a"), ("5E-1", "1.2e+1", "b")]}, short)
+        turns, _ = heard(tmp_path / "a.TextGrid", text)
+        assert turns == [("Ann", -0.25, 0.5, "a"), ("Ann", 0.5, 12, "b")]
+
+    @pytest.mark.parametrize(
+        "label",
+        ["item [2]:", "intervals [3]", '"IntervalTier"', 'a"\nxmin = 7\ntext = "b', "hi! 3", "1"],
+    )
+    def test_a_label_or_a_name_may_hold_anything(self, tmp_path, short, label):
+        text = textgrid({"item [1] !": [(0, 1, label)], "Bob": [(1, 2, "yes")]}, short)
+        turns, _ = heard(tmp_path / "a.TextGrid", text)
+        assert turns == [("item [1] !", 0, 1, " ".join(label.split())), ("Bob", 1, 2, "yes")]
+
+    def test_quotation_marks_that_were_not_doubled_are_kept(self, tmp_path, short):
+        text = textgrid({"Ann": [(0, 1, 'a "b" c')]}, short).replace('""', '"')
+        assert heard(tmp_path / "a.TextGrid", text)[0] == [("Ann", 0, 1, 'a "b" c')]
+
+
+def test_points_and_comments_in_a_textgrid_are_passed_over(tmp_path):
+    values = '"ooTextFile"|"TextGrid"|0|9|<exists>|2 ! or 3|"TextTier"|"bell"|0|9|1|4|"ding"|'
+    values += '"IntervalTier"|"Ann" ! the "host"|0|9|1|0|9|"hi"'
+    assert heard(tmp_path / "a.TextGrid", values.replace("|", "\n"))[0] == [("Ann", 0, 9, "hi")]
+
+
+def srt(*labels):
+    cues = (f"{n + 1}\n00:00:0{n},000 --> 00:00:0{n + 1},000\n{x}\n" for n, x in enumerate(labels))
+    return "\n".join(cues)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "- Ann: Hello you\n- Bob: Hi",
+        "-Ann: Hello\nyou\n-Bob: Hi",
+        "Ann: Hello you\n– Bob: Hi",
+        "- Ann: Hello you - Bob: Hi",
+        "Ann: Hello you\nBob: Hi",
+        "Ann：Hello you\nBob：Hi",
+        "Ann:\nHello you\nBob:\nHi",
+        "&gt;&gt; Ann: Hello you &gt;&gt; Bob: Hi",
+        "[Ann]: Hello you\n[Bob]: Hi",
+        "<v Ann>Hello you</v> <v.loud Bob>Hi</v>",
+        "- <v Ann>Hello you\n- <v Bob>Hi",
+        '{\\an8}<i>- Ann: Hello you</i>\n<font color="red">- Bob: Hi</font>',
+        "- Ann: Hello\n- Bob: Hi\n- Ann: you",
+    ],
+)
+def test_a_cue_is_a_turn_of_each_talker_in_it(tmp_path, label):
+    turns = [("Ann", 0, 1, "Hello you"), ("Bob", 0, 1, "Hi"), ("Bob", 1, 2, "1 < 2 > 0")]
+    assert heard(tmp_path / "a.srt", srt(label, "Bob: 1 < 2 > 0")) == (turns, [])
+
+
+@pytest.mark.parametrize(
+    ("label", "talkers", "warning"),
+    [
+        ("Ann: I have one\nreason: money", ["Ann"], ""),
+        ("Ann: Es gibt nur einen\nGrund: Geld", ["Ann"], "Grund is taken for words"),
+        ("Ann: Shall we begin, then?\nBob: Yes", ["Ann", "Bob"], "Bob is taken for a talker"),
+    ],
+)
+def test_a_guess_at_a_colon_is_announced(tmp_path, label, talkers, warning):
+    turns, warnings = heard(tmp_path / "a.srt", srt(label))
+    assert [turn[0] for turn in turns] == talkers
+    assert [warning in line for line in warnings] == [True] * bool(warning)
+
+
+def test_a_nameless_answer_and_a_broken_cue_fail_alone(tmp_path):
+    text = srt("- Ann: Hello\n- Hi", "Bob: Bye").replace("00:00:00,000", "-00:00:00,250")
+    ann, nameless, bob, cut = heard(tmp_path / "a.srt", text + "\n3\n00:00:02,0")[0]
+    assert (ann, bob) == (("Ann", -0.25, 1, "Hello"), ("Bob", 1, 2, "Bye"))
+    assert (nameless, cut[:18]) == ("it names no talker", "expected `hh:mm:ss")
 
 
 @pytest.mark.skipif("TORCHDIVA_DATA" not in os.environ, reason="needs TORCHDIVA_DATA")

@@ -7,7 +7,16 @@ from pathlib import Path
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.lists import LHOTSE_SUFFIXES, Warn, format_suffix, read_leniently
-from torchdiva.corpus.turn_files import labels, records, rttm, stm, textgrid, toolkits
+from torchdiva.corpus.turn_files import (
+    labels,
+    records,
+    rttm,
+    stm,
+    subtitles,
+    tables,
+    textgrid,
+    toolkits,
+)
 from torchdiva.corpus.turn_files.segment import NO_TALKER, Segment
 from torchdiva.io.textfiles import is_file, numbered_lines
 
@@ -45,10 +54,10 @@ def _parse(path: Path, text: str, recording: str, warn: Warn) -> Iterable[Segmen
         return records.read_json(path, text, recording)
     if suffix == ".textgrid" or re.match(r'\s*File type = "ooTextFile', text):
         return textgrid.read_textgrid(path, text, recording)
-    if labels.CUE_TIMES.search(text):
-        return labels.read_subtitles(path, text, recording)
-    if suffix not in (".rttm", ".stm") and (header := records.find_header(text)):
-        return records.read_rows(path, text, header, recording)
+    if subtitles.CUE_TIMES.search(text):
+        return subtitles.read_subtitles(path, text, recording, warn)
+    if suffix not in (".rttm", ".stm") and (header := tables.find_header(text)):
+        return tables.read_table(path, text, header, recording, warn)
     return _parse_lines(path, text, recording, warn)
 
 

@@ -1,10 +1,8 @@
-"""Turns whose fields have names: tables with a header, WhisperX's JSON, and SegLST."""
+"""Turns whose fields have names: WhisperX's JSON, SegLST, and the rows of a table."""
 
-import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
-from itertools import islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,9 +24,6 @@ _NAMES = {
 # A name may go on with these, as in `speaker_id`, `startTime` and `Begin Time - ss.msec`.
 _FILLERS = {"time", "id", "name", "label", "in", "s", "sec", "secs", "seconds", "hh", "mm", "ss"}
 _MILLISECONDS = {"ms", "msec", "millis", "milliseconds"}
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-# A title and remarks may take so many lines above the header.
-_MAX_HEADER_LINE = 20
 
 
 class _Column(NamedTuple):
@@ -36,50 +31,10 @@ class _Column(NamedTuple):
     seconds_per_unit: float
 
 
-class Header(NamedTuple):
-    line: int
-    delimiter: str
-    names: tuple[str, ...]
-
-
-def find_header(text: str) -> Header | None:
-    lines = islice(enumerate(text.split("\n", _MAX_HEADER_LINE), start=1), _MAX_HEADER_LINE)
-    for (number, line), delimiter in product(lines, _DELIMITERS):
-        names = tuple(name.strip("\"' ") for name in line.strip("# ").split(delimiter))
-        names = tuple(filter(None, names)) if delimiter == " " else names
-        columns = _columns(names)
-        # A remark may hold "from" and "to" among other words.
-        is_prose = delimiter == " " and len(columns) < len(names) - 1
-        if "start" in columns and columns.keys() & {"end", "duration"} and not is_prose:
-            return Header(number, delimiter, names)
-    return None
-
-
-def read_rows(path: Path, text: str, header: Header, recording: str) -> Iterator[Segment]:
-    lines = text.split("\n")[header.line :]
-    lines = [(line.strip() if header.delimiter == " " else line) + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=True)
-    try:
-        rows = [(reader.line_num, row) for row in reader]
-    except csv.Error:  # The quotation marks belong to the words.
-        rows = [(n, x.rstrip("\n").split(header.delimiter)) for n, x in enumerate(lines, start=1)]
-    for number, row in rows:
-        where, cells = f"{path}, line {header.line + number}", [cell.strip() for cell in row]
-        if not any(cells) or re.match(r"#+(\s|$)", cells[0]) or tuple(cells) == header.names:
-            continue
-        last = len(header.names) - 1
-        if any(cells[last + 1 :]):
-            if _columns(header.names).get("words", ("",))[0] != header.names[last]:
-                yield malformed(where, f"{last + 1} columns as in the header, found {len(cells)}")
-                continue
-            cells[last:] = [(header.delimiter + " ").join(cells[last:])]
-        yield _segment(dict(zip(header.names, cells, strict=False)), where, recording)
-
-
 def read_json(path: Path, text: str, recording: str) -> Iterator[Segment]:
     """A list of segments, an object that holds one, or a segment on each line."""
     for number, entry in enumerate(_entries(path, text), start=1):
-        yield _segment(
+        yield read_record(
             entry if isinstance(entry, dict) else {}, f"{path}, entry {number}", recording
         )
 
@@ -98,8 +53,8 @@ def _entries(path: Path, text: str) -> list[Any]:
     return next((found for found in lists if isinstance(found, list)), [document])
 
 
-def _segment(record: Mapping[str, Any], where: str, recording: str) -> Segment:
-    columns = _columns(tuple(record))
+def read_record(record: Mapping[str, Any], where: str, recording: str) -> Segment:
+    columns = find_columns(tuple(record))
 
     def seconds(field: str) -> float:
         key, seconds_per_unit = columns[field]
@@ -119,7 +74,7 @@ def _segment(record: Mapping[str, Any], where: str, recording: str) -> Segment:
 
 
 @lru_cache
-def _columns(keys: tuple[str, ...]) -> dict[str, _Column]:
+def find_columns(keys: tuple[str, ...]) -> dict[str, _Column]:
     """Which of these keys holds each field."""
     named = dict(_named(reversed(keys)))
     columns = {}

@@ -13,7 +13,7 @@ NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 OVERSHOOT_SECONDS = 0.5
 NO_TALKER = "it names no talker"
 
-_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
+_CLOCK = re.compile(r"-?(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
 _MAX_SECONDS = 1e9
 
 
@@ -22,7 +22,8 @@ class Segment:
     """A turn as its file gives it. A `duration` of None lasts to the end of the recording.
 
     A diariser's labels begin anew in each recording, so a `scope` before them tells them apart.
-    A segment whose file gave it an id has none.
+    A segment whose file gave it an id has none. Where an id was made from a name, `talker_name`
+    and `recording_name` keep that name.
     """
 
     name: str
@@ -34,12 +35,17 @@ class Segment:
     problem: str | None = None
     scope: str = ""
     supervision: Any = field(default=None, compare=False)
+    talker_name: str = field(default="", compare=False)
+    recording_name: str = field(default="", compare=False)
 
 
 def make_segment(
     recording: str, talker: str, start: float, end: float, words: str | None = None
 ) -> Segment:
     """A segment with an id of ours, which is fit for a file's name and for Kaldi's lists."""
+    recording_name, talker_name = (
+        re.sub(r"[\t\n\r]+", " ", x.strip()) for x in (recording, talker)
+    )
     recording, talker = as_id(recording), as_id(talker)
     first, last = (f"{round(1000 * max(time, 0)):08}" for time in (start, end))
     in_one_folder = re.sub(r"[/\\]", "_", talker)
@@ -53,6 +59,8 @@ def make_segment(
         text=" ".join((words or "").split()) or None,
         problem=None if talker else NO_TALKER,
         scope=f"{recording}-",
+        talker_name=talker_name,
+        recording_name=recording_name,
     )
 
 
@@ -74,7 +82,7 @@ def parse_seconds(value: object) -> float:
     text = str(value).strip().replace(",", ".").removesuffix("s")
     if clock := _CLOCK.fullmatch(text):
         hours, minutes, rest = map(float, clock.groups("0"))
-        seconds = 3600 * hours + 60 * minutes + rest
+        seconds = (3600 * hours + 60 * minutes + rest) * (-1 if text.startswith("-") else 1)
     else:
         seconds = float(text)
     if not math.isfinite(seconds) or abs(seconds) > _MAX_SECONDS:

@@ -47,5 +47,6 @@ def _find_start(fields: list[str]) -> int:
         if is_number(fields[at]) and is_number(fields[at + 1]):
             following = fields[at + 2] if at + 2 < len(fields) else ""
             ends_name = fields[at].isdecimal() and is_number(following)
-            return at + 1 if ends_name and not following.isdecimal() else at
+            is_reversed = parse_seconds(fields[at]) >= parse_seconds(fields[at + 1])
+            return at + 1 if ends_name and (is_reversed or not following.isdecimal()) else at
     raise ValueError("no times")
