@@ -104,6 +104,16 @@ def test_an_older_folder_with_a_padded_turn_resumes_and_gets_its_tracks(corpus, 
     assert load(out / "tracks/room.ann.wav").sum() == RATE
 
 
+def test_talkers_whose_names_differ_a_little_get_their_own_tracks(corpus, out, calls):
+    names = ["राम", "रीम", "ปู", "ปี", "Anna Müller", "O'Neil", "who?", "who!", "Zoë", "Zoe\u0308"]
+    labels = [*names[:4], "Anna_Müller", "O_Neil", "who%3F", "who%21", "Zoë", "Zoe%CC%88"]
+    turns = rttm(corpus, *((name, n / 2, n / 2 + 0.5) for n, name in enumerate(names)))
+    reports = extract(save(corpus / "room.wav", ROOM), out, turns=turns, tracks=True)
+    assert {p.name for p in (out / "tracks").iterdir()} == {f"room.{x}.wav" for x in labels}
+    assert {r.talker_name: r.talker for r in reports} == {x: x.replace(" ", "_") for x in names}
+    assert_is_kaldi_folder(out)
+
+
 @pytest.mark.parametrize("name", ["my room", "my_room", "my room.wav", "waveform", "audio_16k"])
 def test_one_name_belongs_to_the_one_recording(corpus, out, calls, capsys, name):
     audio = save(corpus / "my room.wav", ROOM)

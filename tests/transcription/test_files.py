@@ -40,15 +40,48 @@ def test_overlapping_turns_in_each_format():
     assert plain_text(transcript) == "[01:00:00] Zoë: Grüezi. Well?\n[01:00:01] Bo: Hi.\n"
 
 
-@pytest.mark.parametrize("text", [" ".join(f"word{n}" for n in range(50)), "字" * 200])
-def test_a_long_phrase_is_shown_in_parts_and_loses_nothing(text):
-    transcript = Transcript(name="talk", utterances=[said("A", (0, 20, text))])
-    cues = [cue.splitlines() for cue in subtitles(transcript).strip().split("\n\n")]
-    assert all(len(cue) <= 4 and max(map(len, cue[2:])) <= 48 for cue in cues)
-    shown = "".join("".join(cue[2:]).removeprefix("A:") for cue in cues)
-    assert shown.replace(" ", "") == text.replace(" ", "")
-    starts, ends = zip(*(cue[1].split(" --> ") for cue in cues), strict=True)
-    assert (*starts, "00:00:20,000") == ("00:00:00,000", *ends)
+def cues(text, seconds, talker="A"):
+    """The start and the end, in milliseconds, and the lines of each subtitle."""
+    transcript = Transcript(name="talk", utterances=[said(talker, (0, seconds, text))])
+    for cue in subtitles(transcript).strip().split("\n\n"):
+        _, times, *lines = cue.split("\n")
+        yield *(int(time[6:].replace(",", "")) for time in times.split(" --> ")), lines
+
+
+# Each text is made of a unit that must stay whole, and that takes so many columns.
+UNITS = {
+    "word ": 5,
+    "字": 2,
+    "あ。": 4,
+    "か\u3099": 2,
+    "한국어 ": 7,
+    "น้ำ": 2,
+    "เก": 2,
+    "e\u0301": 1,
+}
+UNITS |= {"कि": 2, "👩\u200d👩\u200d👧": 2, "🇯🇵": 2}
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize(("count", "seconds"), [(100, 20), (60, 29), (45, 13)])
+@pytest.mark.parametrize("talker", ["A", "Anna Maria Müller (Finance)"])
+def test_a_long_phrase_is_shown_in_parts_and_loses_nothing(unit, count, seconds, talker):
+    starts, ends, texts = zip(*cues(unit * count, seconds, talker), strict=True)
+    assert (*starts, 1000 * seconds) == (0, *ends)
+    assert max(end - start for start, end in zip(starts, ends, strict=True)) <= 7000
+    assert all(len(lines) <= 2 and lines[0].startswith(f"{talker}:") for lines in texts)
+    shown = 0
+    for line in (line for lines in texts for line in lines):
+        words = line.removeprefix(f"{talker}:")
+        number = words.count(unit.strip())
+        assert not words.replace(unit.strip(), "").strip()
+        assert len(line) - len(words) + number * UNITS[unit] <= 42
+        shown += number
+    assert shown == count
+
+
+def test_a_drawn_out_word_is_not_cut_and_does_not_linger():
+    assert list(cues("Goodbye.", 20)) == [(0, 7000, ["A: Goodbye."])]
 
 
 def test_the_journal_outlives_a_torn_line(tmp_path):

@@ -1,6 +1,7 @@
 """`torchdiva transcribe`, from files to files."""
 
 import json
+import re
 import shutil
 import sys
 
@@ -102,6 +103,34 @@ def test_an_interrupted_run_resumes_at_its_turn(talk, small_model, calls, monkey
     assert len(calls) == 6
     assert transcribe(talk, small_model, given, "--overwrite") == 0
     assert len(calls) == 9
+
+
+@pytest.mark.parametrize(("name", "session"), [("S02_U01", "S02"), ("my talk", "my talk")])
+def test_meeteval_scores_it_against_its_turns(talk, small_model, calls, name, session):
+    meeteval = pytest.importorskip("meeteval")
+    audio, turns, out = (
+        talk.rename(talk.with_stem(name)),
+        talk.parent / "ref.json",
+        talk.parent / "out",
+    )
+    said = {"session_id": session, "words": f"{2 * RATE} samples"}
+    reference = [
+        said | {"speaker": talker, "start_time": start, "end_time": start + 2}
+        for talker, start in [("Anna Müller", 1), ("Bo", 5)]
+    ]
+    turns.write_text(json.dumps(reference))
+    assert transcribe(audio, small_model, f"--turns={turns}") == 0
+    scores = meeteval.wer.cpwer(*map(meeteval.io.SegLST, (reference, segments(audio, name))))
+    assert {key: (s.errors, s.length) for key, s in scores.items()} == {session: (0, 4)}
+    for suffix in ("srt", "txt"):
+        assert "Anna Müller: " in (out / f"{name}.{suffix}").read_text(encoding="utf-8")
+
+    # The reports of earlier releases have neither name.
+    report = out / "turns" / "report.jsonl"
+    report.write_bytes(re.sub(rb'"(session|talker_name)": "[^"]*", ', b"", report.read_bytes()))
+    (out / f"{name}.json").unlink()
+    assert transcribe(audio, small_model, f"--turns={turns}") == 0
+    assert (segments(audio, name), len(calls)) == (reference, 2)
 
 
 def test_the_tasks_of_srun_share_the_recordings(talk, small_model, calls):

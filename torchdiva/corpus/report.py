@@ -23,7 +23,9 @@ class Report:
         inputs: The files that it was read from.
         outputs: One file per source, relative to the output folder.
         recording: For a turn, the name of its recording.
-        talker: For a turn, who speaks.
+        session: For a turn from a turn file, what that file calls the recording.
+        talker: For a turn, who speaks, as in ids and lists.
+        talker_name: The same as the turn file gives it, with its spaces.
         start: For a turn, the second at which it begins.
         duration: Its length in seconds.
         sample_rate: The rate of the outputs, in Hz.
@@ -47,7 +49,9 @@ class Report:
     inputs: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)
     recording: str | None = None
+    session: str | None = None
     talker: str | None = None
+    talker_name: str | None = None
     start: float | None = None
     duration: float | None = None
     sample_rate: int | None = None

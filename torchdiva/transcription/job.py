@@ -101,6 +101,7 @@ class _Transcription(ExitStack):
         transcript = self._recognizer.transcribe(name, [r for r in reports if r.outputs], advance)
         if not self._request.has_turns:
             transcript = split_into_phrases(transcript)
+        transcript = replace(transcript, session=_session(name, reports))
         for error in transcript.errors:
             self._console.error(error)
         errors = [f"{r.name}: {r.error}" for r in reports if r.error] + transcript.errors
@@ -121,6 +122,12 @@ class _Transcription(ExitStack):
                 errors.append(str(error))
                 self._console.error(str(error))
         return errors
+
+
+def _session(name: str, reports: list[Report]) -> str | None:
+    """A scorer pairs a transcript with its reference by what the turns call the recording."""
+    sessions = {report.session for report in reports}
+    return sessions.pop() if len(sessions) == 1 and name not in sessions else None
 
 
 def _check_turns_are_kept(turns: Path | None, folder: Path, names: Iterable[str]) -> None:

@@ -60,7 +60,10 @@ class TurnRecognizer:
                 languages.setdefault(turn.talker, phrases[0].language)
             utterances.append(
                 Utterance(
-                    talker=turn.talker or "", start=start, end=start + duration, phrases=phrases
+                    talker=turn.talker_name or turn.talker or "",
+                    start=start,
+                    end=start + duration,
+                    phrases=phrases,
                 )
             )
         utterances.sort(key=lambda utterance: (utterance.start, utterance.talker))

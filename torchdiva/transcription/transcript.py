@@ -10,7 +10,7 @@ class Utterance:
     """The words of one turn. All times are in seconds from the start of the recording.
 
     Attributes:
-        talker: Who speaks.
+        talker: Who speaks, by the name that the turn file gives.
         start: When the turn begins.
         end: When it ends.
         phrases: What was said, in pieces with times of their own. `text` joins them.
@@ -32,12 +32,14 @@ class Transcript:
 
     Attributes:
         name: The recording's id, or its path within the input folder without the suffix.
+        session: What the turn file calls the recording, if that is not `name`.
         utterances: One for each turn that did not fail, by their starts. If an enrolment or a pilot
             chose the talker, there is one for each phrase.
         errors: Why turns or files are missing. It is empty if the transcript is whole.
     """
 
     name: str
+    session: str | None = None
     utterances: list[Utterance] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
 

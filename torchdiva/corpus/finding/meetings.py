@@ -142,11 +142,19 @@ def _meeting(whole: InputRecording, segments: list[Segment]) -> Meeting:
     # Each turn is extracted in the light of the others, so it depends on all of them.
     activity = repr([(s.talker, s.start, s.duration) for s in segments])
     whole = replace(whole, turns_digest=hashlib.sha256(activity.encode()).hexdigest()[:16])
-    stretch = replace(whole, meeting=whole.name)
-    return Meeting(
+    talkers = tuple(dict.fromkeys(segment.talker for segment in segments))
+    return Meeting(replace(whole, talkers=talkers), [_turn(whole, s) for s in segments])
+
+
+def _turn(whole: InputRecording, segment: Segment) -> InputRecording:
+    session = segment.recording_name or segment.recording_id
+    return replace(
         whole,
-        [
-            replace(stretch, name=s.name, talker=s.talker, start=s.start, duration=s.duration)
-            for s in segments
-        ],
+        name=segment.name,
+        start=segment.start,
+        duration=segment.duration,
+        meeting=whole.name,
+        talker=segment.talker,
+        session=whole.name if session in _NAMELESS else session,
+        talker_name=segment.talker_name or segment.talker,
     )

@@ -26,6 +26,8 @@ class InputRecording:
         start, duration: The stretch to use, in seconds.
         problem: Why the recording cannot be read, if its listing already shows that.
         meeting, talker: For a turn, the recording that it is a stretch of, and who speaks.
+        session, talker_name: For a turn, what its turn file calls those two.
+        talkers: For a meeting, all who speak in it.
         turns_digest: What tells who speaks when in that meeting from another account of it.
     """
 
@@ -37,6 +39,9 @@ class InputRecording:
     problem: str | None = None
     meeting: str = ""
     talker: str = ""
+    session: str = ""
+    talker_name: str = ""
+    talkers: tuple[str, ...] = ()
     turns_digest: str | None = None
 
     @property

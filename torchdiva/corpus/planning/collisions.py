@@ -1,13 +1,13 @@
 """Checks that no output leaves its folder, is written twice, or takes the place of an input."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import InputRecording
+from torchdiva.corpus.planning.file_names import file_key
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import REPORT_NAME
 from torchdiva.io.audio.base import AudioError
@@ -39,8 +39,7 @@ def _check_claims(claims: Iterable[tuple[str, str]], inputs: Inputs, request: Re
     owners: dict[str, str] = {}
     existing = {}
     for name, owner in claims:
-        # Names that differ only in case or in how accents are composed are one file on macOS.
-        key = unicodedata.normalize("NFC", PurePosixPath(name).as_posix()).casefold()
+        key = file_key(PurePosixPath(name).as_posix())
         path = request.folder / name
         if key in owners:
             raise CorpusError(f"{owners[key]} and {owner} would share the output {path}")
@@ -81,12 +80,12 @@ def _claims(inputs: Inputs, request: Request) -> Iterator[tuple[str, str]]:
             pictures = [request.picture_name(recording)] if request.draws_each else []
             yield from ((n, recording.origin) for n in request.audio_names(recording) + pictures)
     for meeting in inputs.meetings:
-        whole, talkers = meeting.recording, dict.fromkeys(turn.talker for turn in meeting.turns)
+        whole = meeting.recording
         if (request.plot or request.tracks) and not stays_inside(whole, request):
             raise CorpusError(f"{whole.origin} is not a plain path inside the output folder")
         if request.plot:
             yield request.picture_name(whole), whole.origin
-        for talker in talkers if request.tracks else ():
+        for talker in whole.talkers if request.tracks else ():
             name = request.track_name(whole, talker)
             if not request.overwrite:
                 check_is_ours(request.folder / name)

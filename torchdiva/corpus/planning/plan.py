@@ -46,7 +46,7 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Re
             check_usable(recording, request)
             if resuming and _can_skip(recording, earlier.get(recording.name), request):
                 skipped = replace(earlier[recording.name], status="skipped")
-                plan.skipped.append(replace(skipped, recording=recording.meeting or None))
+                plan.skipped.append(replace(skipped, **request.given_names(recording)))
                 plan.changes.append("; ".join(request.changes_since(plan.skipped[-1], recording)))
             elif request.has_turns:
                 pending.add(recording)

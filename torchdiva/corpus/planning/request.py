@@ -1,7 +1,6 @@
 """What a run was asked to do, and what its outputs are called."""
 
 import os
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +11,7 @@ from torchdiva._utils import options
 from torchdiva.corpus.enrollment import Enrollment
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import InputRecording
+from torchdiva.corpus.planning.file_names import track_label
 from torchdiva.corpus.reading import RecordingReader
 from torchdiva.corpus.report import Report
 from torchdiva.corpus.settings import Settings, as_stored, chooser, differences, for_turns
@@ -125,7 +125,7 @@ class Request:
         return f"{meeting.name}.rttm"
 
     def track_name(self, meeting: InputRecording, talker: str) -> str:
-        return f"tracks/{meeting.name}." + re.sub(r"[^\w.+-]", "_", talker) + ".wav"
+        return f"tracks/{meeting.name}.{track_label(talker, meeting.talkers)}.wav"
 
     def report(self, recording: InputRecording, status: str, **outcome: Any) -> Report:
         if not recording.tracks:  # A list can have very many bad lines, so these stay small.
@@ -137,11 +137,19 @@ class Request:
             settings=dict(self._stored_settings),
             fingerprint=recording.fingerprint(),
             file_digests=self._digests(recording),
-            recording=recording.meeting or None,
             talker=recording.talker or None,
             start=recording.start if recording.talker else None,
+            **self.given_names(recording),
             **outcome,
         )
+
+    def given_names(self, turn: InputRecording) -> dict[str, Any]:
+        """The fields of a report that can change while its audio stays as it is."""
+        return {
+            "recording": turn.meeting or None,
+            "session": turn.session if self.turns else None,
+            "talker_name": turn.talker_name or None,
+        }
 
     def changes_since(self, earlier: Report, recording: InputRecording) -> list[str]:
         # Earlier releases noted a `keep` of "all" for turns too, on which it had no effect.
