@@ -9,6 +9,7 @@ nav:
       - command-line.md
       - corpus.md
       - conversations.md
+      - finetuning.md
       - steering.md
       - streaming.md
   - Building models:

@@ -52,7 +52,12 @@ def test_the_files_that_contributors_are_sent_to_exist():
 
 
 @pytest.mark.parametrize(
-    ("command", "page"), [("extract", "command-line.md"), ("transcribe", "recognition.md")]
+    ("command", "page"),
+    [
+        ("extract", "command-line.md"),
+        ("transcribe", "recognition.md"),
+        ("finetune", "finetuning.md"),
+    ],
 )
 def test_every_flag_is_described(command, page):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")

@@ -15,14 +15,13 @@ from difflib import SequenceMatcher
 from pathlib import Path
 
 import pytest
-import torch
 
 from tests.support.spoken import TEXTS
-from torchdiva import FrontEnd
 
 pytestmark = pytest.mark.wide
 
 ROOT = Path(__file__).parents[2]
+EVERYTHING = " ".join(TEXTS)
 PAGE = ROOT / "docs/tutorial.md"
 # A block of code, and the block of output after it.
 STEP = re.compile(r"```(sh|py)\n((?:(?!```).)*)```\n\n```text\n(.*?)```", re.DOTALL)
@@ -41,8 +40,8 @@ def run(language, code, names):
     return re.sub(r"Plain torch stood in.*\n", "", printed)  # That depends on the kernel cache.
 
 
-def share_of_words_right(heard):
-    said, heard = (re.findall(r"[a-z']+", text.lower()) for text in (" ".join(TEXTS), heard))
+def share_of_words_right(heard, said=EVERYTHING):
+    said, heard = (re.findall(r"[a-z']+", text.lower()) for text in (said, heard))
     return SequenceMatcher(None, said, heard, autojunk=False).ratio()
 
 
@@ -61,10 +60,9 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch):
     assert share_of_words_right(names["before"]) < 0.6
     assert share_of_words_right(names["after"]) > 0.8
     assert share_of_words_right(Path("words/conversation.txt").read_text(encoding="utf-8")) > 0.7
-    assert names["losses"][-1] < names["losses"][0]
-    tuned, shipped = FrontEnd.load("tuned.pt"), FrontEnd.pretrained(dereverberate=True)
-    assert all(map(torch.equal, tuned.parameters(), names["front_end"].parameters()))
-    assert not all(map(torch.equal, tuned.parameters(), shipped.parameters()))
+    assert share_of_words_right(names["shipped"], TEXTS[3]) < 0.4
+    assert share_of_words_right(names["tuned"], TEXTS[3]) > 0.7
+    assert share_of_words_right(names["enrolled"], TEXTS[3]) > 0.7
 
 
 def write_outputs():

@@ -6,14 +6,11 @@ from importlib import resources
 import soundfile
 import torch
 
+from torchdiva.demo.scene import SENTENCES
+
 RATE = 16_000
 WHISPER, WAV2VEC2 = "openai/whisper-tiny", "facebook/wav2vec2-base-960h"
-TEXTS = [
-    "I am walking around the table while I talk.",
-    "Two loud machines are running in the corners of the room.",
-    "Six small microphones listen to all of us at once.",
-    "Can you still follow every word that I say?",
-]
+TEXTS = list(SENTENCES)
 
 
 def sentence(number):

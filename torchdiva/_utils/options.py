@@ -16,7 +16,7 @@ CHOICES = {
     "encoding": ("float32", "pcm16", "pcm24"),
     "device": ("auto", "cpu", "cuda"),
 }
-DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0, "steps": 100}
+DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0}
 # The default --memory on a CPU: larger batches are no faster, while longer windows sound better.
 BATCH_MB, WINDOW_MB = 256, 1024
 # The most talkers of a meeting that are extracted at once.
@@ -39,6 +39,7 @@ LIMITS = {
 RECOGNIZER = "openai/whisper-small"
 # The smallest is enough to teach a pilot a place, whatever recogniser that later serves.
 TEACHER = "openai/whisper-tiny"
+TUNING_STEPS = 100
 
 
 def is_the_command() -> bool:

@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> bool:
     from torchdiva.corpus.running.console import Console
     from torchdiva.demo.comparison import run_conversation_demo, run_demo, run_distant_demo
+    from torchdiva.demo.radio import write_radio_corpus
 
     print("A talker walks past six microphones in a noisy room.", flush=True)
     with Console().announcing_compilation():
@@ -41,4 +42,6 @@ def run(arguments: argparse.Namespace) -> bool:
         times = ", ".join(f"{start:.1f}-{start + duration:.1f} s" for start, duration in turns)
         print(f"  {name:10} {times:26} {path}")
     print(f"Listen to {talk.mixture_path} first, and see {talk.picture_path}.")
+    listing = write_radio_corpus(arguments.output / "radio")
+    print(f"Last, a talker beside a louder radio, to try `torchdiva finetune` on: {listing}")
     return True

@@ -12,6 +12,7 @@ _USUALLY = {
     "num_blocks": "as many as the length takes",
     "num_iterations": "4, or 12 to dereverberate or for several sources",
     "num_talkers": "as many as are found",
+    "steps": options.TUNING_STEPS,
     "channels": "all",
     "ref_channel": "the first in use; auto for turns with --dereverberate, and with --diarize",
     "rate": "the input's, or the model's",

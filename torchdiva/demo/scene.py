@@ -1,6 +1,7 @@
-"""A talker who walks past an array while machines run, one who is far away, and a conversation."""
+"""A talker who walks past machines, one far away, a conversation, and one beside a radio."""
 
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 
 import numpy as np
@@ -29,6 +30,14 @@ _SCRIPT = [(0, (0, 45), 0.8), (1, (150, 150), 0.4), (2, (260, 260), -1.0), (0, (
 _SPEEDS = (1.0, 1.25, 0.9)
 _TABLE_RADIUS = 1.2
 _CONVERSATION_SNR_DB = 20.0
+# The talker stands anywhere between these angles. The radio is louder, and plays more slowly.
+_DESK_DEGREES, _RADIO_DEGREES, _RADIO_DB, _RADIO_SPEED = (30, 50), 200, 6.0, 0.85
+SENTENCES = (
+    "I am walking around the table while I talk.",
+    "Two loud machines are running in the corners of the room.",
+    "Six small microphones listen to all of us at once.",
+    "Can you still follow every word that I say?",
+)
 
 
 @dataclass(frozen=True)
@@ -89,6 +98,23 @@ def make_conversation() -> Conversation:
         mixture[:, samples] += heard / heard[0].std()
         activity[talker, samples] = True
     return Conversation(torch.tensor(_PEAK / np.abs(mixture).max() * mixture).float(), activity)
+
+
+def make_beside_a_radio(take: int, *, is_on: bool = True) -> tuple[Tensor, str]:
+    """(microphone, time), and what the talker says. Each take has another place and programme."""
+    generator, clips = np.random.default_rng(take), _load_clips()
+    number = take % len(clips)
+    speech, others = clips[number], np.concatenate(clips[:number] + clips[number + 1 :])
+    programme = resample(others, round(len(others) / _RADIO_SPEED))
+    programme = np.roll(programme, generator.integers(len(programme)))[: len(speech)]
+    angles = np.array([generator.uniform(*_DESK_DEGREES), _RADIO_DEGREES])
+    places = _on_circle(angles, _TABLE_RADIUS, _MOUTH_ABOVE_ARRAY)
+    talker, radio = map(
+        partial(record_still, microphones=_microphones()), (speech, programme), places
+    )
+    mixture = talker / talker[0].std() + is_on * 10 ** (_RADIO_DB / 20) * radio / radio[0].std()
+    mixture += 10 ** (_SENSOR_NOISE_DB / 20) * generator.standard_normal(mixture.shape)
+    return torch.tensor(_PEAK / np.abs(mixture).max() * mixture).float(), SENTENCES[number]
 
 
 def load_speech() -> np.ndarray:

@@ -34,7 +34,7 @@ def finetune(
     recognizer: str = options.TEACHER,
     language: str | None = None,
     model: str = "pretrained",
-    steps: int = options.DEFAULTS["steps"],
+    steps: int = options.TUNING_STEPS,
     device: str = "auto",
     overwrite: bool = False,
     quiet: bool = False,
