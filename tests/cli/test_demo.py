@@ -20,6 +20,10 @@ def test_the_demo_prints_the_gains_of_the_files_it_writes(tmp_path, monkeypatch,
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     rows = re.findall(r"([+-]\d+\.\d) dB +(\S+)", printed)
+    comparison.check_folder(Path("torchdiva-demo"))  # A second run would know them all.
+    assert {p.name for p in Path("torchdiva-demo").glob("*.*")} - {*comparison._FILES} == {
+        f"conversation_{n}.wav" for n in (1, 2, 3)
+    }
     talker = load("torchdiva-demo/talker.wav")
 
     def sdr(path):

@@ -73,7 +73,7 @@ def test_no_id_writes_outside_the_output_folder(tmp_path, corpus, out):
     unsafe = ["../up", "a/../../up", f"{tmp_path}/root", "..\\up", "C:up", "..", "x" * 300, "a\0b"]
     reports = extract(write_list(corpus, *(f"{key} {audio}" for key in [*unsafe, "spk/1"])), out)
     assert statuses(reports) == {**dict.fromkeys(unsafe, "failed"), "spk/1": "done"}
-    written = ["out/report.jsonl", "out/spk/1.wav", "out/wav.scp"]
+    written = ["out/.lists.json", "out/report.jsonl", "out/spk/1.wav", "out/wav.scp"]
     assert visible_files(tmp_path) == ["corpus/a.wav", "corpus/wav.scp", *written]
 
 

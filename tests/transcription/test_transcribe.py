@@ -256,3 +256,31 @@ def test_a_pilots_talker_is_transcribed_phrase_by_phrase(talk, small_model, call
         assert transcribe(talk, small_model, f"--model={talk.with_name('tuned.pt')}") == 0
         assert [(s["start_time"], s["end_time"]) for s in segments(talk)] == [(0, 1)]
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("has_turns", [False, True])
+def test_the_users_subtitles_stop_the_run_before_any_work(talk, small_model, capsys, has_turns):
+    (out := talk.parent / "out").mkdir()
+    (out / "talk.srt").write_text("mine")
+    assert transcribe(talk, small_model, *[f"--turns={talk.with_suffix('.rttm')}"] * has_turns) == 1
+    assert "talk.srt was not written by torchdiva" in capsys.readouterr().err
+    assert (visible_files(out), (out / "talk.srt").read_text()) == (["talk.srt"], "mine")
+
+
+def test_words_that_were_silenced_in_place_leave_the_transcript(
+    talk, small_model, monkeypatch, capsys
+):
+    def phrases(self, waveforms, lengths=None, **options):
+        return [[Phrase(0.0, 1.0, "secret", "en")] * bool(waveforms.abs().max() > 0.01)]
+
+    monkeypatch.setattr(Recognizer, "phrases", phrases)
+    given = f"--turns={talk.with_suffix('.rttm')}"
+    assert transcribe(talk, small_model, given) == 0
+    assert [segment["words"] for segment in segments(talk)] == ["secret"] * 3
+    with soundfile.SoundFile(talk, "r+") as file:
+        file.write(torch.zeros(int(4.4 * RATE), 4).numpy())
+    assert transcribe(talk, small_model, given) == 1
+    assert "other audio" in capsys.readouterr().err
+    for flags in (["--overwrite"], []):
+        assert transcribe(talk, small_model, given, *flags) == 0
+        assert [segment["words"] for segment in segments(talk)] == ["", "secret", "secret"]

@@ -18,13 +18,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="where the audio and the pictures go (default: %(default)s)",
     )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="also replace files that are not the demo's own"
+    )
 
 
 def run(arguments: argparse.Namespace) -> bool:
     from torchdiva.corpus.running.console import Console
-    from torchdiva.demo.comparison import run_conversation_demo, run_demo, run_distant_demo
+    from torchdiva.demo.comparison import (
+        check_folder,
+        run_conversation_demo,
+        run_demo,
+        run_distant_demo,
+    )
     from torchdiva.demo.radio import write_radio_corpus
 
+    if not arguments.overwrite:
+        check_folder(arguments.output)
     print("A talker walks past six microphones in a noisy room.", flush=True)
     with Console().announcing_compilation():
         result = run_demo(arguments.output)

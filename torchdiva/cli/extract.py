@@ -111,7 +111,7 @@ def _add_run_flags(group: argparse._ArgumentGroup) -> None:
     flags.add(group, "devices", "processes per node, one per GPU", int, "N")
     flags.add(group, "num_nodes", "machines that share the run", int, "N")
     flags.add(group, "memory", "working memory of a batch or a window", float, "MB")
-    flags.add_switch(group, "--overwrite", "redo finished recordings")
+    flags.add_switch(group, "--overwrite", "redo finished recordings, and replace other files")
     flags.add_switch(group, "--plot", "draw spectrograms, before and after")
     flags.add_quiet(group)
 

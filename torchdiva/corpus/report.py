@@ -40,6 +40,8 @@ class Report:
         trimmed: The seconds left off the end of each input that outlasted another device.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
+        input_digest, input_stamp: A digest of those files, and one of their sizes and times. While
+            the second stays the same, a later run does not read them again.
         file_digests: The same for the `model`, `enrollment` and `mixing` settings, and the `turns`.
     """
 
@@ -65,6 +67,8 @@ class Report:
     trimmed: dict[str, float] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
+    input_digest: str | None = None
+    input_stamp: str | None = field(default=None, compare=False)
     file_digests: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

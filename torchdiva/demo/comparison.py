@@ -6,18 +6,24 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchdiva.corpus.planning.collisions import check_is_ours
 from torchdiva.demo.picture import save_before_and_after
 from torchdiva.demo.room import SAMPLE_RATE
 from torchdiva.demo.scene import make_conversation, make_distant_mixture, make_scene
 from torchdiva.diarization import diarize
 from torchdiva.diarization.turns import runs
 from torchdiva.io.audio.writing import write_audio
-from torchdiva.io.plotting import Spectrogram, save_spectrograms
+from torchdiva.io.plotting import Spectrogram, is_older_picture, save_spectrograms
 from torchdiva.nn.front_end import FrontEnd
 from torchdiva.nn.layer import FastDIVA
 
 _BLOCKS_BY_FILE = {"one_block.wav": 1, "several_blocks.wav": 8}
 _DISTORTION_TAPS = 512
+_JPEG = "before_and_after.jpg"
+_FILES = (
+    *("mixture.wav", "microphone.wav", "talker.wav", *_BLOCKS_BY_FILE, "spectrograms.png", _JPEG),
+    *("distant.wav", "distant_dry.wav", "distant.png", "conversation.wav", "conversation.png"),
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,16 @@ class ConversationResult:
     picture_path: Path
 
 
+def check_folder(folder: Path) -> None:
+    """Raises if the demo would replace a file of the user's."""
+    paths = [folder / name for name in _FILES] + sorted(folder.glob("conversation_[1-9].wav"))
+    # The JPEG file of an earlier release has no mark, but the picture that came with it has one.
+    if (picture := folder / "spectrograms.png").is_file() and is_older_picture(picture):
+        paths.remove(folder / _JPEG)
+    for path in paths:
+        check_is_ours(path)
+
+
 @torch.no_grad()
 def run_demo(folder: Path) -> DemoResult:
     """Write the scene, the extractions and a picture of them all to `folder`."""
@@ -64,7 +80,7 @@ def run_demo(folder: Path) -> DemoResult:
         trials.append(Trial(label, after - before, folder / name))
         signals[f"Extracted with {label}: SDR {after:.1f} dB"] = voices[0]
     _draw(picture_path, {**signals, "The talker alone": scene.talker}, "A walking talker in noise")
-    save_before_and_after(folder / "before_and_after.jpg", scene.mixture[0], voices[0])
+    save_before_and_after(folder / _JPEG, scene.mixture[0], voices[0])
     return DemoResult(
         FastDIVA().backend_for(scene.mixture.device), trials, microphone_path, picture_path
     )

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchdiva.demo.room import SAMPLE_RATE
 from torchdiva.io.audio.atomic import atomic_path
 from torchdiva.io.plotting import Spectrogram
+from torchdiva.io.seal import BLANK, seal
 
 _SECONDS = 5.8  # The first two sentences.
 _RANGE_DB = 50.0
@@ -35,7 +36,10 @@ def save_before_and_after(path: Path, before: Tensor, after: Tensor) -> None:
         axes.xaxis.set_major_formatter("{x:g} s")
         axes.yaxis.set_major_formatter("{x:g} kHz")
     with atomic_path(path) as partial:
-        figure.savefig(partial, format="jpeg", dpi=110, pil_kwargs={"quality": 85})
+        figure.savefig(
+            partial, format="jpeg", dpi=110, pil_kwargs={"quality": 85, "comment": BLANK}
+        )
+        seal(partial)
 
 
 def _decibels(signal: Tensor) -> Tensor:

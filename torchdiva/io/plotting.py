@@ -10,11 +10,13 @@ from torch import Tensor
 
 from torchdiva.io.audio.atomic import atomic_path
 from torchdiva.io.fonts import legible
+from torchdiva.io.seal import BLANK, seal
 
 _FRAME_SECONDS = 0.032
 _MAX_COLUMNS = 1200
 _RANGE_DB = 65.0
 _TOP_QUANTILE = 0.999
+_INCHES, _DPI = 11, 120
 
 
 class Spectrogram:
@@ -73,7 +75,7 @@ def save_spectrograms(
     top = max(float(level.quantile(_TOP_QUANTILE)) for level in levels)
     heights = [min(0.4 + 0.25 * len(turns), 6)] if turns else []
     heights += [2.1] * len(panels)
-    figure = Figure(figsize=(11, 0.7 + sum(heights)), layout="constrained")
+    figure = Figure(figsize=(_INCHES, 0.7 + sum(heights)), layout="constrained")
     rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     if turns:
         _draw_turns(rows[0], turns)
@@ -94,7 +96,16 @@ def save_spectrograms(
     figure.colorbar(image, ax=list(rows), label="Level (dBFS)", aspect=15 * len(panels), pad=0.01)
     _make_legible(figure.suptitle(title))
     with atomic_path(path) as partial:
-        figure.savefig(partial, format="png", dpi=120)
+        figure.savefig(partial, format="png", dpi=_DPI, metadata={"Software": BLANK})
+        seal(partial)
+
+
+def is_older_picture(path: Path) -> bool:
+    """Earlier releases wrote no seal, so their pictures are told by their maker and their width."""
+    with path.open("rb") as stream:
+        header = stream.read(128)
+    is_as_wide = header[12:20] == b"IHDR" + (_INCHES * _DPI).to_bytes(4)
+    return is_as_wide and b"tEXtSoftware\0Matplotlib" in header
 
 
 def _draw_turns(axes: Any, turns: Mapping[str, list[tuple[float, float]]]) -> None:

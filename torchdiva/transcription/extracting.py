@@ -4,13 +4,28 @@ from dataclasses import replace
 
 from torchdiva.corpus import Report
 from torchdiva.corpus.finding.arrays import join_sessions
-from torchdiva.corpus.finding.inputs import find_wholes
+from torchdiva.corpus.finding.inputs import find_inputs, find_meetings, find_wholes
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.running.job import run_job
 from torchdiva.corpus.running.processes import Process
 
 # As diarisation calls the first who speaks.
 _CHOSEN_TALKER = "talker1"
+
+
+def recording_names(request: Request) -> list[str]:
+    """Those that will get a transcript, before any work. The job warns of whatever is amiss."""
+    try:
+        if not request.has_turns:
+            found = find_inputs(request.inputs, request.output, to_one_file=False)
+            return [recording.name for recording in found.recordings]
+        wholes = find_wholes(request.inputs, request.output)
+        if request.turns is None:
+            return [whole.name for whole in join_sessions(wholes.recordings)]
+        meetings = find_meetings(wholes, request.turns, lambda _: None).meetings
+    except ValueError:
+        return []
+    return [meeting.recording.name for meeting in meetings]
 
 
 def extract_turns(request: Request, process: Process) -> dict[str, list[Report]]:

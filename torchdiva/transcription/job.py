@@ -1,6 +1,6 @@
 """A run from start to end: extract the turns, recognise them, and write the transcripts."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.corpus.running.lock import locked
 from torchdiva.corpus.running.processes import Process
-from torchdiva.transcription.extracting import extract_turns
+from torchdiva.transcription.extracting import extract_turns, recording_names
 from torchdiva.transcription.formats import FORMATS
 from torchdiva.transcription.loading import load_recognizer
 from torchdiva.transcription.progress import Progress
@@ -57,6 +57,11 @@ class _Transcription(ExitStack):
     def lock(self) -> None:
         self.enter_context(locked(self._folder))
         Progress.merge(self._folder)
+        request, progress = self._request, Progress(self._folder)
+        names = [name + suffix for name in recording_names(request) for suffix in FORMATS]
+        _check_inputs_are_kept(request, [self._folder / name for name in names])
+        for name in () if request.overwrite else names:
+            progress.check_is_ours(name)
 
     def resume(self) -> None:
         self._recognizer = TurnRecognizer(
@@ -70,7 +75,6 @@ class _Transcription(ExitStack):
 
     def prepare(self, extracted: dict[str, list[Report]]) -> list[_Extracted]:
         """The recordings with most to recognise come first, so that they are dealt out evenly."""
-        _check_turns_are_kept(self._request.turns, self._folder, extracted)
         if pending := sum(len(self._pending(reports)) for reports in extracted.values()):
             self._console.note(f"Recognising {count(pending, 'turn')} on {self._process.place}")
         return sorted(extracted.items(), key=lambda item: -self._pending_seconds(item[1]))
@@ -130,8 +134,9 @@ def _session(name: str, reports: list[Report]) -> str | None:
     return sessions.pop() if len(sessions) == 1 and name not in sessions else None
 
 
-def _check_turns_are_kept(turns: Path | None, folder: Path, names: Iterable[str]) -> None:
-    """A reference in SegLST may have the name that its transcript would get."""
-    outputs = (folder / (name + suffix) for name in names for suffix in FORMATS)
-    if turns is not None and identity(turns) in map(identity, outputs):
-        raise CorpusError(f"a transcript would overwrite the input {turns}; name another folder")
+def _check_inputs_are_kept(request: Request, outputs: list[Path]) -> None:
+    """A reference in SegLST, or a manifest, may have the name that a transcript would get."""
+    existing = set(map(identity, outputs)) - {None}
+    for path in filter(None, [request.turns, *request.inputs]):
+        if identity(path) in existing:
+            raise CorpusError(f"a transcript would overwrite the input {path}; name another folder")

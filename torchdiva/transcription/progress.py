@@ -7,6 +7,7 @@ from torchdiva.adapters.transformers import Phrase
 from torchdiva.corpus import CorpusError
 from torchdiva.corpus.journal import Entry, Journal
 from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.ownership import NOT_OURS, is_vacant
 
 FORMAT_VERSION = 1
 JOURNAL_NAME = "transcripts.jsonl"
@@ -34,12 +35,17 @@ class Progress:
     def keep_phrases(self, key: str, turn: str, phrases: list[Phrase]) -> None:
         self._append({"turn": turn, "key": key, "phrases": phrases})
 
+    def check_is_ours(self, name: str) -> None:
+        """Raises if a file of that name is there, and torchdiva has never written one."""
+        if name not in self._written and not is_vacant(self._folder / name):
+            raise CorpusError(f"{self._folder / name} {NOT_OURS}")
+
     def write_file(self, name: str, text: str, *, overwrite: bool) -> None:
         """A file that someone has edited, or that is not ours, is only replaced if asked."""
         path, content = self._folder / name, text.encode(errors="backslashreplace")
         ours, new = self._written.get(name, []), digest(content)
         old = digest(path.read_bytes()) if path.exists() else None
-        is_foreign = old not in (None, new, *ours) and not overwrite
+        is_foreign = old not in (new, *ours) and not (overwrite or is_vacant(path))
         if is_foreign and ours[-1:] != [new]:
             raise CorpusError(
                 f"{path} was edited or is not torchdiva's; move it or pass --overwrite"

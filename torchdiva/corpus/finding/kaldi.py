@@ -2,29 +2,40 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.channel_files import group_channels, without_channel
-from torchdiva.corpus.finding.lists import PIPELINE_ADVICE, Warn, output_ids, read_leniently
+from torchdiva.corpus.finding.lists import (
+    PIPELINE_ADVICE,
+    Outcome,
+    Warn,
+    by_output_id,
+    is_output,
+    output_ids,
+    read_leniently,
+)
 from torchdiva.corpus.finding.recording import InputRecording, Track
 from torchdiva.corpus.report import Report
-from torchdiva.io.audio.atomic import write_atomically
 from torchdiva.io.audio.reading import AUDIO_SUFFIXES
 from torchdiva.io.textfiles import is_file, locate, numbered_lines, read_text
+
+TURN_TABLES = ("wav.scp", "utt2spk", "spk2utt")
+TABLES = (*TURN_TABLES, "segments", "text")
 
 # What may join a talker to an id. Each sorts before the one that precedes it here.
 _SEPARATORS = "-+#!"
 
 
 class KaldiEntry(NamedTuple):
-    """`source` is its line of wav.scp or of segments, after the id."""
+    """An utterance in the `output` with that id, at these `times` unless it is all of it."""
 
     talker: str
     text: str | None
-    source: str
+    output: str
+    times: tuple[str, ...] = ()
 
 
 class KaldiList:
@@ -45,11 +56,16 @@ class KaldiList:
         check_listable(folder)
         return [self.path.name, *self._tables]
 
-    def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
+    def answer(self, outcome: Outcome, warn: Warn) -> dict[str, bytes]:
+        name, folder, finished = self.path.name, outcome.folder, outcome.finished
         outputs = (output_ids(finished.get(each.name), folder) for each in self.recordings)
-        write_table(folder / self.path.name, dict(pair for o in outputs for pair in o.items()))
-        if self._tables:
-            write_utterances(folder, dict(self._utterances(finished, warn)), self._tables, warn)
+        paths = {key: path for each in outputs for key, path in each.items()}
+        paths |= {key: output_path(key, folder) for key in _still_listed(name, outcome, warn)}
+        if not self._tables:
+            return {name: _encode(paths)}
+        utterances = earlier_utterances(outcome, warn) | dict(self._utterances(finished, warn))
+        tables = data_folder(utterances, self._tables, outcome, warn)
+        return tables | {name: _encode(paths)}
 
     @property
     def _tables(self) -> list[str]:
@@ -71,7 +87,7 @@ class KaldiList:
             report = finished.get(listed) or finished.get(without_channel(listed))
             for output in output_ids(report, Path()):
                 source_tag = output.removeprefix(report.name if report else "")
-                utterance = KaldiEntry(talker, texts.get(key), " ".join([output, *times]))
+                utterance = KaldiEntry(talker, texts.get(key), output, tuple(times))
                 yield key + source_tag if segments else output, utterance
 
     def _parse(self, line: str, where: str) -> InputRecording:
@@ -111,31 +127,87 @@ def sortable(utterances: dict[str, KaldiEntry]) -> dict[str, KaldiEntry]:
     return renamed
 
 
-def write_utterances(
-    folder: Path, utterances: Mapping[str, KaldiEntry], names: list[str], warn: Warn
-) -> None:
-    """Write the tables of these `names`. Kaldi demands the same ids in all of them."""
+def earlier_utterances(outcome: Outcome, warn: Warn) -> dict[str, KaldiEntry]:
+    """Those of other runs that the folder lists, under the ids that they had before `sortable`."""
+    if not (listed := _still_listed("wav.scp", outcome, warn)):
+        return {}
+    talkers, texts, segments = (
+        read_table(outcome.folder / name, warn) for name in ("utt2spk", "text", "segments")
+    )
+    outputs, utterances = {key: output for output, key in listed.items()}, {}
+    for key, talker in talkers.items():
+        source, *times = segments.get(key, key).split()[:3] or [key]
+        if output := outputs.get(source):
+            entry = KaldiEntry(talker, texts.get(key), output, tuple(times))
+            utterances[output if key == source else key] = entry
+    return utterances
+
+
+def data_folder(
+    utterances: Mapping[str, KaldiEntry], names: list[str], outcome: Outcome, warn: Warn
+) -> dict[str, bytes]:
+    """The tables of these `names`, and those that other runs need. All have the same ids."""
+    folder, others = outcome.folder, by_output_id(outcome.others)
+    if any(utterance.output in others for utterance in utterances.values()):
+        names = [*names, *(name for name in TABLES if name in outcome.spare)]
     spoken = defaultdict(list)
     for key in sorted(utterances):
         spoken[utterances[key].talker].append(key)
-    sources = {key: utterance.source for key, utterance in utterances.items()}
-    tables = {
-        "wav.scp": sources,
-        "segments": sources,
+    sources = {key: u.output if u.times else key for key, u in utterances.items()}
+    tables: dict[str, Mapping[str, object]] = {
+        "wav.scp": {sources[k]: output_path(u.output, folder) for k, u in utterances.items()},
+        # An end of -1 is that of the file.
+        "segments": {
+            k: " ".join([sources[k], *(u.times or ("0", "-1"))]) for k, u in utterances.items()
+        },
         "utt2spk": {key: utterance.talker for key, utterance in utterances.items()},
         "spk2utt": {talker: " ".join(keys) for talker, keys in spoken.items()},
         "text": {key: utterance.text or "" for key, utterance in utterances.items()},
     }
-    for name in names:
-        write_table(folder / name, tables[name])
     transcribed = read_table(folder / "text", warn) if "text" not in names else {}
     if transcribed and transcribed.keys() != utterances.keys():
         warn(f"{folder / 'text'} is left from other turns; delete it, or Kaldi refuses the folder")
+    return {name: _encode(tables[name]) for name in names}
 
 
-def write_table(path: Path, table: Mapping[str, object]) -> None:
-    lines = (f"{key} {table[key]}\n" for key in sorted(table))
-    write_atomically(path, "".join(lines).encode(errors="surrogateescape"))
+def follows_from(path: Path, reports: Mapping[str, Report]) -> bool:
+    """Whether a table holds nothing that these reports do not tell."""
+    outputs, table = by_output_id(reports), read_table(path, lambda _: None)
+    if path.suffix.lower() == ".scp":
+        return all(_output_at(key, value, outputs) for key, value in table.items())
+    if path.name not in ("utt2spk", "spk2utt"):
+        return False
+    files = read_table(path.with_name("wav.scp"), lambda _: None)
+    pairs = [(key, value) for key, values in table.items() for value in values.split() or [""]]
+    for key, talker in pairs if path.name == "utt2spk" else (pair[::-1] for pair in pairs):
+        output = _output_at(key, files.get(key, ""), outputs)
+        label = output and outputs[output].talker
+        if not (label and f"-{talker}".endswith(f"-{label}")):
+            return False
+    return True
+
+
+def output_path(key: str, folder: Path) -> Path:
+    return folder.absolute() / f"{key}.wav"
+
+
+def _still_listed(name: str, outcome: Outcome, warn: Warn) -> dict[str, str]:
+    """The outputs of other runs that the folder's list has, and their ids in it."""
+    others = by_output_id(outcome.others)
+    table = read_table(outcome.folder / name, warn) if others else {}
+    return {found: key for key, path in table.items() if (found := _output_at(key, path, others))}
+
+
+def _output_at(key: str, path: str, outputs: Container[str]) -> str | None:
+    """The output that a line of wav.scp is for. Its id there may have its talker in front."""
+    ids = [key, *(key[n + 1 :] for n, sign in enumerate(key) if sign in _SEPARATORS)]
+    return next((each for each in ids if each in outputs and is_output(path, each)), None)
+
+
+def _encode(table: Mapping[str, object]) -> bytes:
+    return "".join(f"{key} {table[key]}\n" for key in sorted(table)).encode(
+        errors="surrogateescape"
+    )
 
 
 def _is_comment(entry: InputRecording) -> bool:

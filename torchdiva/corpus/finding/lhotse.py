@@ -3,7 +3,7 @@
 import gzip
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,19 @@ from lhotse.cut import Cut, PaddingCut
 from lhotse.serialization import deserialize_item
 
 from torchdiva.corpus.errors import CorpusError, first_line
-from torchdiva.corpus.finding.lists import PIPELINE_ADVICE, Warn, format_suffix, output_ids
+from torchdiva.corpus.finding.lists import (
+    PIPELINE_ADVICE,
+    Outcome,
+    Warn,
+    by_output_id,
+    format_suffix,
+    is_output,
+    output_ids,
+)
 from torchdiva.corpus.finding.recording import InputRecording, Track
 from torchdiva.corpus.report import Report
-from torchdiva.io.audio.atomic import write_atomically
 from torchdiva.io.audio.writing import write_audio
-from torchdiva.io.textfiles import locate, numbered_lines, read_text
+from torchdiva.io.textfiles import TextError, is_file, locate, numbered_lines, read_text
 
 MALFORMED = (AssertionError, AttributeError, KeyError, RecursionError, TypeError, ValueError)
 
@@ -45,15 +52,15 @@ class LhotseList:
     def claims(self, folder: Path) -> list[str]:
         return [self.path.name, *(n for item in self.items for n in _to_crop(item).values())]
 
-    def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
-        answers = []
+    def answer(self, outcome: Outcome, warn: Warn) -> dict[str, bytes]:
+        folder, answers = outcome.folder, []
         for item in self.items:
-            if report := finished.get(str(item.id)):
+            if report := outcome.finished.get(str(item.id)):
                 for field, name in _to_crop(item).items():
                     self._crop(item, field, folder.absolute() / name, warn)
                 outputs = output_ids(report, folder).items()
                 answers += [_stand_in(item, key, path, report) for key, path in outputs]
-        write_entries(folder / self.path.name, answers)
+        return manifest(self.path.name, answers, outcome)
 
     def _describe(self, item: Any) -> InputRecording:
         name, is_cut = str(item.id), isinstance(item, Cut)
@@ -108,14 +115,38 @@ def read_entries(path: Path, text: str) -> Iterator[tuple[str, Any]]:
     return ((f"{path}, entry {number}", entry) for number, entry in enumerate(entries, start=1))
 
 
-def write_entries(path: Path, items: Iterable[Any]) -> None:
-    entries, suffix = [item.to_dict() for item in items], format_suffix(path)
+def manifest(name: str, items: Iterable[Any], outcome: Outcome) -> dict[str, bytes]:
+    """The `items`, after the entries of other runs that the folder's manifest has."""
+    path, others = outcome.folder / name, by_output_id(outcome.others)
+    kept = [entry for entry in _stored(path) if _is_of(entry, others)] if others else []
+    entries, suffix = kept + [item.to_dict() for item in items], format_suffix(path)
     if suffix == ".jsonl":
         text = "".join(json.dumps(entry) + "\n" for entry in entries)
     else:
         text = json.dumps(entries, indent=2) if suffix == ".json" else yaml.safe_dump(entries)
     is_packed = path.suffix.lower() == ".gz"
-    write_atomically(path, gzip.compress(text.encode(), mtime=0) if is_packed else text.encode())
+    return {name: gzip.compress(text.encode(), mtime=0) if is_packed else text.encode()}
+
+
+def lists_only(path: Path, reports: Mapping[str, Report]) -> bool:
+    """Whether it is a manifest of these reports' outputs."""
+    entries, outputs = _stored(path), by_output_id(reports)
+    return bool(entries) and all(_is_of(entry, outputs) for entry in entries)
+
+
+def _stored(path: Path) -> list[Any]:
+    try:
+        return [entry for _, entry in read_entries(path, read_text(path))] if is_file(path) else []
+    except (CorpusError, TextError):
+        return []
+
+
+def _is_of(entry: Any, outputs: Container[str]) -> bool:
+    try:
+        (source,) = entry.get("recording", entry)["sources"]
+        return entry["id"] in outputs and is_output(source["source"], entry["id"])
+    except MALFORMED:
+        return False
 
 
 def cut_for(segment: Any, path: Path, report: Report) -> Any:

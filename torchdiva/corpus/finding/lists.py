@@ -1,8 +1,8 @@
 """What Kaldi's and lhotse's lists have in common."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.recording import InputRecording
@@ -18,6 +18,21 @@ PIPELINE_ADVICE = (
 )
 
 
+class Outcome(NamedTuple):
+    """What the lists of a folder are to hold.
+
+    Attributes:
+        finished: The reports of this run's recordings, by name.
+        others: Those of other runs, which stay in the lists that have them.
+        spare: The Kaldi tables in the folder that are torchdiva's own, and may be kept in step.
+    """
+
+    folder: Path
+    finished: Mapping[str, Report]
+    others: Mapping[str, Report]
+    spare: Container[str] = ()
+
+
 class Listing(Protocol):
     """A list of recordings that can describe their outputs in its own format."""
 
@@ -25,10 +40,10 @@ class Listing(Protocol):
     recordings: list[InputRecording]
 
     def claims(self, folder: Path) -> list[str]:
-        """The files that `answer` may write into `folder`."""
+        """The files that its answer needs in `folder`."""
 
-    def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
-        """Write the list of the `finished` recordings, by name, whose outputs are in `folder`."""
+    def answer(self, outcome: Outcome, warn: Warn) -> dict[str, bytes]:
+        """The content of each list, by its name."""
 
 
 def require_lhotse(path: Path) -> None:
@@ -57,3 +72,12 @@ def output_ids(report: Report | None, folder: Path) -> dict[str, Path]:
     """The id and absolute path of each output of a recording, if it is finished."""
     names = report.outputs if report else []
     return {name.removesuffix(".wav"): folder.absolute() / name for name in names}
+
+
+def by_output_id(reports: Mapping[str, Report]) -> dict[str, Report]:
+    return {name.removesuffix(".wav"): r for r in reports.values() for name in r.outputs}
+
+
+def is_output(path: str, key: str) -> bool:
+    """Whether a list's `path` is that of the output with this id, wherever the folder was then."""
+    return path.replace("\\", "/").endswith(f"/{key}.wav")

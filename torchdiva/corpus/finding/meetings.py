@@ -3,17 +3,23 @@
 import hashlib
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torchdiva.corpus.finding.arrays import join_sessions, session_of
 from torchdiva.corpus.finding.channel_files import without_channel
-from torchdiva.corpus.finding.kaldi import KaldiEntry, check_listable, sortable, write_utterances
-from torchdiva.corpus.finding.lists import Warn, output_ids
+from torchdiva.corpus.finding.kaldi import (
+    TURN_TABLES,
+    KaldiEntry,
+    check_listable,
+    data_folder,
+    earlier_utterances,
+    sortable,
+)
+from torchdiva.corpus.finding.lists import Outcome, Warn, by_output_id, output_ids
 from torchdiva.corpus.finding.recording import InputRecording
-from torchdiva.corpus.report import Report
-from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS, Segment, as_id
+from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS, Segment, as_id, scope_of
 
 # What pyannote writes for audio that has no name.
 _NAMELESS = ("<NA>", "waveform")
@@ -49,25 +55,30 @@ class TurnList:
             return [_CUTS_NAME]
         check_listable(folder)
         has_text = any(segment.text is not None for segment in self._segments)
-        return ["wav.scp", "utt2spk", "spk2utt", *["text"] * has_text]
+        return [*TURN_TABLES, *["text"] * has_text]
 
-    def answer(self, finished: Mapping[str, Report], folder: Path, warn: Warn) -> None:
+    def answer(self, outcome: Outcome, warn: Warn) -> dict[str, bytes]:
+        folder, finished = outcome.folder, outcome.finished
         done = [segment for segment in self._segments if segment.name in finished]
-        paths = {s.name: output_ids(finished[s.name], folder)[s.name] for s in done}
         if self._is_lhotse:
-            from torchdiva.corpus.finding.lhotse import cut_for, write_entries
+            from torchdiva.corpus.finding.lhotse import cut_for, manifest
 
+            paths = {s.name: output_ids(finished[s.name], folder)[s.name] for s in done}
             cuts = (cut_for(s.supervision, paths[s.name], finished[s.name]) for s in done)
-            write_entries(folder / _CUTS_NAME, cuts)
-            return
-        is_several = len({s.recording_id for s in self._segments if not s.problem}) > 1
-        utterances = {
-            s.name: KaldiEntry(s.scope * is_several + s.talker, s.text, str(paths[s.name]))
-            for s in done
-        }
-        if all(segment.scope for segment in done):  # Ids that the user gave are kept.
+            return manifest(_CUTS_NAME, cuts, outcome)
+        utterances, others = earlier_utterances(outcome, warn), by_output_id(outcome.others)
+        earlier = {key: others[utterance.output] for key, utterance in utterances.items()}
+        recordings = {s.recording_id for s in self._segments if not s.problem}
+        is_several = len(recordings) + len({r.recording for r in earlier.values()}) > 1
+        scopes = {key: scope_of(key, report.talker or "") for key, report in earlier.items()}
+        for key, scope in scopes.items():
+            if scope and is_several:
+                utterances[key] = utterances[key]._replace(talker=f"{scope}{earlier[key].talker}")
+        for s in done:
+            utterances[s.name] = KaldiEntry(s.scope * is_several + s.talker, s.text, s.name)
+        if all(scopes.values()) and all(s.scope for s in done):  # Ids that the user gave are kept.
             utterances = sortable(utterances)
-        write_utterances(folder, utterances, self.claims(folder), warn)
+        return data_folder(utterances, self.claims(folder), outcome, warn)
 
     @property
     def _is_lhotse(self) -> bool:

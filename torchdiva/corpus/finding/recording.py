@@ -1,12 +1,13 @@
 """A recording as an input describes it, before any of its files is opened."""
 
-import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-_FINGERPRINT_BYTES = 4096
+from torchdiva.corpus.finding.contents import read_contents, short_digest
+
+_SAMPLED_BYTES = 4096
 
 
 class Track(NamedTuple):
@@ -55,20 +56,22 @@ class InputRecording:
 
     def fingerprint(self) -> str | None:
         """A digest that tells other audio from this, wherever the files have moved since."""
-        digest = hashlib.sha256(repr((self.start, self.duration)).encode())
-        try:
-            for path in self.paths:
-                digest.update(_sample_bytes(path))
-        except (OSError, ValueError):
-            return None
-        return digest.hexdigest()[:16]
+        contents = read_contents(self.paths)
+        return contents and self._digest_with(contents.digest.encode())
+
+    def matches(self, fingerprint: str | None) -> bool:
+        """Whether that fingerprint is of this audio, or the files cannot be read to tell."""
+        if self.fingerprint() in (fingerprint, None):
+            return True
+        return self._digest_with(b"".join(map(_sample_bytes, self.paths))) == fingerprint
+
+    def _digest_with(self, content: bytes) -> str:
+        return short_digest(repr((self.start, self.duration)).encode() + content)
 
 
 def _sample_bytes(path: Path) -> bytes:
-    """The size and a little from the middle: hashing whole files would make resuming slow."""
-    if not path.is_file():
-        raise FileNotFoundError(path)
+    """The size and a little from the middle, which is all that earlier releases looked at."""
     with path.open("rb") as stream:
         size = stream.seek(0, os.SEEK_END)
         stream.seek(size // 2)
-        return size.to_bytes(8) + stream.read(_FINGERPRINT_BYTES)
+        return size.to_bytes(8) + stream.read(_SAMPLED_BYTES)

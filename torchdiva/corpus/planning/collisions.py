@@ -11,7 +11,7 @@ from torchdiva.corpus.planning.file_names import file_key
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import REPORT_NAME
 from torchdiva.io.audio.base import AudioError
-from torchdiva.io.audio.writing import is_own_output
+from torchdiva.io.ownership import why_kept
 
 
 def check_outputs(inputs: Inputs, request: Request) -> None:
@@ -53,8 +53,8 @@ def _check_claims(claims: Iterable[tuple[str, str]], inputs: Inputs, request: Re
 
 
 def check_is_ours(path: Path) -> None:
-    if identity(path) and not is_own_output(path):
-        raise CorpusError(f"{path} was not written by torchdiva; move it or pass --overwrite")
+    if reason := why_kept(path):
+        raise CorpusError(reason)
 
 
 def stays_inside(recording: InputRecording, request: Request) -> bool:
@@ -86,10 +86,7 @@ def _claims(inputs: Inputs, request: Request) -> Iterator[tuple[str, str]]:
         if request.plot:
             yield request.picture_name(whole), whole.origin
         for talker in whole.talkers if request.tracks else ():
-            name = request.track_name(whole, talker)
-            if not request.overwrite:
-                check_is_ours(request.folder / name)
-            yield name, f"the track of {talker}"
+            yield request.track_name(whole, talker), f"the track of {talker}"
     if not request.is_file:
         yield REPORT_NAME, "the report"
         for listing in inputs.lists:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.contents import input_fields
 from torchdiva.corpus.finding.inputs import Inputs
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.collisions import check_is_ours, check_usable, identity
@@ -20,17 +21,22 @@ from torchdiva.io.audio.base import AudioError
 
 @dataclass
 class WorkPlan:
-    """`changes` says for each skipped recording how it was made differently, if it was."""
+    """`changes` says for each skipped recording how it was made differently, if it was.
+
+    `restamped` has the stored reports of those whose files had to be read to be recognised, and
+    `doubtful` names those that may have been edited where an earlier release did not look.
+    """
 
     tasks: list[Task] = field(default_factory=list)
     skipped: list[Report] = field(default_factory=list)
     refused: list[Report] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
+    restamped: list[Report] = field(default_factory=list)
+    doubtful: list[str] = field(default_factory=list)
 
 
 def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Report]) -> WorkPlan:
     """`reports` are those that earlier runs left in the output folder."""
-    resuming = not (request.overwrite or request.is_file)
     earlier = {report.name: report for report in reports}
     plan, pending = WorkPlan(), set[InputRecording]()
 
@@ -44,8 +50,13 @@ def make_plan(inputs: Inputs, request: Request, budget: Budget, reports: list[Re
     for recording in inputs.recordings:
         with refusing(recording):
             check_usable(recording, request)
-            if resuming and _can_skip(recording, earlier.get(recording.name), request):
-                skipped = replace(earlier[recording.name], status="skipped")
+            if not request.overwrite and _can_skip(recording, earlier.get(recording.name), request):
+                stored = replace(earlier[recording.name], **input_fields(recording.paths))
+                if vars(stored) != vars(earlier[recording.name]):
+                    plan.restamped.append(stored)
+                if _is_doubtful(recording, earlier[recording.name], request):
+                    plan.doubtful.append(recording.meeting or recording.name)
+                skipped = replace(stored, status="skipped")
                 plan.skipped.append(replace(skipped, **request.given_names(recording)))
                 plan.changes.append("; ".join(request.changes_since(plan.skipped[-1], recording)))
             elif request.has_turns:
@@ -86,16 +97,33 @@ def _layout(recording: InputRecording, request: Request) -> Layout:
 def _can_skip(recording: InputRecording, earlier: Report | None, request: Request) -> bool:
     """Whether an earlier run finished it. Raises if something else is in its place."""
     folder = request.folder
+    pictures = [request.picture_name(recording)] if request.draws_each else []
     if earlier and earlier.outputs and all(identity(folder / name) for name in earlier.outputs):
-        if recording.fingerprint() not in (earlier.fingerprint, None):
+        if not _is_same_audio(recording, earlier):
             raise CorpusError(
                 f"{folder / earlier.outputs[0]} was made from other audio than {recording.origin}; "
                 "delete it or pass --overwrite"
             )
         # A missing picture is worth extracting again, unless that would change the audio.
-        picture = folder / request.picture_name(recording)
-        lacks_picture = request.draws_each and not identity(picture)
-        return not lacks_picture or bool(request.changes_since(earlier, recording))
-    for name in request.audio_names(recording):
+        has_pictures = all(identity(folder / name) for name in pictures)
+        if has_pictures or request.changes_since(earlier, recording):
+            return True
+    for name in request.audio_names(recording) + pictures:
         check_is_ours(folder / name)
     return False
+
+
+def _is_same_audio(recording: InputRecording, earlier: Report) -> bool:
+    """The report of an earlier release gets its `input_digest` when it is first resumed."""
+    digest = input_fields(recording.paths).get("input_digest")
+    is_changed = digest and earlier.input_digest and digest != earlier.input_digest
+    return not is_changed and recording.matches(earlier.fingerprint)
+
+
+def _is_doubtful(recording: InputRecording, earlier: Report, request: Request) -> bool:
+    """Whether a file that an earlier release read was written again after its output."""
+    if earlier.input_digest:
+        return False
+    made = (request.folder / earlier.outputs[0]).stat().st_mtime
+    in_place = (path for path in recording.paths if str(path.absolute()) in earlier.inputs)
+    return any(identity(path) and path.stat().st_mtime > made for path in in_place)

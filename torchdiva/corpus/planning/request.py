@@ -10,6 +10,7 @@ from typing import Any
 from torchdiva._utils import options
 from torchdiva.corpus.enrollment import Enrollment
 from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.contents import input_fields
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.file_names import track_label
 from torchdiva.corpus.reading import RecordingReader
@@ -140,6 +141,7 @@ class Request:
             talker=recording.talker or None,
             start=recording.start if recording.talker else None,
             **self.given_names(recording),
+            **input_fields(recording.paths),
             **outcome,
         )
 

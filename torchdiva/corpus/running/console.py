@@ -52,6 +52,11 @@ class Console:
                 f"skipping {number} finished with different settings ({change}); "
                 "--overwrite redoes them"
             )
+        if doubtful := list(dict.fromkeys(plan.doubtful)):
+            self.warn(
+                f"skipping {count(len(doubtful), 'recording')}, like {doubtful[0]}, that may "
+                "have been edited since an earlier release finished them; --overwrite redoes them"
+            )
         for remark, number in _tally(r for task in plan.tasks for r in _remarks(task, request)):
             self.note(f"{remark} ({number})")
 

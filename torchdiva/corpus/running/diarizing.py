@@ -73,7 +73,10 @@ class Diarization:
         if self.request.overwrite and not rttm.is_edited():
             return False
         if rttm.is_of_other_audio():
-            raise CorpusError(f"{rttm.path} is of other audio than {whole.origin}; move it away")
+            advice = "give it to --turns" if rttm.is_edited() else "pass --overwrite"
+            raise CorpusError(
+                f"{rttm.path} is of other audio than {whole.origin}; move it away or {advice}"
+            )
         if rttm.is_edited():
             self.console.warn(f"using {rttm.path} as it was edited; delete it to diarise anew")
         elif changed := rttm.changed_options():

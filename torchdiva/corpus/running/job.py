@@ -8,10 +8,16 @@ from contextlib import ExitStack, contextmanager
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
 from torchdiva.corpus.finding.arrays import join_sessions
+from torchdiva.corpus.finding.contents import recall_contents
 from torchdiva.corpus.finding.inputs import Inputs, find_inputs, find_meetings, find_wholes
 from torchdiva.corpus.finding.kaldi import check_listable
 from torchdiva.corpus.finding.meetings import Meeting
-from torchdiva.corpus.planning.collisions import check_outputs, check_rttm_outputs
+from torchdiva.corpus.planning.collisions import (
+    check_is_ours,
+    check_outputs,
+    check_rttm_outputs,
+    identity,
+)
 from torchdiva.corpus.planning.meetings import divide_meetings
 from torchdiva.corpus.planning.memory import Budget
 from torchdiva.corpus.planning.plan import WorkPlan, make_plan
@@ -24,7 +30,8 @@ from torchdiva.corpus.running.lock import locked
 from torchdiva.corpus.running.pipeline import Pipeline
 from torchdiva.corpus.running.processes import Process
 from torchdiva.corpus.writing.leftovers import find_leftovers, remove_leftovers
-from torchdiva.corpus.writing.tracks import Tracks
+from torchdiva.corpus.writing.lists import FolderLists
+from torchdiva.corpus.writing.tracks import Tracks, check_tracks
 from torchdiva.io.audio.base import AudioError
 from torchdiva.nn.layer import FastDIVA
 
@@ -51,6 +58,8 @@ def _refusing() -> Iterator[None]:
 class _Job(ExitStack):
     """One process's part in a run. Only the first process prepares and finishes."""
 
+    _lists: FolderLists
+
     def __init__(self, request: Request, process: Process) -> None:
         super().__init__()
         self._request, self._process, self._started = request, process, time.monotonic()
@@ -69,8 +78,11 @@ class _Job(ExitStack):
         check_rttm_outputs(wholes, request)
         check_listable(request.folder)
         self.enter_context(locked(request.folder))
-        merge_reports(request.folder)
+        self._resume()
+        self._lists.check_turn_tables()
         if tasks := self._diarization.plan(wholes.recordings):
+            for task in tasks if request.plot and not request.overwrite else ():
+                check_is_ours(request.folder / request.picture_name(task.recording))
             self._console.note(f"Finding who speaks when in {count(len(tasks), 'recording')}")
         return tasks
 
@@ -89,8 +101,15 @@ class _Job(ExitStack):
         if not request.is_file:
             if not request.diarize:
                 self.enter_context(locked(request.folder))
-            self._earlier = merge_reports(request.folder)
+            self._resume()
+            for listing in self._inputs.lists:
+                self._lists.check(listing)
         self._plan = plan = make_plan(self._inputs, request, self._budget, self._earlier)
+        pending = {turn.recording.name for task in plan.tasks for turn in task.turns}
+        for meeting in () if request.overwrite else self._inputs.meetings:
+            check_tracks(meeting, pending, request)
+        if plan.restamped:
+            append_reports(request.folder, process.rank, plan.restamped)
         for remark in self._inputs.remarks:
             self._console.note(remark)
         self._console.announce_plan(plan, request)
@@ -126,14 +145,22 @@ class _Job(ExitStack):
         reports = sorted(recorded + self._plan.skipped, key=lambda report: report.name)
         if not request.is_file:
             finished = {report.name: report for report in reports if report.status != "failed"}
-            outdated = self._clear_leftovers(finished) | self._mended(reports)
+            silent = self._silent_meetings(reports)
+            others = self._of_other_runs(silent) if self._inputs.lists else {}
+            outdated = self._clear_leftovers(finished, silent) | self._mended(reports)
             merge_reports(request.folder, without=outdated)
             for listing in self._inputs.lists:
-                listing.answer(finished, request.folder, self._console.warn)
+                self._lists.answer(listing, finished, others, self._console.warn)
             for meeting in self._inputs.meetings:
                 self._assemble(meeting, finished)
         self._console.announce_summary(reports, time.monotonic() - self._started, request)
         return reports
+
+    def _resume(self) -> None:
+        folder = self._request.folder
+        self._earlier = merge_reports(folder)
+        self._lists = FolderLists(folder, self._earlier, overwrite=self._request.overwrite)
+        recall_contents(self._earlier)
 
     def _find(self, undiarized: set[str]) -> Inputs:
         if self._request.diarize:
@@ -149,11 +176,24 @@ class _Job(ExitStack):
         has_list = not request.is_file and any(name.endswith(".scp") for name in names)
         return has_list and request.is_for_user
 
-    def _clear_leftovers(self, finished: dict[str, Report]) -> set[str]:
+    def _silent_meetings(self, reports: list[Report]) -> list[Meeting]:
+        """The recordings in which diarisation found nobody."""
+        heard = {m.recording.name for m in self._inputs.meetings} | {r.name for r in reports}
+        return [Meeting(whole, []) for whole in self._wholes.recordings if whole.name not in heard]
+
+    def _of_other_runs(self, silent: list[Meeting]) -> dict[str, Report]:
+        """The finished recordings and turns in the folder that this run is not about."""
+        inputs, folder = self._inputs, self._request.folder
+        leftovers = find_leftovers(self._earlier, inputs.meetings + silent, inputs)
+        own = {each.name for each in inputs.recordings} | {r.name for _, r in leftovers}
+        others = (r for r in self._earlier if r.outputs and r.name not in own)
+        return {r.name: r for r in others if all(identity(folder / name) for name in r.outputs)}
+
+    def _clear_leftovers(self, finished: dict[str, Report], silent: list[Meeting]) -> set[str]:
         """Remove the turns that new ones have replaced. Returns the reports that are outdated."""
         request, inputs = self._request, self._inputs
         redone = [m for m in inputs.meetings if any(turn.name in finished for turn in m.turns)]
-        leftovers = list(find_leftovers(self._earlier, redone, inputs))
+        leftovers = list(find_leftovers(self._earlier, redone + silent, inputs))
         if leftovers and request.overwrite:
             remove_leftovers(leftovers, inputs, request)
         outdated = {r.name for _, r in leftovers if request.overwrite or r.status == "failed"}

@@ -64,6 +64,14 @@ def make_segment(
     )
 
 
+def scope_of(name: str, talker: str) -> str:
+    """The scope of the segment with this id, if `make_segment` gave it that."""
+    untimed = re.sub(r"\d{8,}-\d{8,}$", "", name)
+    recording = untimed[: -len(f"-{talker}-")]
+    is_ours = make_segment(recording, talker, 0, 0).name == f"{untimed}{0:08}-{0:08}"
+    return f"{recording}-" if is_ours else ""
+
+
 def malformed(where: str, expected: str) -> Segment:
     return Segment(where, problem=f"expected {expected}")
 

@@ -11,7 +11,7 @@ from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.collisions import identity, stays_inside
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.report import Report
-from torchdiva.io.audio.writing import is_own_output
+from torchdiva.io.ownership import why_kept
 
 
 def find_leftovers(
@@ -37,7 +37,7 @@ def find_leftovers(
 def remove_leftovers(
     leftovers: Iterable[tuple[Meeting, Report]], inputs: Inputs, request: Request
 ) -> None:
-    """Their audio goes, and the tracks of talkers who are gone, unless they are not ours."""
+    """Their audio goes, and the tracks of talkers who are gone, unless they are the user's."""
     names = set()
     for meeting, report in leftovers:
         names |= {*report.outputs, request.track_name(meeting.recording, str(report.talker))}
@@ -51,5 +51,5 @@ def remove_leftovers(
     for name in names:
         path = request.folder / name
         is_inside = stays_inside(InputRecording(name), request)
-        if is_inside and identity(path) not in kept and is_own_output(path):
+        if is_inside and identity(path) not in kept and not why_kept(path):
             path.unlink()

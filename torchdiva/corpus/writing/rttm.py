@@ -1,10 +1,10 @@
 """The RTTM file of a diarised recording, with a hidden record by which a correction shows."""
 
-import hashlib
 import json
 from collections.abc import Iterable
 from typing import Any
 
+from torchdiva.corpus.finding.contents import short_digest
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.turn_files.segment import as_id
@@ -29,7 +29,7 @@ class RttmOutput:
         content = "".join(lines).encode(errors="replace")
         record = {
             "format_version": _FORMAT_VERSION,
-            "digest": _digest(content),
+            "digest": short_digest(content),
             "fingerprint": self._recording.fingerprint(),
             **self._options,
         }
@@ -38,11 +38,11 @@ class RttmOutput:
 
     def is_edited(self) -> bool:
         """Whether somebody else wrote or changed the file."""
-        return self._record().get("digest") != _digest(self.path.read_bytes())
+        return self._record().get("digest") != short_digest(self.path.read_bytes())
 
     def is_of_other_audio(self) -> bool:
-        now = self._recording.fingerprint()
-        return now is not None and self._record().get("fingerprint", now) != now
+        record = self._record()
+        return "fingerprint" in record and not self._recording.matches(record["fingerprint"])
 
     def changed_options(self) -> list[str]:
         record = self._record()
@@ -59,7 +59,3 @@ class RttmOutput:
             return dict(json.loads(self._record_path.read_bytes()))
         except (OSError, TypeError, ValueError):
             return {}
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]

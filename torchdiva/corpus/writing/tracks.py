@@ -1,7 +1,7 @@
 """A whole meeting, put together from its finished turns: each talker's track, and the picture."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdiva.corpus.finding.meetings import Meeting
+from torchdiva.corpus.finding.recording import InputRecording
+from torchdiva.corpus.planning.collisions import check_is_ours, identity
 from torchdiva.corpus.planning.meetings import place
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.reading import open_recording
@@ -16,6 +18,7 @@ from torchdiva.corpus.report import Report
 from torchdiva.io.audio.base import AudioError, AudioFile
 from torchdiva.io.audio.reading import open_audio
 from torchdiva.io.audio.writing import audio_writer
+from torchdiva.io.ownership import is_foreign
 from torchdiva.io.plotting import Spectrogram, save_spectrograms
 
 _BLOCK_SAMPLES = 2**19
@@ -97,9 +100,28 @@ class Tracks:
         return is_as_long and is_alike
 
     def _is_current(self, path: Path, turns: Placed) -> bool:
-        request = self._request
-        turn_file = request.turns or request.folder / request.rttm_name(self._recording)
-        if not path.exists() or turn_file.is_dir():
-            return False
-        sources = [turn_file, *(source for _, source in turns)]
-        return path.stat().st_mtime > max(source.stat().st_mtime for source in sources)
+        return _is_current(path, [source for _, source in turns], self._recording, self._request)
+
+
+def check_tracks(meeting: Meeting, pending: Container[str], request: Request) -> None:
+    """Raises if putting it together would replace an edited track, or somebody's picture."""
+    whole, shown = meeting.recording, defaultdict(list)
+    for turn in meeting.turns:
+        names = [request.track_name(whole, turn.talker)] * request.tracks
+        for name in names + [request.picture_name(whole)] * request.plot:
+            shown[request.folder / name].append(turn)
+    for path, turns in shown.items():
+        sources = [request.folder / request.audio_names(turn)[0] for turn in turns]
+        is_redone = any(turn.name in pending for turn in turns)
+        is_kept = not is_redone and _is_current(path, filter(identity, sources), whole, request)
+        if not is_kept or is_foreign(path):
+            check_is_ours(path)
+
+
+def _is_current(
+    path: Path, sources: Iterable[Path], whole: InputRecording, request: Request
+) -> bool:
+    turn_file = request.turns or request.folder / request.rttm_name(whole)
+    if not identity(path) or turn_file.is_dir():
+        return False
+    return path.stat().st_mtime > max(source.stat().st_mtime for source in [turn_file, *sources])

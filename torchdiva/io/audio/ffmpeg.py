@@ -195,10 +195,11 @@ def _picture_start(source: MendedFile | Path) -> float | None:
 
 def _span(source: MendedFile | Path, streams: str) -> tuple[float, float]:
     """The seconds at which the packets of these streams start and end."""
-    from torchcodec.decoders import Demuxer
+    from torchcodec.decoders import AudioStream, Demuxer, VideoStream
 
     demuxer, start, end = Demuxer(source, streams=streams), math.inf, 0.0
-    ticks = {stream.index: float(stream.metadata.time_base or 0) for stream in demuxer.streams}
+    known = (s for s in demuxer.streams if isinstance(s, AudioStream | VideoStream))
+    ticks = {stream.index: float(stream.metadata.time_base or 0) for stream in known}
     for packet in demuxer:
         if packet.pts is not None:
             tick = ticks[packet.stream_index]

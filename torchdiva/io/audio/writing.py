@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdiva.io.audio.atomic import atomic_path
 from torchdiva.io.audio.base import AudioError
 from torchdiva.io.audio.sndfile import native_name
+from torchdiva.io.seal import BLANK, seal
 
 WRITABLE_SUFFIXES = (".wav", ".flac")
 
@@ -48,13 +49,14 @@ def audio_writer(
             with soundfile.SoundFile(
                 name, "w", sample_rate, shape[0], subtype, format=container
             ) as file:
-                file.software = _SOFTWARE
+                file.software = BLANK
                 yield AudioWriter(file)
             complete = soundfile.info(name).frames == shape[1]
         except (soundfile.LibsndfileError, AssertionError):  # soundfile asserts on a short write.
             complete = False
         if not complete:
             _raise_write_error(partial)
+        seal(partial)
 
 
 def write_audio(path: Path, samples: Tensor, sample_rate: int) -> None:
