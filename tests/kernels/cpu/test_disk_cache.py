@@ -1,6 +1,11 @@
 """The compiled loops run whatever becomes of their cache."""
 
 import errno
+import importlib
+import os
+import sys
+import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numba
@@ -21,8 +26,8 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def comes_from_the_cache():
-    loop = compiled(double)
+def comes_from_the_cache(function=double):
+    loop = compiled(function)
     assert loop(21) == 42
     return bool(loop.stats.cache_hits)
 
@@ -61,3 +66,48 @@ def test_machines_with_different_cpus_never_share_a_file(folder, monkeypatch):
     assert len(list(folder.rglob("*.*"))) == 2 * len(before)
     assert all(path.read_bytes() == content for path, content in before.items())
     assert comes_from_the_cache()
+
+
+@pytest.fixture
+def image(monkeypatch):
+    """A folder that anybody may read, with a loop and a home in it."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "loop.py").write_text("def double(x):\n    return 2 * x\n")
+        monkeypatch.setenv("XDG_CACHE_HOME", f"{name}/home")
+        monkeypatch.syspath_prepend(name)
+        yield Path(name)
+    sys.modules.pop("loop", None)
+
+
+@contextmanager
+def unable_to_write(folder):
+    """Root may write anywhere, so it becomes nobody."""
+    paths, user = [folder, *folder.rglob("*")], os.geteuid()
+    for path in paths:
+        path.chmod(0o555)
+    os.seteuid(user or 65534)
+    try:
+        with pytest.raises(PermissionError):
+            (folder / "probe").touch()
+        yield
+    finally:
+        os.seteuid(user)
+        for path in paths:
+            path.chmod(0o755)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's permissions")
+@pytest.mark.parametrize("has_scratch", [False, True])
+@pytest.mark.parametrize("is_moved", [False, True])
+def test_a_read_only_cache_is_used(image, monkeypatch, is_moved, has_scratch):
+    function = importlib.import_module("loop").double
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(image / "cache") if is_moved else "")
+    assert [comes_from_the_cache(function) for _ in range(2)] == [False, True]
+    with unable_to_write(image), tempfile.TemporaryDirectory() as scratch:
+        if has_scratch and is_moved:
+            monkeypatch.setenv("XDG_CACHE_HOME", scratch)
+        elif has_scratch:
+            monkeypatch.setattr(numba.config, "CACHE_DIR", scratch)
+        assert comes_from_the_cache(function)
+        assert compiled(function)(0.25) == 0.5  # What the cache lacks is still compiled.
+        assert bool([*Path(scratch).rglob("*.nbc")]) == has_scratch

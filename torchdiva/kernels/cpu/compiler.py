@@ -25,7 +25,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         "fastmath": {"contract", "reassoc", "nsz"},
     }
     loop: Any = numba.njit(function, **options)
-    # Perhaps no folder is writable, or numba has changed its private classes. Both only cost time.
+    # Perhaps the source has no file, or numba has changed its private classes. Both only cost time.
     with suppress(RuntimeError, OSError, AttributeError):
         loop._cache = DiskCache(function)
     return loop
