@@ -238,4 +238,4 @@ def test_several_arrays_go_to_one_file(corpus, out, as_folder):
 
 def test_a_device_that_stopped_long_before_does_not_cut_the_others(corpus, out):
     (report,) = extract(save_arrays(corpus, shorter_by=4), out / "voice.wav")
-    assert "lengths differ too much" in report.error
+    assert (len(report.channels), report.duration, report.trimmed) == (4, 6, {})

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.inputs import find_inputs
+from torchdiva.corpus.finding.joining import Joiner
 from torchdiva.corpus.reading import Layout, open_recording
 from torchdiva.corpus.settings import Settings
 from torchdiva.io.audio.base import AudioError
@@ -34,7 +35,7 @@ class Enrollment:
     @staticmethod
     def read(settings: Settings, output: Path) -> "Enrollment":
         path = Path(str(settings.enrollment))
-        recording, *others = find_inputs([path], output, to_one_file=True).recordings
+        recording, *others = find_inputs([path], output, Joiner(), to_one_file=True).recordings
         try:
             if others or recording.problem:
                 raise AudioError(recording.problem or f"it holds {len(others) + 1} recordings")

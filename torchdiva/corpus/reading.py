@@ -18,6 +18,7 @@ from torchdiva.corpus.settings import Settings
 from torchdiva.io.audio.base import AudioError, AudioFile
 from torchdiva.io.audio.reading import open_audio
 from torchdiva.io.audio.resampling import Resampler
+from torchdiva.io.audio.retiming import Clock, RetimedFile
 from torchdiva.io.geometry import Points
 
 # Files of one device that differ by more than this were cut short or do not belong together.
@@ -52,6 +53,7 @@ class _OpenTrack(NamedTuple):
     path: Path
     file: AudioFile
     numbers: tuple[int, ...]
+    clock: Clock | None
 
 
 class RecordingReader:
@@ -66,7 +68,7 @@ class RecordingReader:
         channels = _choose_channels(recording, tracks, listed, settings)
         self._rows = {number: row for row, number in enumerate(channels)}
         file_rate = _common_rate(tracks)
-        available = _common_length(tracks, file_rate)
+        available = _common_length(tracks, file_rate, are_aligned=bool(recording.clocks))
         self._offset, length = _stretch(recording, available, file_rate)
         excess = ((t.path, (t.file.num_samples - available) / file_rate) for t in tracks)
         trimmed = tuple(pair for pair in excess if pair[1] > 0 and recording.duration is None)
@@ -88,7 +90,7 @@ class RecordingReader:
     def _read_files(self, start: int, stop: int) -> Tensor:
         # NumPy stays on this thread, where torch would compete with the layer for the cores.
         waveform = np.zeros((len(self._rows), stop - start), dtype=np.float32)
-        for path, file, numbers in self._tracks:
+        for path, file, numbers, _ in self._tracks:
             first, last = (min(self._offset + n, file.num_samples) for n in (start, stop))
             for number, channel in zip(numbers, file.read(first, last).numpy(), strict=True):
                 if number in self._rows:
@@ -100,7 +102,8 @@ class RecordingReader:
 
 @contextmanager
 def open_recording(recording: InputRecording, settings: Settings) -> Iterator[RecordingReader]:
-    wanted, tracks = settings.channels or recording.channels, []
+    wanted, tracks = settings.channels or recording.channels, list[_OpenTrack]()
+    clocks = dict(recording.clocks)
     with ExitStack() as stack:
         for path, numbers in recording.tracks:
             if wanted and numbers and not set(numbers) & set(wanted):
@@ -108,7 +111,9 @@ def open_recording(recording: InputRecording, settings: Settings) -> Iterator[Re
             file = stack.enter_context(closing(open_audio(path, decoder=settings.decoder)))
             if numbers is not None and len(numbers) != (found := file.num_channels):
                 raise AudioError(f"{path} has {found} channel(s) instead of {len(numbers)}")
-            tracks.append(_OpenTrack(path, file, numbers or tuple(range(file.num_channels))))
+            if clock := clocks.get(path):
+                file = RetimedFile(file, clock, (tracks[0].file if tracks else file).sample_rate)
+            tracks.append(_OpenTrack(path, file, numbers or tuple(range(file.num_channels)), clock))
         yield RecordingReader(recording, tracks, settings)
 
 
@@ -162,20 +167,25 @@ def _common_rate(tracks: list[_OpenTrack]) -> int:
     return first.file.sample_rate
 
 
-def _common_length(tracks: list[_OpenTrack], rate: int) -> int:
-    """Files that are a little short end in zeros. Devices end with the first that stopped."""
+def _common_length(tracks: list[_OpenTrack], rate: int, *, are_aligned: bool) -> int:
+    """Files that are too short end in zeros, unless the others need only a little trimming."""
     by_length = sorted(tracks, key=lambda track: track.file.num_samples)
     shortest, longest = by_length[0].file.num_samples, by_length[-1].file.num_samples
     if shortest == 0:
         raise AudioError(f"{by_length[0].path} holds no samples")
-    if longest - shortest <= LENGTH_TOLERANCE_SECONDS * rate:
-        return longest
     devices = defaultdict(list)
     for track in by_length:
-        devices[device_of(track.path)].append(track)
+        devices[device_of(track.path), track.clock].append(track)
     for files in devices.values():
         _check_lengths(files, LENGTH_TOLERANCE_SECONDS * rate)
-    _check_lengths(by_length, max(_MAX_TRIMMED_SECONDS * rate, _MAX_TRIMMED_SHARE * longest))
+    trimmable = max(_MAX_TRIMMED_SECONDS * rate, _MAX_TRIMMED_SHARE * longest)
+    if any(track.clock not in (None, Clock()) for track in tracks):
+        first = tracks[0].file.num_samples
+        return first if longest - first <= _MAX_TRIMMED_SECONDS * rate else longest
+    excess = longest - shortest
+    if excess <= LENGTH_TOLERANCE_SECONDS * rate or (are_aligned and excess > trimmable):
+        return longest
+    _check_lengths(by_length, trimmable)
     return min(files[-1].file.num_samples for files in devices.values())
 
 

@@ -38,6 +38,9 @@ class Report:
         removed_speech: The start and end, in seconds, of each stretch in which a voice was heard
             that the outputs lack.
         trimmed: The seconds left off the end of each input that outlasted another device.
+        clocks: For each input whose clock was corrected, the `offset` in seconds by which it
+            started after the first device, and the `drift_ppm` by which it ran faster.
+        left_out: The files of devices that could not be aligned, and were not used.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
         input_digest, input_stamp: A digest of those files, and one of their sizes and times. While
@@ -70,6 +73,8 @@ class Report:
     input_digest: str | None = None
     input_stamp: str | None = field(default=None, compare=False)
     file_digests: dict[str, str] = field(default_factory=dict)
+    clocks: dict[str, dict[str, float]] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Report(**state)))  # An older pickle lacks the newer fields.

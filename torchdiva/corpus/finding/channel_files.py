@@ -40,7 +40,8 @@ def group_channels(named_files: Iterable[tuple[str, Path]]) -> list[InputRecordi
             recordings += [InputRecording(name, (Track(path),)) for _, name, path in members]
         else:
             tracks = (Track(path, (number,)) for number, _, path in sorted(members))
-            recordings.append(InputRecording(stem, tuple(tracks)))
+            names = tuple(name for _, name, _ in sorted(members))
+            recordings.append(InputRecording(stem, tuple(tracks), take_names=names))
     return sorted(recordings, key=lambda recording: recording.name)
 
 
@@ -55,7 +56,8 @@ def as_one_recording(paths: Sequence[Path]) -> InputRecording | None:
     differing = [column for column in columns if len(set(column)) == len(paths)]
     numbers = differing[0] if len(differing) == 1 else tuple(range(len(paths)))
     tracks = (Track(path, (number,)) for path, number in zip(paths, numbers, strict=True))
-    return InputRecording(paths[0].stem, tuple(tracks), channels=numbers)
+    names = tuple(path.stem for path in paths)
+    return InputRecording(names[0], tuple(tracks), channels=numbers, take_names=names)
 
 
 def without_channel(name: str) -> str:

@@ -33,7 +33,7 @@ def read_contents(paths: Sequence[Path]) -> Contents | None:
         statuses = [path.stat() for path in paths]
         if not all(stat.S_ISREG(status.st_mode) for status in statuses):
             return None
-        stamp = None if any(map(_is_fresh, statuses)) else _stamp(paths, statuses)
+        stamp = None if any(map(_is_fresh, statuses)) else stamp_of(paths, statuses)
         digest = _digests.get(stamp or "") or short_digest(b"".join(map(_file_digest, paths)))
     except (OSError, ValueError):
         return None
@@ -59,7 +59,7 @@ def short_digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _stamp(paths: Sequence[Path], statuses: list[os.stat_result]) -> str:
+def stamp_of(paths: Sequence[Path], statuses: list[os.stat_result]) -> str:
     """A program can set the time of modification back, but not that of the last change."""
     facts = [
         (

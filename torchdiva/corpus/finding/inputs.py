@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from torchdiva.corpus.errors import CorpusError
-from torchdiva.corpus.finding.arrays import join_sessions
+from torchdiva.corpus.finding.arrays import sessions_by_name
 from torchdiva.corpus.finding.channel_files import as_one_recording, group_channels
 from torchdiva.corpus.finding.folders import holds_audio, scan_folder
+from torchdiva.corpus.finding.joining import Joiner
 from torchdiva.corpus.finding.kaldi import KaldiList
 from torchdiva.corpus.finding.lists import (
     LHOTSE_SUFFIXES,
@@ -38,16 +39,18 @@ class Inputs:
     remarks: list[str] = field(default_factory=list)
 
 
-def find_inputs(paths: Sequence[Path], output: Path, *, to_one_file: bool) -> Inputs:
+def find_inputs(
+    paths: Sequence[Path], output: Path, joiner: Joiner, *, to_one_file: bool
+) -> Inputs:
     if to_one_file and (recording := as_one_recording(paths)):
-        return Inputs([recording], files=recording.paths)
+        return Inputs(joiner.channels(recording), files=recording.paths)
     paths = [
         path / "wav.scp" if is_file(path / "wav.scp") and not holds_audio(path, output) else path
         for path in paths
     ]
-    inputs = _collect(paths, output, lambda listing: listing.recordings)
+    inputs = _collect(paths, output, joiner, lambda listing: listing.recordings)
     if to_one_file:
-        inputs.recordings = join_sessions(inputs.recordings)
+        inputs.recordings = joiner.sessions(inputs.recordings)
     for path in paths:
         listed = path / "wav.scp" if path.is_dir() else path
         segments = listed.parent / "segments"
@@ -56,26 +59,26 @@ def find_inputs(paths: Sequence[Path], output: Path, *, to_one_file: bool) -> In
     return inputs
 
 
-def find_wholes(paths: Sequence[Path], output: Path) -> Inputs:
+def find_wholes(paths: Sequence[Path], output: Path, joiner: Joiner) -> Inputs:
     """The recordings that turns count their time in."""
     paths = [path / "wav.scp" if is_file(path / "wav.scp") else path for path in paths]
-    return _collect(paths, output, lambda listing: listing.whole_recordings())
+    return _collect(paths, output, joiner, lambda listing: listing.whole_recordings())
 
 
-def find_meetings(wholes: Inputs, turns: Path, warn: Warn) -> Inputs:
+def find_meetings(wholes: Inputs, turns: Path, joiner: Joiner, warn: Warn) -> Inputs:
     """`turns` is a file, or a folder of RTTM files."""
-    sessions = join_sessions(wholes.recordings)
+    sessions = [name for name, _ in sessions_by_name(wholes.recordings)]
     files = sorted(turns.rglob("[!.]*.rttm")) if turns.is_dir() else [turns]
     # Turns that name no recording are of the only one, or of the one that their file is named for.
-    unnamed = sessions[0].name if len(sessions) == 1 else turns.stem
+    unnamed = sessions[0] if len(sessions) == 1 else turns.stem
     segments = [segment for file in files for segment in read_turns(file, unnamed, warn)]
     if not segments:
         raise CorpusError(f"{turns} lists no turns")
-    listing = TurnList(turns, match_recordings(segments, wholes.recordings, warn))
+    listing = TurnList(turns, match_recordings(segments, wholes.recordings, joiner, warn))
     if is_file(turns.parent / "segments") or any(s.talker and not s.scope for s in segments):
         files += [turns.parent / "utt2spk", turns.parent / "text"]
     inputs = Inputs(listing.recordings, [listing], listing.meetings, wholes.files + files)
-    used = {path for meeting in listing.meetings for path in meeting.recording.paths}
+    used = {path for m in listing.meetings for path in (*m.recording.paths, *m.recording.left_out)}
     if idle := [whole.name for whole in wholes.recordings if not used & set(whole.paths)]:
         others = f" and {len(idle) - 1} more" * (len(idle) > 1)
         inputs.remarks.append(f"{turns} has no turns for {idle[0]}{others}")
@@ -83,13 +86,16 @@ def find_meetings(wholes: Inputs, turns: Path, warn: Warn) -> Inputs:
 
 
 def _collect(
-    paths: Sequence[Path], output: Path, recordings_of: Callable[[Any], list[InputRecording]]
+    paths: Sequence[Path],
+    output: Path,
+    joiner: Joiner,
+    recordings_of: Callable[[Any], list[InputRecording]],
 ) -> Inputs:
     inputs, files_by_folder = Inputs(), defaultdict(list)
     for path in paths:
         path.stat()  # Raises for a missing one, in the system's words.
         if path.is_dir():
-            inputs.recordings += scan_folder(path, output)
+            inputs.recordings += _checked(scan_folder(path, output), joiner)
         elif listing := _read_list(path):
             if not listing.recordings:
                 raise CorpusError(f"{path} lists no recordings")
@@ -98,9 +104,20 @@ def _collect(
         else:
             files_by_folder[path.parent].append((path.stem, path))
     for files in files_by_folder.values():
-        inputs.recordings += group_channels(files)
-    inputs.files = [*paths, *(path for recording in inputs.recordings for path in recording.paths)]
+        inputs.recordings += _checked(group_channels(files), joiner)
+    inputs.files = [
+        *paths,
+        *(
+            path
+            for recording in inputs.recordings
+            for path in (*recording.paths, *recording.left_out)
+        ),
+    ]
     return inputs
+
+
+def _checked(recordings: list[InputRecording], joiner: Joiner) -> list[InputRecording]:
+    return [take for recording in recordings for take in joiner.channels(recording)]
 
 
 def _read_list(path: Path) -> Listing | None:

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from torchdiva.corpus.finding.arrays import join_sessions, session_of
+from torchdiva.corpus.finding.arrays import session_of
 from torchdiva.corpus.finding.channel_files import without_channel
+from torchdiva.corpus.finding.joining import Joiner
 from torchdiva.corpus.finding.kaldi import (
     TURN_TABLES,
     KaldiEntry,
@@ -86,16 +87,16 @@ class TurnList:
 
 
 def match_recordings(
-    segments: list[Segment], wholes: list[InputRecording], warn: Warn
+    segments: list[Segment], wholes: list[InputRecording], joiner: Joiner, warn: Warn
 ) -> list[tuple[Segment, list[InputRecording]]]:
     """Each segment with the recordings that its name for one could mean."""
     known = _by_any_name(wholes)
     names = {segment.recording_id for segment in segments} - {""}
     matches = {
-        name: join_sessions(known.get(_key(name)) or known.get(without_channel(_key(name)), []))
+        name: joiner.sessions(known.get(_key(name)) or known.get(without_channel(_key(name)), []))
         for name in names
     }
-    if len(names) == 1 and not any(matches.values()) and len(sole := join_sessions(wholes)) == 1:
+    if len(names) == 1 and not any(matches.values()) and len(sole := joiner.sessions(wholes)) == 1:
         (name,) = names
         warn(f"taking the turns of {name} for those of {sole[0].name}, the only recording")
         matches[name] = sole

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchdiva.corpus.finding.contents import read_contents, short_digest
+from torchdiva.io.audio.retiming import Clock
 
 _SAMPLED_BYTES = 4096
 
@@ -30,6 +31,9 @@ class InputRecording:
         session, talker_name: For a turn, what its turn file calls those two.
         talkers: For a meeting, all who speak in it.
         turns_digest: What tells who speaks when in that meeting from another account of it.
+        take_names: What each file is called by itself, where only names have joined them.
+        clocks: For each file that was compared with the first device's, its clock on that time.
+        left_out: The files of devices that could not be aligned with the others.
     """
 
     name: str
@@ -44,6 +48,9 @@ class InputRecording:
     talker_name: str = ""
     talkers: tuple[str, ...] = ()
     turns_digest: str | None = None
+    take_names: tuple[str, ...] = ()
+    clocks: tuple[tuple[Path, Clock], ...] = ()
+    left_out: tuple[Path, ...] = ()
 
     @property
     def paths(self) -> list[Path]:

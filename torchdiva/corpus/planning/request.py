@@ -11,6 +11,8 @@ from torchdiva._utils import options
 from torchdiva.corpus.enrollment import Enrollment
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.corpus.finding.contents import input_fields
+from torchdiva.corpus.finding.joining import Joiner, Say
+from torchdiva.corpus.finding.listening import Listener
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.file_names import track_label
 from torchdiva.corpus.reading import RecordingReader
@@ -113,6 +115,13 @@ class Request:
         """Whether each output gets a picture. Turns share that of their meeting."""
         return self.plot and not self.has_turns
 
+    def joiner(self, note: Say, warn: Say) -> Joiner:
+        """Steering holds only for one array, so the files are then joined as they are."""
+        if self.settings.geometry or self.settings.mixing:
+            return Joiner()
+        folder = None if self.is_file else self.folder
+        return Joiner(Listener(folder, self.settings.decoder), note, warn)
+
     def audio_names(self, recording: InputRecording) -> list[str]:
         """The output of each source, relative to the folder."""
         count, suffix = self.settings.num_sources, self.output.suffix if self.is_file else ".wav"
@@ -142,6 +151,12 @@ class Request:
             start=recording.start if recording.talker else None,
             **self.given_names(recording),
             **input_fields(recording.paths),
+            clocks={
+                str(path.absolute()): {"offset": clock.offset, "drift_ppm": clock.drift * 1e6}
+                for path, clock in recording.clocks
+                if clock.offset or clock.drift
+            },
+            left_out=[str(path.absolute()) for path in recording.left_out],
             **outcome,
         )
 

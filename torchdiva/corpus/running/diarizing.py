@@ -8,6 +8,7 @@ import torch
 
 from torchdiva.corpus.errors import CorpusError, explaining_errors
 from torchdiva.corpus.finding.inputs import Inputs
+from torchdiva.corpus.finding.joining import Joiner
 from torchdiva.corpus.finding.meetings import TurnList, match_recordings
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.collisions import check_usable, identity
@@ -62,7 +63,7 @@ class Diarization:
                 continue
             if not segments:
                 warn(f"{whole.name}: nobody was found to speak, so nothing is extracted")
-            matched += match_recordings(segments, [whole], warn)
+            matched += match_recordings(segments, [whole], Joiner(), warn)
         listing = TurnList(self.request.folder, matched)
         return Inputs(listing.recordings, [listing], listing.meetings, wholes.files + files)
 

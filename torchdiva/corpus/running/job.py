@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 
 from torchdiva.corpus.errors import CorpusError, first_line
 from torchdiva.corpus.extracting import Extractor
-from torchdiva.corpus.finding.arrays import join_sessions
 from torchdiva.corpus.finding.contents import recall_contents
 from torchdiva.corpus.finding.inputs import Inputs, find_inputs, find_meetings, find_wholes
 from torchdiva.corpus.finding.kaldi import check_listable
@@ -64,6 +63,7 @@ class _Job(ExitStack):
         super().__init__()
         self._request, self._process, self._started = request, process, time.monotonic()
         self._console = Console(quiet=request.quiet or process.rank > 0)
+        self._joiner = request.joiner(self._console.note, self._console.warn)
         self._budget = Budget(request, process.device)
         self._inputs, self._plan, self._reports = Inputs(), WorkPlan(), list[Report]()
         self._earlier, self._wholes = list[Report](), Inputs()
@@ -73,8 +73,8 @@ class _Job(ExitStack):
     def prepare_diarization(self) -> list[Task]:
         request = self._request
         with _refusing():
-            self._wholes = wholes = find_wholes(request.inputs, request.output)
-        wholes.recordings = join_sessions(wholes.recordings)
+            self._wholes = wholes = find_wholes(request.inputs, request.output, self._joiner)
+        wholes.recordings = self._joiner.sessions(wholes.recordings)
         check_rttm_outputs(wholes, request)
         check_listable(request.folder)
         self.enter_context(locked(request.folder))
@@ -161,14 +161,16 @@ class _Job(ExitStack):
         self._earlier = merge_reports(folder)
         self._lists = FolderLists(folder, self._earlier, overwrite=self._request.overwrite)
         recall_contents(self._earlier)
+        self._joiner.save()
 
     def _find(self, undiarized: set[str]) -> Inputs:
         if self._request.diarize:
             return self._diarization.find_meetings(self._wholes, undiarized)
         paths, output, turns = self._request.inputs, self._request.output, self._request.turns
         if turns is None:
-            return find_inputs(paths, output, to_one_file=self._request.is_file)
-        return find_meetings(find_wholes(paths, output), turns, self._console.warn)
+            return find_inputs(paths, output, self._joiner, to_one_file=self._request.is_file)
+        wholes = find_wholes(paths, output, self._joiner)
+        return find_meetings(wholes, turns, self._joiner, self._console.warn)
 
     def _writes_for_kaldi(self) -> bool:
         request = self._request
