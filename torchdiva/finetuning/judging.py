@@ -61,8 +61,8 @@ def judge(
             elif recognizer:
                 heard.scores.append(-float(recognizer(voice, None, [text])))
             if recognizer and text:
-                (words,) = recognizer.transcribe(voice)
-                heard.words.append(word_errors.normalize_as(words, text, language))
+                (guess,) = recognizer.transcribe(voice)
+                heard.words.append(word_errors.normalize_as(guess, text, language))
 
     first, second = results.values()
     old, new = np.array(first.scores), np.array(second.scores)
