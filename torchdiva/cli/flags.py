@@ -101,7 +101,7 @@ def add_recognizer(group: argparse._ArgumentGroup, default: str) -> None:
         metavar="NAME|FOLDER",
         help="a Whisper or CTC model from Hugging Face (default: %(default)s)",
     )
-    add(group, "language", "for Whisper, such as de or German (default: detected)", str, "NAME")
+    add(group, "language", "such as de or German (default: the model's, or detected)", str, "NAME")
 
 
 def add_window(group: argparse._ArgumentGroup) -> None:

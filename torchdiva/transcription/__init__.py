@@ -1,7 +1,8 @@
 """Who said what and when, from files, as `torchdiva transcribe` does it.
 
-`extracting` gets each turn from the corpus job, `recognizing` finds its words, `progress` keeps
-them for a later run, and `formats` lays them out. It needs the `transformers` extra.
+`extracting` gets each turn from the corpus job, `speech` and `languages` find where someone speaks
+and in what language, `recognizing` finds the words, `progress` keeps them for a later run, and
+`formats` lays them out. It needs the `transformers` extra.
 """
 
 from torchdiva.transcription.call import transcribe

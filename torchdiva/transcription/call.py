@@ -41,7 +41,7 @@ def transcribe(
         inputs: As for `torchdiva.corpus.extract`, like `device`, `memory` and `quiet`.
         output: A folder. The audio of each turn goes to `turns` within it.
         recognizer: A Whisper or CTC model, by its name on Hugging Face or its folder.
-        language: For Whisper, such as "de" or "German". None detects it.
+        language: Such as "de", "deu" or "German". None is the checkpoint's own, or else detected.
         turns: A file that tells who speaks when. None finds that out from the array.
         num_talkers: Without `turns`, how many speak in each recording, if that is known.
         settings: How the turns are extracted. The default is the pretrained, dereverberating model.

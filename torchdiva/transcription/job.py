@@ -9,6 +9,7 @@ from torchdiva.adapters.transformers import Recognizer
 from torchdiva.corpus import CorpusError, Report
 from torchdiva.corpus.planning.collisions import identity
 from torchdiva.corpus.planning.request import Request
+from torchdiva.corpus.reading import spell
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.corpus.running.lock import locked
 from torchdiva.corpus.running.processes import Process
@@ -17,7 +18,8 @@ from torchdiva.transcription.formats import FORMATS
 from torchdiva.transcription.loading import load_recognizer
 from torchdiva.transcription.progress import Progress
 from torchdiva.transcription.recognizing import TurnRecognizer
-from torchdiva.transcription.transcript import Transcript, split_into_phrases
+from torchdiva.transcription.transcript import Transcript, split_into_phrases, wordless_talkers
+from torchdiva.voice_activity import silero
 
 # The name of a recording, and the reports of its turns.
 _Extracted = tuple[str, list[Report]]
@@ -53,6 +55,10 @@ class _Transcription(ExitStack):
         self._model = load_recognizer(self._model_name, language, self._is_quiet).to(
             self._process.device
         )
+        try:
+            silero.pretrained()
+        except (ImportError, OSError) as error:
+            raise CorpusError(str(error)) from error
 
     def lock(self) -> None:
         self.enter_context(locked(self._folder))
@@ -109,11 +115,23 @@ class _Transcription(ExitStack):
         for error in transcript.errors:
             self._console.error(error)
         errors = [f"{r.name}: {r.error}" for r in reports if r.error] + transcript.errors
+        transcript = self._without_wordless(transcript, is_whole=not errors)
         if errors and transcript.utterances:
             self._console.warn(f"{name}: its transcript lacks {count(len(errors), 'turn')}")
         if transcript.utterances or not errors:
             errors += self._save(transcript)
         return replace(transcript, errors=errors)
+
+    def _without_wordless(self, transcript: Transcript, *, is_whole: bool) -> Transcript:
+        """A dog or a radio's music can have turns, but is no talker."""
+        wordless = wordless_talkers(transcript)
+        kept = [turn for turn in transcript.utterances if turn.talker not in wordless]
+        if kept and wordless:
+            names = spell(sorted(wordless))
+            self._console.warn(f"{transcript.name}: found no speech in the turns of {names}")
+        elif is_whole and not kept:
+            self._console.warn(f"{transcript.name}: found no speech, so its transcript is empty")
+        return replace(transcript, utterances=kept)
 
     def _save(self, transcript: Transcript) -> list[str]:
         """Returns why files could not be written."""

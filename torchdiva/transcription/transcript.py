@@ -33,8 +33,8 @@ class Transcript:
     Attributes:
         name: The recording's id, or its path within the input folder without the suffix.
         session: What the turn file calls the recording, if that is not `name`.
-        utterances: One for each turn that did not fail, by their starts. If an enrolment or a pilot
-            chose the talker, there is one for each phrase.
+        utterances: One for each turn that did not fail, by their starts, but none of a talker
+            without words. If an enrolment or a pilot chose the talker, each is one phrase.
         errors: Why turns or files are missing. It is empty if the transcript is whole.
     """
 
@@ -42,6 +42,11 @@ class Transcript:
     session: str | None = None
     utterances: list[Utterance] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+
+
+def wordless_talkers(transcript: Transcript) -> set[str]:
+    speakers = {utterance.talker for utterance in transcript.utterances if utterance.phrases}
+    return {utterance.talker for utterance in transcript.utterances} - speakers
 
 
 def split_into_phrases(transcript: Transcript) -> Transcript:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdiva.adapters.transformers.back_end import BackEnd
 from torchdiva.adapters.transformers.phrases import Phrase
 
 # Shorter audio is padded: the convolutions need 25 ms, and the masks of training 0.2 s.
@@ -19,7 +20,7 @@ _EPSILON = 1e-7
 _PHRASE_GAP = 0.4
 
 
-class CTC(nn.Module):
+class CTC(BackEnd):
     """Each item is heard alone, since the group norm of the base models would count padding."""
 
     def __init__(self, model: Any, extractor: Any, tokenizer: Any) -> None:
@@ -37,12 +38,13 @@ class CTC(nn.Module):
         # The usual way to fine-tune. In training, the encoder also fails on input with a gradient.
         model.freeze_feature_encoder()
 
-    def language_code(self, language: str) -> None:
+    def language_code(self, language: str) -> str | None:
         warnings.warn(
             f"{self.model.name_or_path} writes the language that it was trained on, so "
             f"{language!r} has no effect.",
             stacklevel=4,
         )
+        return None
 
     def features(self, voice: Tensor) -> Tensor:
         """From (time,) to the same."""

@@ -11,6 +11,7 @@ from torch import nn
 
 from torchdiva.adapters.transformers import tuning
 from torchdiva.adapters.transformers.ctc import CTC
+from torchdiva.adapters.transformers.mms import MMS
 from torchdiva.adapters.transformers.whisper import Whisper
 
 
@@ -35,7 +36,8 @@ def load(model: str | os.PathLike[str] | nn.Module, processor: Any) -> Whisper |
         kind = _kind_in(name := os.fspath(model))
         extractor, tokenizer = _processor_parts(processor or name)
         network = _open(kind, name)
-    back_end = (Whisper if _is_whisper(network.config) else CTC)(network, extractor, tokenizer)
+    ctc = MMS if MMS.fits(network, tokenizer) else CTC
+    back_end = (Whisper if _is_whisper(network.config) else ctc)(network, extractor, tokenizer)
     tuning.prepare(network)
     return back_end
 

@@ -1,4 +1,4 @@
-"""Words with their times, and the pauses at which long speech is cut for a recogniser."""
+"""Words with their times, and how speech is cut and scaled for a recogniser."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +13,9 @@ MIN_SECONDS = 12
 # Longer than the closure of a stop consonant, and shorter than a breath.
 PAUSE_SECONDS = 0.25
 _FRAME_SECONDS = 0.01
+# A peak outside this range is scaled into it for transcribing. Whisper's features depend on the
+# level, and distant talkers are often recorded far below what it was trained on.
+_PEAKS = (0.1, 1.0)
 
 
 class Phrase(NamedTuple):
@@ -25,6 +28,11 @@ class Phrase(NamedTuple):
 
     def delayed(self, seconds: float) -> "Phrase":
         return self._replace(start=self.start + seconds, end=self.end + seconds)
+
+
+def at_usual_level(voice: Tensor) -> Tensor:
+    peak = voice.abs().max()
+    return voice / peak * peak.clamp(*_PEAKS) if peak else voice
 
 
 def split_at_pauses(voice: Tensor, rate: int) -> Iterator[slice]:

@@ -10,11 +10,7 @@ from torch import Tensor, nn
 from torchdiva._utils import checks
 from torchdiva.adapters.transformers import tuning
 from torchdiva.adapters.transformers.loading import load
-from torchdiva.adapters.transformers.phrases import Phrase, split_at_pauses
-
-# A peak outside this range is scaled into it for transcribing. Whisper's features depend on the
-# level, and distant talkers are often recorded far below what it was trained on.
-_PEAKS = (0.1, 1.0)
+from torchdiva.adapters.transformers.phrases import Phrase, at_usual_level, split_at_pauses
 
 
 class Recognizer(nn.Module):
@@ -26,7 +22,8 @@ class Recognizer(nn.Module):
         model: A name on Hugging Face, such as "openai/whisper-tiny" or
             "facebook/wav2vec2-base-960h", a folder with a model and its processor, or the model
             itself, which PEFT may have wrapped. It is not copied, and its layer drop is turned off.
-        language: For Whisper, such as "de" or "German". None detects it in each item.
+        language: Such as "de", "deu" or "German", for Whisper or to choose MMS's adapter. None is
+            the checkpoint's own, and if Whisper has none, it detects that of each item.
         frozen: Keep the recogniser's weights fixed and its dropout off, also after `train()`.
             PEFT's adapters, such as LoRA, still train. False unfreezes nothing that is frozen.
         sample_rate: That of the waveforms. None is the front end's, or else the recogniser's.
@@ -69,7 +66,7 @@ class Recognizer(nn.Module):
             vars(self)["_given"] = model
         rate = self.back_end.sample_rate if own_rate is None else own_rate
         self.sample_rate = checks.integer("sample_rate", rate, 1000)
-        self.language = self._language_code(language)
+        self.language = self.back_end.adopt(self._language_code(language))
         if frozen:
             tuning.freeze(self.back_end.model)
         self._train_back_end(True)
@@ -132,7 +129,8 @@ class Recognizer(nn.Module):
         modes = {module: module.training for module in self.modules()}
         self.eval()
         try:
-            return [self._decode(voice, language) for voice in self._voices(waveforms, lengths)]
+            with self.back_end.writing(language):
+                return [self._decode(voice, language) for voice in self._voices(waveforms, lengths)]
         finally:
             for module, mode in modes.items():
                 module.training = mode
@@ -175,8 +173,7 @@ class Recognizer(nn.Module):
         for span in split_at_pauses(voice, rate):
             if not voice[span].any():  # Whisper would hear words in digital silence.
                 continue
-            peak = voice[span].abs().max()
-            heard = self.back_end.decode(voice[span] / peak * peak.clamp(*_PEAKS), language)
+            heard = self.back_end.decode(at_usual_level(voice[span]), language)
             phrases += [phrase.delayed(span.start / rate) for phrase in heard]
         return phrases
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdiva._utils import precision
+from torchdiva.adapters.transformers.back_end import BackEnd
+from torchdiva.adapters.transformers.languages import choose_code
 from torchdiva.adapters.transformers.phrases import Phrase
 
 _TIMESTAMP_SECONDS = 0.02
@@ -26,7 +28,7 @@ _MIN_ADVANCE_SECONDS = 0.5
 _LOOP_REPEATS, _LOOP_TOKENS = 4, 24
 
 
-class Whisper(nn.Module):
+class Whisper(BackEnd):
     """Any size, multilingual or English-only."""
 
     def __init__(self, model: Any, extractor: Any, tokenizer: Any) -> None:
@@ -43,18 +45,24 @@ class Whisper(nn.Module):
         tokens = settings.lang_to_id if getattr(settings, "is_multilingual", False) else {}
         self._languages = {name.strip("<|>"): token for name, token in tokens.items()}
 
-    def language_code(self, language: str) -> str:
-        """From a code or an English name, such as "de", "de-AT" or "German"."""
-        from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
+    @property
+    def detects_language(self) -> bool:
+        """Fine-tuning on one language spoils the detection."""
+        return bool(self._languages) and not self._own_language
 
-        name = language.strip().lower().replace("_", "-").partition("-")[0]
-        code, known = TO_LANGUAGE_CODE.get(name, name), sorted(self._languages) or ["en"]
-        if code not in known:
-            raise ValueError(
-                f"Expected a language that {self.model.name_or_path} knows, found {language!r}. "
-                f"It knows {', '.join(known)}."
-            )
-        return code
+    def language_code(self, language: str) -> str:
+        return choose_code(language, list(self._languages) or ["en"], self.model.name_or_path)
+
+    def language_probabilities(self, voice: Tensor) -> dict[str, float]:
+        start = [[self.model.generation_config.decoder_start_token_id]]
+        scores = self._scores(self._encode([voice]), torch.tensor(start, device=voice.device))
+        probabilities = scores[0, list(self._languages.values())].softmax(-1)
+        return dict(zip(self._languages, probabilities.tolist(), strict=True))
+
+    def adopt(self, language: str | None) -> str | None:
+        if language is None and self._own_language:
+            return self.language_code(self._own_language)
+        return language
 
     def features(self, voice: Tensor) -> Tensor:
         """From (time,) to (mel, frame), padded with silence to Whisper's 30 s."""
@@ -109,6 +117,14 @@ class Whisper(nn.Module):
             return phrases + (later or unfinished)
         return phrases + unfinished
 
+    @property
+    def _own_language(self) -> str | None:
+        """That of a checkpoint which was fine-tuned on one. It may be stored as its token."""
+        own = getattr(self.model.generation_config, "language", None)
+        if isinstance(own, list | tuple) and len(set(own)) == 1:
+            own = own[0]
+        return own.strip("<|>") if self._languages and isinstance(own, str) else None
+
     def _why_too_many(self, tokens: int) -> str | None:
         if tokens > (limit := self.model.config.max_target_positions):
             return f"the transcript has {tokens} tokens, and Whisper takes at most {limit}"
@@ -153,19 +169,19 @@ class Whisper(nn.Module):
 
     def _is_invented(self, encoded: Any, tokens: Tensor) -> bool:
         """`tokens` is one row. Whisper scores "no speech" right after its start token."""
-
-        def scores(given: Tensor) -> Tensor:
-            output = self.model(encoder_outputs=encoded, decoder_input_ids=given, use_cache=False)
-            return output.logits[0].float()
-
         no_speech = self.model.generation_config.no_timestamps_token_id - 1
-        if scores(tokens[:, :1])[0].softmax(-1)[no_speech] < _NO_SPEECH_PROBABILITY:
+        if self._scores(encoded, tokens[:, :1])[0].softmax(-1)[no_speech] < _NO_SPEECH_PROBABILITY:
             return False
         prompt = 3 if self._languages else 1
         surprise = nn.functional.cross_entropy(
-            scores(tokens[:, :-1])[prompt - 1 :], tokens[0, prompt:]
+            self._scores(encoded, tokens[:, :-1])[prompt - 1 :], tokens[0, prompt:]
         )
         return bool(-surprise < _NO_SPEECH_LOG_LIKELIHOOD)
+
+    def _scores(self, encoded: Any, tokens: Tensor) -> Tensor:
+        """(position, token): the logits of what follows each of one row of tokens."""
+        output = self.model(encoder_outputs=encoded, decoder_input_ids=tokens, use_cache=False)
+        return output.logits[0].float()
 
     def _parse(
         self, tokens: list[int], duration: float, language: str
