@@ -74,11 +74,14 @@ def test_other_lengths_share_a_graph_and_outputs_survive_the_next_call():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-@pytest.mark.parametrize("kind", ["recommended", "keep all", "turns", "mask and init", "pilot"])
+@pytest.mark.parametrize(
+    "kind", ["recommended", "keep all", "turns", "mask and init", "pilot", "full band"]
+)
 def test_every_kind_of_call_is_replayed(kind, mode):
     layer = FrontEnd.pretrained(dereverberate=True, backend=BACKEND).layer.to(DEVICE)
     options = {"dereverberate": True, "keep": "all" if kind == "keep all" else "one"}
     options["pilot"] = random_pilot().to(DEVICE) if kind == "pilot" else None
+    options |= {"layer_rate": RATE // 2, "full_band": True} if kind == "full band" else {}
     front_end, usual = (FrontEnd(RATE, layer, cuda_graphs=on, **options) for on in (True, False))
     for start in (0, 3000, 6000):
         x, bins = clips(1, 11000, start)[0], usual.stft.num_bins

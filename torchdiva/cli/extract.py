@@ -101,7 +101,9 @@ def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
 
 def _add_audio_flags(group: argparse._ArgumentGroup) -> None:
     flags.add_channels(group)
-    flags.add(group, "rate", "resample to this rate first", int, "HZ")
+    flags.add(
+        group, "rate", "resample to this rate first; a model then keeps the whole band", int, "HZ"
+    )
     flags.add(group, "decoder", "what reads the audio; torchaudio needs FFmpeg")
     flags.add(group, "encoding", "the sample format of the outputs")
 

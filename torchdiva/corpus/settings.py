@@ -55,7 +55,8 @@ class Settings:
             from 0 within one file.
         ref_channel: The reference microphone, numbered like `channels`, or "auto" to choose one.
             The default is the first, or "auto" for turns when dereverberating or diarising.
-        rate: Resample to this many Hz before extracting.
+        rate: Resample to this many Hz before extracting. Above a model's own rate, the band that
+            it does not know is extracted too, as by `full_band` of `FrontEnd`.
         window: A recording of more than this many seconds is extracted in overlapping windows.
         decoder: "soundfile", "torchaudio", or "auto" for the first that can read the file.
         encoding: "float32", "pcm16" or "pcm24".
@@ -102,13 +103,17 @@ class Settings:
             if self.published or self.source_model:
                 raise ValueError("Expected model without published or source_model, found both")
             stored = FrontEnd.load(_model_file(self))
-            self._imply("rate", stored.layer_rate or stored.sample_rate)
+            vars(self).update(rate=_rate_for(stored, self.rate))
             vars(self).update(dereverberate=self.dereverberate or stored.dereverberate)
             if stored.pilot is not None and self.enrollment is None:
                 vars(self).update(_pilot_channels=stored.pilot.num_channels)
                 _check_one_place(self)
         if sources := _count_aims(self):
-            self._imply("num_sources", sources, unless=1)
+            if self.num_sources not in (None, 1, sources):
+                raise ValueError(
+                    f"Expected num_sources to be {sources} here, found {self.num_sources}"
+                )
+            vars(self).update(num_sources=sources)
         _check_channels(self)
         front_end = build_front_end(self, self.rate or 16000)
         if sources and front_end.keep == "all":
@@ -124,11 +129,6 @@ class Settings:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"keep": "one"} | state)  # An older pickle lacks it.
-
-    def _imply(self, name: str, value: int, unless: int | None = None) -> None:
-        if getattr(self, name) not in (None, value, unless):
-            raise ValueError(f"Expected {name} to be {value} here, found {getattr(self, name)}")
-        vars(self)[name] = value
 
 
 def chooser(settings: Settings) -> str | None:
@@ -160,6 +160,8 @@ def build_front_end(settings: Settings, sample_rate: int, reference: int | str =
     given = {name: getattr(settings, name) for name in _LAYER_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
     given["ref_channel"] = reference
+    if settings.model:
+        given["full_band"] = True
     if settings.source_model:
         given["source_model"] = getattr(source_models, settings.source_model.title())()
     if settings.published:
@@ -216,6 +218,13 @@ def _defaults() -> dict[str, Any]:
 
 def _model_file(settings: Settings) -> Path:
     return storage.locate(str(settings.model), dereverberate=settings.dereverberate)
+
+
+def _rate_for(model: FrontEnd, wanted: int | None) -> int:
+    own = model.layer_rate or model.sample_rate
+    if wanted is not None and wanted < own:
+        raise ValueError(f"Expected rate to be {own} or more with this model, found {wanted}")
+    return wanted or (max(own, model.sample_rate) if model.full_band else own)
 
 
 def _spell(value: object) -> str:

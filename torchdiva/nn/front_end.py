@@ -57,6 +57,8 @@ class FrontEnd(nn.Module):
             then runs before the layer, and the window lasts about 48 ms.
         layer_rate: The rate that the layer's source model was trained for, if it is another. The
             spectrogram is resampled for it, and the output has nothing above half of that rate.
+        full_band: With a lower `layer_rate`, extract the band above it too, under the guidance of
+            the layer's output. All below stays as it is.
         keep: "one" keeps a single talker and removes all others. "all" gives one signal with
             whoever speaks, which is what a conversation needs.
         pilot: What chooses the talker, who is otherwise the loudest: a `Pilot`, or any module from
@@ -76,6 +78,7 @@ class FrontEnd(nn.Module):
     # For modules that were pickled without them.
     dereverberate = False
     layer_rate: int | None = None
+    full_band = False
     keep = "one"
     cuda_graphs = False
 
@@ -86,6 +89,7 @@ class FrontEnd(nn.Module):
         *,
         dereverberate: bool = False,
         layer_rate: int | None = None,
+        full_band: bool = False,
         keep: str = "one",
         pilot: nn.Module | None = None,
         cuda_graphs: bool = False,
@@ -102,6 +106,9 @@ class FrontEnd(nn.Module):
             hop = _stft_for(self.layer_rate, self.dereverberate).hop_length
             self.stft = STFT(round(hop * sample_rate / self.layer_rate))
         self.layer = blind_layer({}, dereverberate=dereverberate) if layer is None else layer
+        if full_band and not isinstance(self.layer, FastDIVA):
+            raise TypeError(f"Expected layer to be a FastDIVA with full_band, found {layer!r}.")
+        self.full_band = bool(full_band)
         self.keep = checks.choice("keep", keep, KEEPS)
         if keep == "all" and isinstance(self.layer, FastDIVA):
             everyone.check_output(self.layer.num_sources, self.layer.scaling)
@@ -127,7 +134,8 @@ class FrontEnd(nn.Module):
         Args:
             dereverberate: Take the model that also removes reverberation, which is the better one
                 in front of a recogniser.
-            **options: As for `load`. Pass `sample_rate` for audio that is not at 16 kHz.
+            **options: As for `load`. Pass `sample_rate` for audio that is not at 16 kHz, and
+                `full_band=True` to keep what it has above 8 kHz.
         """
         return cls.load(storage.locate("pretrained", dereverberate=dereverberate), **options)
 
@@ -137,6 +145,7 @@ class FrontEnd(nn.Module):
         path: str | os.PathLike[str],
         *,
         sample_rate: int | None = None,
+        full_band: bool | None = None,
         dereverberate: bool | None = None,
         keep: str | None = None,
         pilot: nn.Module | None = None,
@@ -148,7 +157,8 @@ class FrontEnd(nn.Module):
         Args:
             path: The file. It is read with `weights_only=True`.
             sample_rate: That of your audio, if it is not the stored one. The model goes on working
-                at its own rate, so the output has nothing above half of that.
+                at its own rate, so the output has nothing above half of that without `full_band`.
+            full_band: Replaces the stored setting.
             dereverberate: Replaces the stored setting.
             keep: Replaces the stored setting.
             pilot: Replaces the stored one, if there is one.
@@ -158,6 +168,8 @@ class FrontEnd(nn.Module):
         stored = storage.load(path, options)
         if dereverberate is not None:
             stored = stored._replace(dereverberate=dereverberate)
+        if full_band is not None:
+            stored = stored._replace(full_band=bool(full_band))
         if keep is not None:
             stored = stored._replace(keep=keep)
         if pilot is not None:
@@ -232,7 +244,8 @@ class FrontEnd(nn.Module):
 
         Returns:
             An object with the `voices` that `forward` returns, the layer's input `spec`, its
-                output `extracted`, and the `beamformer`.
+                output `extracted`, and the `beamformer`. With `full_band`, only the voices have the
+                top band.
         """
         earlier = None if after is None else after.beamformer
         is_fixed = aim is None or isinstance(aim, Start)
@@ -255,9 +268,8 @@ class FrontEnd(nn.Module):
         return self._extract(waveform, lengths, aim, earlier, activity, num_sources, enrollment)
 
     def extra_repr(self) -> str:
-        given = [
-            (name, getattr(self, name)) for name in ("dereverberate", "layer_rate", "cuda_graphs")
-        ]
+        names = "dereverberate", "layer_rate", "full_band", "cuda_graphs"
+        given = [(name, getattr(self, name)) for name in names]
         shown = [f", {name}={value}" for name, value in given if value]
         shown += [f", keep={self.keep!r}"] * (self.keep != "one")
         return f"sample_rate={self.sample_rate}" + "".join(shown)
@@ -305,14 +317,16 @@ class FrontEnd(nn.Module):
 def stages_of(front_end: FrontEnd) -> Stages:
     """Made for each call, since a user may replace any part in between."""
     rate, is_dry = front_end.layer_rate, front_end.dereverberate
+    num_bins = front_end.stft.num_bins if rate is None else _stft_for(rate, is_dry).num_bins
     return Stages(
         sample_rate=front_end.sample_rate,
         stft=front_end.stft,
-        num_bins=front_end.stft.num_bins if rate is None else _stft_for(rate, is_dry).num_bins,
+        num_bins=num_bins,
         layer=front_end.layer,
         wpe=front_end.wpe if is_dry else None,
         pilot=front_end.pilot,
         keep=front_end.keep,
+        has_top_band=front_end.full_band and num_bins < front_end.stft.num_bins,
     )
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchdiva._utils import checks, precision
 from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.pipeline import Pipeline
 from torchdiva.functional.preprocessing.wind import suppress_wind
+from torchdiva.functional.strategies import top_band
 from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.kernels import backend
 from torchdiva.kernels.reference.cache import caching
@@ -75,6 +77,7 @@ class Stages:
     Attributes:
         num_bins: Those of the layer's input, which are not the STFT's if it works at another rate.
         wpe: None unless it dereverberates.
+        has_top_band: Whether the STFT has bins above the layer's that are to be extracted too.
     """
 
     sample_rate: int
@@ -84,6 +87,7 @@ class Stages:
     wpe: nn.Module | None = None
     pilot: nn.Module | None = None
     keep: str = "one"
+    has_top_band: bool = False
 
     def run(self, waveform: Tensor, call: Call) -> Result:
         with precision.full(waveform.device), caching(afresh=True):
@@ -93,7 +97,8 @@ class Stages:
             examined = self.dereverberate(examined, call)
             hints = self.steer(examined, call)
             extracted, beamformer = self.extract(examined, hints, call)
-            voices = self.synthesize(extracted, waveform.shape[-1], call.lengths)
+            whole = self.with_top_band(extracted, spec, examined, beamformer, call)
+            voices = self.synthesize(whole, waveform.shape[-1], call.lengths)
         return Result(voices, examined.spec, extracted, beamformer)
 
     def prepare(
@@ -177,13 +182,41 @@ class Stages:
         options |= {} if self.keep == "one" else {"keep": self.keep}
         given = examined.spec, examined.frames, hints.mask, hints.init
         with sharing(examined):
-            if not call.wants_beamformer:
+            # With turns, only the beamformer tells at which microphone each talker is heard.
+            if not (call.wants_beamformer or (self.has_top_band and call.activity is not None)):
                 return self.layer(*given, **options), None
             beamformer = self.layer.estimate(*given, after=call.after, **options)
         return beamformer.apply(examined.spec), beamformer
 
+    def with_top_band(
+        self,
+        extracted: Tensor,
+        spec: Tensor,
+        examined: Examined,
+        beamformer: Beamformer | None,
+        call: Call,
+    ) -> Tensor:
+        """The layer's output, and above it the same sources from the rest of the STFT `spec`."""
+        if not self.has_top_band:
+            return extracted
+        pipeline, frames = self.pipeline(examined.spec, call), checks.frames(call.frames, spec)
+        with self.on_backend(spec):
+            below = examined.observation or pipeline.examine(examined.spec, frames)
+            top = top_band.observe(flatten_batch(spec[..., self.num_bins :, :]), below)
+        if self.wpe is not None:
+            with sharing(Examined(top.x, top.blocks.lengths, top)):
+                top = replace(top, x=self.wpe(top.x, top.blocks.lengths), repair=None)
+        references = below.health.order[:, :1]
+        if beamformer is not None and call.activity is not None:
+            references = beamformer.references.reshape(len(top.x), pipeline.settings.num_sources)
+        outputs = extracted.flatten(spec.ndim - 3, -3)  # Each source's images side by side.
+        guide = flatten_batch(outputs)
+        with self.on_backend(spec):
+            y = top_band.extract(top, below, guide, references, pipeline.settings)
+        return torch.cat([extracted, y.reshape(*extracted.shape[:-2], *y.shape[-2:])], -2)
+
     def synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:
-        if self.num_bins != self.stft.num_bins:
+        if extracted.shape[-2] != self.stft.num_bins:
             extracted = _with_bins(extracted, self.stft.num_bins)
         with self.on_backend(extracted):
             return self.stft.inverse(extracted, samples, lengths)
@@ -200,8 +233,8 @@ class Stages:
 
     def fits_operator(self, call: Call) -> bool:
         """Whether a compiler is at work, and may see the layer's stages as one operator."""
-        is_piloted = self.pilot is not None or call.enrollment is not None
-        if not isinstance(self.layer, FastDIVA) or call.wants_beamformer or is_piloted:
+        has_more = self.pilot is not None or call.enrollment is not None or self.has_top_band
+        if not isinstance(self.layer, FastDIVA) or call.wants_beamformer or has_more:
             return False
         return layer_op.applies(LayerOptions.of(self.layer), Hints(activity=call.activity))
 

@@ -33,6 +33,9 @@ KINDS = {
     "keep all": lambda **options: FrontEnd.pretrained(dereverberate=True, keep="all", **options),
     "turns": lambda **options: FrontEnd.pretrained(dereverberate=True, num_sources=2, **options),
     "pilot": lambda **options: FrontEnd.pretrained(pilot=random_pilot(6), **options),
+    "full band": lambda **options: FrontEnd.pretrained(
+        dereverberate=True, sample_rate=32000, full_band=True, **options
+    ),
     "enrollment": lambda **options: FrontEnd.pretrained(dereverberate=True, **options),
 }
 every_kind = pytest.mark.parametrize("kind", KINDS)

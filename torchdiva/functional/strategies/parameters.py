@@ -56,7 +56,29 @@ class MissingSpeech:
     held: Seconds = Seconds(0.45, dry=0.35)
 
 
+@dataclass(frozen=True)
+class TopBand:
+    """The bins above a source model's."""
+
+    # A talker's dominance is their share of a frame below, over the mean of those shares. With less
+    # than this, a frame counts as no more of a pause.
+    floor: float = 0.03
+    # The weights are fixed, so few are needed.
+    iterations: int = 2
+    # The dominance at which the Wiener filter's prior takes the talker for as likely as not,
+    likely_dominance: float = 0.5
+    # and the power over that in the pauses at which the last gains do.
+    likely_rise: float = 2.0
+    # They take in so much to either side of a bin.
+    nearby_hertz: float = 300
+    # The least of those gains.
+    gain_floor: float = 0.25
+    # A frame keeps at most so many times the share of its power that it keeps below.
+    max_excess: float = 8.0
+
+
 GUIDED = Guided()
+TOP_BAND = TopBand()
 ANY_SPEECH = AnySpeech()
 PLACES = SeveralPlaces()
 MISSING = MissingSpeech()

@@ -11,8 +11,8 @@ from torchdiva.nn.pilot import Pilot
 from torchdiva.source_models import Neural
 
 # Version 2 adds `dereverberate`, `layer_rate` and the model's `stride`, 3 its `scouts`, 4 its
-# `compares_candidates`, `keep` and a `ref_channel` of "auto", and 5 a pilot. A file gets the lowest
-# that it needs.
+# `compares_candidates`, `keep` and a `ref_channel` of "auto", and 5 a pilot and `full_band`. A file
+# gets the lowest that it needs.
 FORMAT_VERSION = 5
 # The entry of a file, or of a Lightning checkpoint, that describes the front end.
 KEY = "torchdiva"
@@ -38,6 +38,7 @@ class Stored(NamedTuple):
     layer_rate: int | None
     keep: str = "one"
     pilot: Any = None
+    full_band: bool = False
 
     @staticmethod
     def of(front_end: Any) -> "Stored":
@@ -48,6 +49,7 @@ class Stored(NamedTuple):
         layer_rate = None if self.layer_rate == self.sample_rate else self.layer_rate
         given: dict[str, Any] = {"dereverberate": self.dereverberate, "layer_rate": layer_rate}
         given["keep"] = None if self.keep == "one" else self.keep
+        given["full_band"] = self.full_band
         given = {name: value for name, value in given.items() if value}
         return given if self.pilot is None else given | {"pilot": self.pilot}
 
@@ -65,9 +67,11 @@ def describe(stored: Stored) -> dict[str, Any]:
     version = 3 if model.scouts else 2 if stored.options() or model.stride != 1 else 1
     if stored.keep != "one" or layer.ref_channel == "auto" or model.compares_candidates:
         version = 4
-    pilot = {} if stored.pilot is None else {"pilot": stored.pilot.weights.detach().cpu()}
-    return pilot | {
-        "format_version": 5 if pilot else version,
+    newest: dict[str, Any] = {"full_band": True} if stored.full_band else {}
+    newest |= {} if stored.pilot is None else {"pilot": stored.pilot.weights.detach().cpu()}
+    version = 5 if newest else version
+    return newest | {
+        "format_version": version,
         "sample_rate": stored.sample_rate,
         "dereverberate": stored.dereverberate,
         "layer_rate": stored.layer_rate,
@@ -100,8 +104,8 @@ def from_checkpoint(content: Any, origin: object, options: dict[str, Any]) -> St
     layer = FastDIVA(source_model=model, **settings | options)
     dereverberate, layer_rate = stored.get("dereverberate", False), stored.get("layer_rate")
     pilot = _pilot_with(stored["pilot"]) if "pilot" in stored else None
-    keep = stored.get("keep", "one")
-    return Stored(stored["sample_rate"], layer, dereverberate, layer_rate, keep, pilot)
+    keep, full_band = stored.get("keep", "one"), stored.get("full_band", False)
+    return Stored(stored["sample_rate"], layer, dereverberate, layer_rate, keep, pilot, full_band)
 
 
 def _pilot_with(weights: torch.Tensor) -> Pilot:
