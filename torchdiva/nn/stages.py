@@ -212,7 +212,9 @@ class Stages:
         outputs = extracted.flatten(spec.ndim - 3, -3)  # Each source's images side by side.
         guide = flatten_batch(outputs)
         with self.on_backend(spec):
-            y = top_band.extract(top, below, guide, references, pipeline.settings)
+            y = top_band.extract(
+                top, below, guide, references, pipeline.settings, keeps_all=self.keep == "all"
+            )
         return torch.cat([extracted, y.reshape(*extracted.shape[:-2], *y.shape[-2:])], -2)
 
     def synthesize(self, extracted: Tensor, samples: int, lengths: Tensor | None) -> Tensor:

@@ -22,6 +22,7 @@ from torchdiva.functional.preprocessing.repair import fit_filling
 from torchdiva.functional.preprocessing.whitening import Whitened, whitened_mixture
 from torchdiva.functional.solver import schemes
 from torchdiva.functional.solver.score import Score
+from torchdiva.functional.spatial import gev
 from torchdiva.functional.strategies.parameters import TOP_BAND
 from torchdiva.kernels import ops
 
@@ -41,18 +42,21 @@ def extract(
     guide: Tensor,
     references: Tensor,
     settings: SolverSettings,
+    *,
+    keeps_all: bool,
 ) -> Tensor:
     """The top band of the outputs `guide`, with the images of each source side by side.
 
     Args:
         references: The channel at which each source is heard, (batch, source or 1).
+        keeps_all: Whether the guide holds whoever speaks, from any place.
     """
     kept = _share(guide, below, settings)
     dominance = kept / (_mean(kept, below) + FAINT)
     # Squared, since the noise that is left below makes the pauses look shallow.
     weights = (TOP_BAND.floor + dominance).reciprocal().square()
     mask = dominance / (dominance + TOP_BAND.likely_dominance)
-    solution = _solve(top, weights, mask, references, settings)
+    solution = _solve(top, weights, mask, references, settings, keeps_all)
     y = solution.output_filter(settings).filter(top.x)
     if settings.scaling == "unit":
         return y
@@ -72,6 +76,7 @@ def _solve(
     mask: Tensor,
     references: Tensor,
     settings: SolverSettings,
+    keeps_all: bool,
 ) -> Solution:
     mixture, basis = whitened_mixture(top, settings.tuning, is_real=settings.is_real)
     reference = Reference.of(mixture, select(basis.microphones, references, 1), None)
@@ -83,6 +88,10 @@ def _solve(
     tuning = replace(settings.tuning, is_dry=False)
     settings = replace(settings, num_iterations=TOP_BAND.iterations, tuning=tuning)
     w, spent = schemes.iterate(mixture, reference, score, start, settings, mixture.normalize)
+    if keeps_all:  # One filter for all blocks would favour one talker.
+        speech = ops.covariance(mixture.x, mask, top.blocks)
+        w, _ = gev.beamformers(speech, ops.average(score.covariances, top.blocks), w)
+        w = mixture.normalize(w)
     filters = postfilter.postfilter(whitened, w, mask, settings)
     return Solution(top, whitened, w, spent, filters, references)
 
