@@ -29,6 +29,10 @@ def test_who_walks_from_one_seat_to_another_while_speaking_is_one_source(step):
     assert sources(seated(0), walk, seated(120), PAUSE, seated(240)) == [0, 0, 0, 1]
 
 
+def test_who_walks_on_from_where_their_last_turn_ended_is_one_source():
+    assert sources(np.arange(0, 90, 4), seated(270), np.arange(90, 180, 4)) == [0, 1, 0]
+
+
 def test_who_walks_to_and_fro_between_two_close_places_is_one_source():
     there = np.arange(0, 30, 6)
     assert sources(*[seated(0), there, seated(30), there[::-1]] * 3) == [0] * 12

@@ -97,6 +97,7 @@ CHANGES = {
     "a copied channel": lambda x: replaced(x, 1, x[0]),
     "not finite": lambda x: replaced(x, (slice(2), 40000), torch.tensor([torch.nan, torch.inf])),
     "a click": lambda x: replaced(x, (slice(None), 9000), 1e6),
+    "a click in one channel": lambda x: replaced(x, (1, 9000), 1e6),
     "clipping": lambda x: (20 * x).clamp(-1, 1),
     "digital silence": lambda x: replaced(x, (slice(None), slice(RATE // 2)), 0),
     "many channels": lambda x: x.repeat(3, 1) + 1e-3 * noise(18, x.shape[1]),

@@ -19,15 +19,13 @@ MAX_LANDMARKS, TRACKS_AT_ONCE = 1024, 500
 def cluster(positions: np.ndarray) -> np.ndarray:
     """The source of each segment, or -1."""
     tracks = follow(positions)
-    groups = _merge_by_place(
-        [track for track in tracks if len(track) > 1], positions, MERGING.min_similarity
-    )
+    groups = _merge_by_place([track for track in tracks if len(track) > 1], positions)
     labels = _label(groups + [track for track in tracks if len(track) == 1], len(positions))
     _absorb_fragments(labels, positions)
     sources = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
     seats = [seat.tolist() for source in sources for seat in split_neighbours(source, positions)]
-    seats = [seat for seat in seats if len(seat) >= segments(MERGING.min_seconds)]
-    return _label(_merge_by_place(seats, positions, MERGING.same_seat), len(positions))
+    least = segments(MERGING.min_seconds)
+    return _label([seat for seat in seats if len(seat) >= least], len(positions))
 
 
 def _label(groups: list[Group], count: int) -> np.ndarray:
@@ -37,8 +35,8 @@ def _label(groups: list[Group], count: int) -> np.ndarray:
     return labels
 
 
-class _AlphaBetaFilter:
-    """A track that is being followed."""
+class _OpenTrack:
+    """A track that may yet go on."""
 
     def __init__(self, segment: int, position: np.ndarray) -> None:
         self.segments, self.position, self.velocity = [segment], position, 0 * position
@@ -52,22 +50,22 @@ class _AlphaBetaFilter:
     def add(self, segment: int, position: np.ndarray) -> None:
         gap = segment - self.segments[-1]
         error = position - self.position - gap * self.velocity
-        self.position = position - (1 - TRACKING.position_gain) * error
+        self.position = position
         self.velocity = self.velocity + TRACKING.velocity_gain * error / gap
         self.segments.append(segment)
 
 
 def follow(positions: np.ndarray) -> list[Group]:
     """Each segment that has a position continues the longest track that accepts it."""
-    tracks: list[_AlphaBetaFilter] = []
-    alive: list[_AlphaBetaFilter] = []
+    tracks: list[_OpenTrack] = []
+    alive: list[_OpenTrack] = []
     max_gap = segments(TRACKING.max_gap_seconds)
     for segment in np.flatnonzero(np.isfinite(positions[:, 0])).tolist():
         alive = [track for track in alive if segment - track.segments[-1] <= max_gap]
         if near := [track for track in alive if track.accepts(segment, positions[segment])]:
             max(near, key=lambda track: len(track.segments)).add(segment, positions[segment])
         else:
-            tracks.append(_AlphaBetaFilter(segment, positions[segment]))
+            tracks.append(_OpenTrack(segment, positions[segment]))
             alive.append(tracks[-1])
     return [track.segments for track in tracks]
 
@@ -84,7 +82,7 @@ def quantize(points: np.ndarray, radius: float, limit: int) -> tuple[np.ndarray,
     return np.array(landmarks), nearest
 
 
-def _merge_by_place(tracks: list[Group], positions: np.ndarray, least: float) -> list[Group]:
+def _merge_by_place(tracks: list[Group], positions: np.ndarray) -> list[Group]:
     """Places count by the time spent there, so a stray track does not join two talkers."""
     if not tracks:
         return []
@@ -98,17 +96,17 @@ def _merge_by_place(tracks: list[Group], positions: np.ndarray, least: float) ->
     for first in range(0, len(tracks), TRACKS_AT_ONCE):
         groups += tracks[first : first + TRACKS_AT_ONCE]
         visits = np.stack([np.bincount(cells[g], dwell[g], len(kernel)) for g in groups])
-        groups = _agglomerate(groups, visits @ kernel @ visits.T, least)
+        groups = _agglomerate(groups, visits @ kernel @ visits.T)
     return groups
 
 
-def _agglomerate(groups: list[Group], products: np.ndarray, least: float) -> list[Group]:
-    """Merge the most similar two, by their inner products, down to the `least` similarity."""
+def _agglomerate(groups: list[Group], products: np.ndarray) -> list[Group]:
+    """Merge the most similar two, by their inner products, while any are similar enough."""
     while True:
         norms = np.sqrt(products.diagonal())
         similarity = np.triu(products / norms / norms[:, None], 1)
         kept, merged = np.unravel_index(similarity.argmax(), similarity.shape)
-        if similarity[kept, merged] < least:
+        if similarity[kept, merged] < MERGING.min_similarity:
             return groups
         groups[kept] = groups[kept] + groups.pop(merged)
         products[kept] += products[merged]

@@ -20,8 +20,7 @@ def split_neighbours(segments: np.ndarray, positions: np.ndarray) -> list[np.nda
     is_left = path < cut
     jumps = np.abs(np.diff(path))[np.diff(is_left)]
     take_turns = 2 <= len(jumps) <= 2 * min(is_left.sum(), (~is_left).sum()) / turn
-    are_apart = distance >= NEIGHBOURS.min_distance
-    if not (are_apart and take_turns and np.median(jumps) >= NEIGHBOURS.min_jump * distance):
+    if not (distance and take_turns and np.median(jumps) >= NEIGHBOURS.min_jump * distance):
         return [segments]
     sides = segments[is_left], segments[~is_left]
     return [seat for side in sides for seat in split_neighbours(side, positions)]

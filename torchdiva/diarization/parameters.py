@@ -17,11 +17,6 @@ class Listening:
     highest_hertz: float = 7000
     # The work grows with the square of the channels, and more than these tell little more.
     max_channels: int = 8
-    # So many clicks of up to this length are clipped at this multiple of the rest's peak, or they
-    # would set their channel's level.
-    max_clicks: int = 8
-    click_seconds: float = 0.004
-    click_headroom: float = 10
 
 
 @dataclass(frozen=True)
@@ -72,8 +67,7 @@ class Tracking:
     max_gap_seconds: float = 1.7
     # It takes a segment this far from where it expects one. Wider gates join neighbours.
     gate: float = 0.3
-    # How quickly its position and its velocity follow the segments.
-    position_gain: float = 0.6
+    # How quickly its velocity follows the segments. Without one, a quick walker is two talkers.
     velocity_gain: float = 0.2
 
 
@@ -95,8 +89,6 @@ class Merging:
     fragment_reach: float = 0.55
     fragment_seconds: float = 1.4
     fragment_share: float = 0.6
-    # A seat that was split off may be one that is known already, if it is this similar.
-    same_seat: float = 0.85
     # A source that is heard for less may agree by chance, or be a knock.
     min_seconds: float = 0.7
     # If fewer talkers are found than there are said to be, all distances count as this much more.
@@ -113,8 +105,6 @@ class Neighbours:
     blur: float = 0.03
     # A place is empty if it has less than this share of the segments of the seat on either side.
     empty: float = 0.15
-    # The least distance between two people's mouths.
-    min_distance: float = 0.15
     # Each neighbour speaks for so long at a time, on average. Echoes are briefer.
     min_turn_seconds: float = 1.4
     # A change of talker covers this share of the distance between the seats at once.

@@ -1,12 +1,11 @@
 """Each window of the recording, as the solver's first stages see it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdiva.diarization.parameters import LISTENING
 from torchdiva.diarization.timing import Framing
@@ -43,35 +42,31 @@ class Spectrogram:
     def __init__(self, read: Read, num_samples: int, sample_rate: int) -> None:
         self.framing = framing = Framing.at(sample_rate)
         self.windows = framing.windows(num_samples)
-        samples = lru_cache(1)(lambda window: read(*framing.samples(window)))
+
+        @lru_cache(1)
+        def samples(window: range) -> Tensor:
+            return _normalized(read(*framing.samples(window)))
 
         @lru_cache(1)
         def spectra(window: range, channels: tuple[int, ...]) -> Spectra:
-            return _analyze((samples(window)[channel] for channel in channels), framing)
+            return _analyze(samples(window), channels, framing)
 
         self.samples, self.spectra = samples, spectra
 
 
-def _analyze(channels: Iterable[Tensor], framing: Framing) -> Spectra:
-    """From the samples of each channel, which are taken one by one to save memory."""
+def _analyze(waveform: Tensor, channels: tuple[int, ...], framing: Framing) -> Spectra:
+    """A channel at a time, so that only the band that is kept adds up in memory."""
     bins = framing.bins(0, LISTENING.highest_hertz)
-    spectra = [
-        framing.spectrogram(_level(channel, framing))[bins].contiguous() for channel in channels
-    ]
-    x = torch.stack(spectra)[None]
+    x = torch.stack([framing.spectrogram(waveform[c])[bins].contiguous() for c in channels])[None]
     blocks = Blocks.by_count(torch.tensor([x.shape[-1]], device=x.device), x, 1)
     peak = ops.peak(x, blocks)
     health = examine(x, blocks, peak, SPEECH, 0, None)
     return Spectra(Observation(x, blocks, peak, health, None), framing)
 
 
-def _level(channel: Tensor, framing: Framing) -> Tensor:
-    """With a peak of one, in single precision, and zero where it was not finite."""
-    channel = channel.to(torch.promote_types(channel.dtype, torch.float32)).nan_to_num(0, 0, 0)
-    channel = channel * (channel != channel[0]).any()  # An offset alone is silence.
-    click = max(round(LISTENING.click_seconds * framing.sample_rate), 1)
-    peaks = pad(channel, (0, -len(channel) % click)).view(-1, click).abs().amax(1)
-    loudest = peaks.topk(min(LISTENING.max_clicks + 1, len(peaks))).values
-    peak, limit = loudest[0], LISTENING.click_headroom * loudest[-1]
-    peak = peak.where(limit == 0, torch.minimum(peak, limit))
-    return (channel / peak.where(peak > 0, 1)).clamp_(-1, 1).float()
+def _normalized(waveform: Tensor) -> Tensor:
+    """With a peak of one, in single precision, and zero where it was not finite or never moves."""
+    waveform = waveform.to(torch.promote_types(waveform.dtype, torch.float32)).nan_to_num(0, 0, 0)
+    low, high = waveform.amin(1, keepdim=True), waveform.amax(1, keepdim=True)
+    peak = torch.maximum(-low, high).max()
+    return waveform.div_(peak.where(low < high, torch.inf)).float()

@@ -22,7 +22,6 @@ SCENES = FEW_TALKERS | MEETINGS
 TOPICS = {name: topic for name, topic in vars(parameters).items() if name.isupper()}
 TOPICS |= {"NOISE": NOISE, "CACGMM": CACGMM}
 RULES = {
-    "LISTENING.max_clicks": 0,
     "DELAYS.lowest_hertz": 0,
     "DELAYS.above_noise": 0,
     "DELAYS.above_previous": 0,
@@ -31,15 +30,12 @@ RULES = {
     "POSITIONS.min_reliability": -0.5,
     "POSITIONS.max_dead": 1,
     "POSITIONS.min_radius_seconds": 1e-9,
-    "TRACKING.position_gain": 1,
     "TRACKING.velocity_gain": 0,
     "MERGING.end_weight": 0,
     "MERGING.fragment_share": 2,
-    "MERGING.same_seat": 2,
     "MERGING.min_seconds": 0,
     "NEIGHBOURS.median_seconds": 0,
     "NEIGHBOURS.empty": 0,
-    "NEIGHBOURS.min_distance": 1e-9,
     "NEIGHBOURS.min_jump": 0,
     "CLASSES.max_places": 1,
     "CLASSES.shrinkage": 0,

@@ -43,6 +43,13 @@ def with_faults(sounds: Sounds, random: Generator) -> Meeting:
     return scene
 
 
+def with_dropout(sounds: Sounds, random: Generator) -> Meeting:
+    """One channel is dead for two seconds."""
+    scene = meeting("seated", sounds, random)
+    scene.mixture[2, 10 * RATE : 12 * RATE] = 0
+    return scene
+
+
 def upsampled(sounds: Sounds, random: Generator) -> Meeting:
     """From 8 kHz."""
     scene = meeting("seated", sounds, random)
@@ -86,6 +93,7 @@ MEETINGS: dict[str, Scene] = {
     **{condition: partial(meeting, condition) for condition in CONDITIONS},
     "asides": with_asides,
     "faults": with_faults,
+    "dropout": with_dropout,
     "upsampled": upsampled,
 }
 # Neither is a matter of tuning: there the talkers' places are the same.
