@@ -99,6 +99,12 @@ def test_devices_that_share_a_clock_are_read_as_they_are(corpus, apart):
     assert not said
 
 
+def test_an_offset_is_told_from_the_delays_across_a_room(corpus):
+    save_devices(corpus, room(150)[:, :2], recorded(room(150)[:, 2:], 0.03))
+    ((_, clock),) = find(corpus)[0].clocks
+    assert (clock.offset, clock.drift) == (pytest.approx(0.03, abs=0.003), 0)
+
+
 @pytest.mark.parametrize("has_dead_channel", [False, True])
 def test_the_channels_of_one_recorder_are_read_as_they_are(corpus, monkeypatch, has_dead_channel):
     paths = save_channels(corpus, "a.CH{}.wav", room(150) * [1, not has_dead_channel, 1, 1])

@@ -87,7 +87,7 @@ class CrossSpectra:
         return rough + change if is_harmful and votes(change) > DRIFT.lead * votes(-rough) else 0.0
 
     def delay(self, drift: float, near: float) -> tuple[float, float]:
-        """The lag at time 0 by GCC-PHAT, and how widely the sound's paths spread around it."""
+        """The lag at time 0 by GCC-PHAT, and how far the sound's paths spread to each side."""
         steadied = self.weights * self._steadied(drift) * self._turn(np.array(-near))
         blocks = np.add.reduceat(steadied, np.arange(0, steadied.shape[1], OFFSET.frames), axis=1)
         size = fft.next_fast_len(_OVERSAMPLING * blocks.shape[-1], real=True)
@@ -97,10 +97,14 @@ class CrossSpectra:
         is_peak = (heights > OFFSET.min_peak) & (abs(lags) <= OFFSET.far_seconds)
         if not is_peak.any():
             return near, OFFSET.far_seconds
-        mass = (heights**4 * is_peak).sum(0).cumsum()
-        shares = np.array([OFFSET.outliers, 0.5, 1 - OFFSET.outliers])
-        low, middle, high = lags[np.searchsorted(mass, shares * mass[-1])]
-        return float(near + middle), float(high - low)
+        # Each clear block counts alike, or the nearest talker would decide.
+        peaks = heights**4 * is_peak
+        mass = (peaks / (peaks.sum(1, keepdims=True) + OFFSET.clear_peak**4)).sum(0)
+        shares = mass.cumsum() / mass.sum()
+        low, high = lags[np.searchsorted(shares, [OFFSET.outliers, 1 - OFFSET.outliers])]
+        inner = (low <= lags) & (lags <= high)
+        spread = min(float(high - low) / 2, OFFSET.max_spread_seconds)
+        return near + float(np.average(lags, weights=mass * inner)), spread
 
     def _slips(self, drift: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For pairs of blocks: the time between them, how the delay changed, and how surely."""

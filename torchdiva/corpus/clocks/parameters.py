@@ -67,10 +67,14 @@ class Offset:
     # So many frames give one correlation, whose peaks count from so many standard deviations.
     frames: int = 6
     min_peak: float = 4.5
+    # A block whose peak is so high has half a vote.
+    clear_peak: float = 12.0
     # This share of the peaks is ignored at either end.
     outliers: float = 0.1
-    # Microphones half a metre apart differ by so much, and those across a room by so much.
-    near_seconds: float = 0.0015
+    # Reflections spread further, but their middle is known to within this.
+    max_spread_seconds: float = 0.008
+    # Microphones on one table differ by so much, and those across a room by so much.
+    near_seconds: float = 0.002
     far_seconds: float = 0.05
 
 
