@@ -26,6 +26,14 @@ def test_both_talkers_stay_where_one_is_otherwise_erased(dereverberate):
     assert min(level(both[BOTH], talker[0, BOTH]) for talker in (first, second)) > -10
 
 
+def test_a_remark_that_is_too_short_to_show_a_place_stays():
+    (x, _, second), remark = interview(), slice(8 * RATE, 9 * RATE)
+    said = torch.zeros_like(second)
+    said[:, remark] = second[:, remark]
+    found = FrontEnd(RATE, keep="all")(x - second + said)[0]
+    assert abs(level(found[remark], said[0, remark])) < 2
+
+
 @with_and_without_wpe
 def test_a_lone_talker_in_noise_is_as_good_as_by_default(dereverberate):
     x, talker = talker_in_noise()
