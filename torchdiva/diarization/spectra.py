@@ -20,6 +20,8 @@ from torchdiva.kernels.blocks import Blocks
 
 # From a first sample and the one after the last, to those samples as (channel, time).
 Read = Callable[[int, int], Tensor]
+# Its hop is the nearer one. The solver's durations come out a quarter shorter on these frames.
+TUNING = SPEECH
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Spectra:
     def whitened(self, bins: slice) -> tuple[Mixture, Basis, Noise]:
         health = self.observation.health
         band = replace(self.observation, x=self.observation.x[:, :, bins].contiguous())
-        mixture, basis = whitened_mixture(band, SPEECH, is_real=False)
-        return mixture, basis, Noise.of(mixture, health, SPEECH)
+        mixture, basis = whitened_mixture(band, TUNING, is_real=False)
+        return mixture, basis, Noise.of(mixture, health, TUNING)
 
 
 class Spectrogram:
@@ -60,7 +62,7 @@ def _analyze(waveform: Tensor, channels: tuple[int, ...], framing: Framing) -> S
     x = torch.stack([framing.spectrogram(waveform[c])[bins].contiguous() for c in channels])[None]
     blocks = Blocks.by_count(torch.tensor([x.shape[-1]], device=x.device), x, 1)
     peak = ops.peak(x, blocks)
-    health = examine(x, blocks, peak, SPEECH, 0, None)
+    health = examine(x, blocks, peak, TUNING, 0, None)
     return Spectra(Observation(x, blocks, peak, health, None), framing)
 
 

@@ -44,7 +44,7 @@ class SeveralPlaces:
 
 @dataclass(frozen=True)
 class MissingSpeech:
-    """When the second output takes over for a while."""
+    """When the second output takes over for a while, as for a remark too short to show a place."""
 
     # Its power over that of the first, for a bin to be missing from that,
     ratio: Ramp = (3.0, 5.0)
