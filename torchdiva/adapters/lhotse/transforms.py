@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from torchdiva.nn.pilot import check_enrollment
 from torchdiva.nn.trained import storage
 from torchdiva.nn.trained.building import build_front_end
 
-Clip = str | os.PathLike[str] | Recording | Cut | Tensor | np.ndarray
+Clip: TypeAlias = str | os.PathLike[str] | Recording | Cut | Tensor | np.ndarray
 
 
 class EnhanceCuts:

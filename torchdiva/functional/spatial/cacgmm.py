@@ -120,7 +120,7 @@ def em_step(
     """Fit B to the posteriors, and the posteriors to B, to the `odds` and to the bands' votes."""
     state = state.refitted(mixture, live, blocks, pool)
     evidence = state.log_likelihoods(live, CACGMM.confidence)
-    if evidence.shape[2] > 1:
+    if state.posteriors.shape[2] > 1:
         bands = Bands(CACGMM.bands, evidence)
         votes = (bands.gather(state.posteriors) + CACGMM.doubt).log() / 2
         evidence = evidence + bands.spread(votes)
