@@ -60,7 +60,7 @@ class Sound:
     def _powers(self) -> np.ndarray:
         """(band, hop), as multiples of each band's floor."""
         hop, frame = ENVELOPES.hop_seconds, ENVELOPES.frame_seconds
-        starts = np.arange(0, max(self.seconds - frame, hop), hop)
+        starts: np.ndarray = np.arange(0, max(self.seconds - frame, hop), hop)
         blocks = np.array_split(starts, 1 + int(self.seconds / ENVELOPES.block_seconds))
         edges = np.round(np.array(ENVELOPES.band_starts_hz) * frame).astype(int)
         powers = [np.add.reduceat(abs(self.spectra(b, frame)) ** 2, edges, 1) for b in blocks]
