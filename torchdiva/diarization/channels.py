@@ -1,7 +1,9 @@
 """Which channels of a recording are worth listening to."""
 
-from torchdiva.diarization.parameters import LISTENING
-from torchdiva.diarization.spectra import Spectrogram
+from itertools import compress
+
+from torchdiva.diarization.parameters import LISTENING, MUTING
+from torchdiva.diarization.spectra import Spectra, Spectrogram
 from torchdiva.functional.preprocessing.channels import are_copies
 from torchdiva.functional.preprocessing.observation import Observation
 
@@ -13,20 +15,27 @@ class TooFewChannelsError(ValueError):
 
 
 def choose_channels(spectrogram: Spectrogram) -> tuple[int, ...]:
-    """The microphones of the first window that has two or more, or none if all is silent."""
-    has_sound = False
+    """The microphones of the first window that has enough of them, or none if all is silent."""
+    best: list[int] = []
     for window in spectrogram.windows:
         check_channels(count := len(spectrogram.samples(window)))
         live = _microphones(spectrogram.spectra(window, tuple(range(count))).observation)
-        if len(live) > 1:
-            count = min(len(live), LISTENING.max_channels)
-            return tuple(live[index * len(live) // count] for index in range(count))
-        has_sound = has_sound or bool(live)
-    if has_sound:
+        best = max(best, live, key=len)
+        if len(best) >= min(count, MUTING.enough):
+            break
+    if len(best) == 1:
         raise TooFewChannelsError(
             f"{_EXPECTED}, found that all but one are silent, hiss or copies."
         )
-    return ()
+    count = min(len(best), LISTENING.max_channels)
+    return tuple(best[index * len(best) // count] for index in range(count))
+
+
+def steady_spectra(spectrogram: Spectrogram, window: range, channels: tuple[int, ...]) -> Spectra:
+    """Without the channels that are off for a part of this window, but with two at least."""
+    muted = 1 - spectrogram.spectra(window, channels).working().float().mean(1)
+    most = max(MUTING.brief, muted.sort().values[1].item())
+    return spectrogram.spectra(window, tuple(compress(channels, (muted <= most).tolist())))
 
 
 def check_channels(count: int) -> None:

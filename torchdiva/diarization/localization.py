@@ -1,16 +1,18 @@
-"""Where the sound of each segment comes from, as its delays between the microphones.
+"""Where the sound of each segment comes from, as the microphones' delays and levels.
 
 The delays τ maximise the steered response aᴴCa, with a = exp(−2πifτ), where C holds the phase
 differences between the channels (SRP-PHAT). Without a geometry, each delay is a free parameter.
 """
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.diarization.parameters import DELAYS, POSITIONS
+from torchdiva.diarization.parameters import DELAYS
 from torchdiva.diarization.spectra import Spectra
 from torchdiva.diarization.timing import SEGMENT_FRAMES, frames
 from torchdiva.functional.common.algebra import epsilon, squared
@@ -21,8 +23,35 @@ from torchdiva.kernels.blocks import Blocks
 from torchdiva.kernels.numerics import gather
 
 
-def estimate_delays(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
-    """The delays in seconds and their scores, both (segment, channel)."""
+class Cues(NamedTuple):
+    """All are (segment, channel), on the host.
+
+    Attributes:
+        delays: In seconds.
+        scores: How many standard deviations better than chance those fit.
+        working: False while a channel is muted or only hisses.
+        levels: The mean logarithm of the power at the onsets of sounds,
+        backgrounds: and in all bins, which shows the channel's gain.
+        in_phase: (segment, channel, channel): the score that each pair has without a delay.
+    """
+
+    delays: np.ndarray
+    scores: np.ndarray
+    working: np.ndarray
+    levels: np.ndarray
+    backgrounds: np.ndarray
+    in_phase: np.ndarray
+
+    @staticmethod
+    def joined(windows: Iterable["Cues"]) -> "Cues":
+        return Cues(*map(np.concatenate, zip(*windows, strict=True)))
+
+    def of_channels(self, channels: list[int]) -> "Cues":
+        *rows, in_phase = (cue[:, channels] for cue in self)
+        return Cues._make([*rows, in_phase[:, :, channels]])
+
+
+def estimate_cues(spectra: Spectra) -> Cues:
     x, bin_width = spectra.observation.x, spectra.framing.bin_width
     segments = Blocks.by_size(spectra.observation.blocks.lengths, x, SEGMENT_FRAMES)
     powers = squared(x) + epsilon(x) ** 4
@@ -36,29 +65,24 @@ def estimate_delays(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
         delays, steering = _strongest_delays(response, bin_width)
         others = ops.multiply(cross, steering) - own * steering
         response = others + DELAYS.damping * own * steering
-    fit = (others * steering.conj()).real.sum(2)[0, 0] / (x.shape[1] - 1)
-    chance = (weights.square().sum(2).view(-1, SEGMENT_FRAMES).sum(1, keepdim=True) + 1).sqrt()
-    return delays.cpu().numpy(), (fit / chance).cpu().numpy()
+    working = spectra.working().unflatten(1, (-1, SEGMENT_FRAMES)).all(2).T
+    fit = (others * steering.conj()).real.sum(2)[0, 0] / (working.sum(1, True) - 1).clamp_min(1)
+    chance = (_by_segment(weights.square()) + 1).sqrt()
+    levels = powers.log_()
+    cues = (
+        delays,
+        fit / chance,
+        working,
+        _by_segment(levels * weights) / (_by_segment(weights) + epsilon(x)),
+        _by_segment(levels) / (SEGMENT_FRAMES * x.shape[2]),
+        cross.real.sum(2)[0, 0] / chance[..., None],
+    )
+    return Cues(*(cue.cpu().numpy() for cue in cues))
 
 
-def reliable_channels(scores: np.ndarray) -> list[int]:
-    """Without those that only hiss, are reversed, or are dead for a while, but two at least."""
-    scores = scores[scores.max(1) > POSITIONS.min_score]
-    if not len(scores):
-        return list(range(scores.shape[1]))
-    reliability = np.quantile(scores / scores.max(1, keepdims=True), POSITIONS.often, axis=0)
-    reliability -= (scores == 0).mean(0) > POSITIONS.max_dead
-    least = min(POSITIONS.min_reliability, np.sort(reliability)[-2])
-    return np.flatnonzero(reliability >= least).tolist()
-
-
-def to_positions(delays: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """(segment, axis), in radii of the array, and NaN for a segment without a clear direction."""
-    delays = delays - delays.mean(1, keepdims=True)
-    is_clear = scores.mean(1) > POSITIONS.min_score
-    radius = np.quantile(delays[is_clear].std(1), 0.75) if is_clear.any() else 0
-    positions = delays / (max(radius, POSITIONS.min_radius_seconds) * math.sqrt(delays.shape[1]))
-    return np.where(is_clear[:, None], positions, np.nan)
+def _by_segment(signal: Tensor) -> Tensor:
+    """The sum over each segment's bins, (segment, channel)."""
+    return signal[0].sum(1).unflatten(1, (-1, SEGMENT_FRAMES)).sum(2).T
 
 
 def _onset_weights(spectra: Spectra, power: Tensor) -> Tensor:

@@ -53,10 +53,34 @@ class Positions:
     min_reliability: float = 0.45
     # in this share of the segments.
     often: float = 0.1
-    # A channel that is dead for more than this share of the sound would put talkers in new places.
-    max_dead: float = 0.01
     # As a delay. Smaller arrays count as this large, since delays are no more precise.
     min_radius_seconds: float = 1e-4
+
+
+@dataclass(frozen=True)
+class Muting:
+    """Channels that are off for a while."""
+
+    # One that is off for more than this share of the sound is left out,
+    brief: float = 0.01
+    # if so many others remain. Two cannot tell front from back.
+    enough: int = 3
+    # Else it is filled in, unless it is off for this share, and may never have heard a talker.
+    max_muted: float = 0.5
+    # How far the working channels may put a segment from the place that fills in the others.
+    blur: float = 0.04
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Microphones in one point."""
+
+    # Microphones are apart if delays fit so many times as well as levels do,
+    outdone: float = 1.5
+    # in this share of the segments. Those in one point get there only by a chance echo.
+    min_outdone: float = 0.03
+    # From mixing vectors to radii. A cardioid's level changes slowly with the angle.
+    scale: float = 1.5
 
 
 @dataclass(frozen=True)
@@ -190,6 +214,8 @@ class Turns:
 LISTENING = Listening()
 DELAYS = Delays()
 POSITIONS = Positions()
+MUTING = Muting()
+LEVELS = Levels()
 TRACKING = Tracking()
 MERGING = Merging()
 NEIGHBOURS = Neighbours()

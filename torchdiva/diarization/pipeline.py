@@ -5,11 +5,12 @@ import torch
 from torch import Tensor
 
 from torchdiva._utils import checks
-from torchdiva.diarization.channels import check_channels, choose_channels
+from torchdiva.diarization.channels import check_channels, choose_channels, steady_spectra
 from torchdiva.diarization.clustering import cluster
-from torchdiva.diarization.localization import estimate_delays, reliable_channels, to_positions
+from torchdiva.diarization.localization import Cues, estimate_cues
 from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.parameters import MERGING
+from torchdiva.diarization.positions import find_positions
 from torchdiva.diarization.spectra import Read, Spectrogram
 from torchdiva.diarization.talkers import assign_talkers, rank_sources
 from torchdiva.diarization.turns import TalkerTurn, mark_turns
@@ -87,9 +88,7 @@ def _locate(
 ) -> tuple[tuple[int, ...], np.ndarray]:
     """Those of the `channels` that prove reliable, and the position of each segment."""
     spectra = (spectrogram.spectra(window, channels) for window in spectrogram.windows)
-    delays, scores = map(np.concatenate, zip(*map(estimate_delays, spectra), strict=True))
-    reliable = reliable_channels(scores)
-    positions = to_positions(delays[:, reliable], scores[:, reliable])
+    reliable, positions = find_positions(Cues.joined(map(estimate_cues, spectra)))
     return tuple(channels[index] for index in reliable), positions
 
 
@@ -104,7 +103,7 @@ def _find_talkers(
         labels = cluster(magnification * positions)
         presences = [
             estimate_presence(
-                spectrogram.spectra(window, channels), labels[window], positions[window]
+                steady_spectra(spectrogram, window, channels), labels[window], positions[window]
             )
             for window in spectrogram.windows
         ]

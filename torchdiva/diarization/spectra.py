@@ -31,6 +31,11 @@ class Spectra:
     observation: Observation
     framing: Framing
 
+    def working(self) -> Tensor:
+        """(channel, frame): false while a channel is muted or only hisses."""
+        health = self.observation.health
+        return health.live[0, :, None] & ~health.faulty[0]
+
     def whitened(self, bins: slice) -> tuple[Mixture, Basis, Noise]:
         health = self.observation.health
         band = replace(self.observation, x=self.observation.x[:, :, bins].contiguous())

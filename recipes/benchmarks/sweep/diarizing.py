@@ -28,8 +28,10 @@ RULES = {
     "DELAYS.leakage": 0,
     "DELAYS.damping": 0,
     "POSITIONS.min_reliability": -0.5,
-    "POSITIONS.max_dead": 1,
     "POSITIONS.min_radius_seconds": 1e-9,
+    "MUTING.brief": 1,
+    "MUTING.enough": 2,
+    "LEVELS.min_outdone": 0,
     "TRACKING.velocity_gain": 0,
     "MERGING.end_weight": 0,
     "MERGING.fragment_share": 2,
@@ -56,7 +58,7 @@ RULES = {
 # The costly stages, and the parameters that each reads.
 _READS = {
     "Spectrogram": ("LISTENING",),
-    "estimate_delays": ("LISTENING", "DELAYS", "NOISE.quiet", "NOISE.smoothing", "NOISE.loading"),
+    "estimate_cues": ("LISTENING", "DELAYS", "NOISE.quiet", "NOISE.smoothing", "NOISE.loading"),
     "estimate_presence": ("LISTENING", "CLASSES", "VOICING", "NOISE", "CACGMM.loading"),
 }
 # Every so many samples are compared.
