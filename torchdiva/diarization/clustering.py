@@ -24,7 +24,7 @@ def cluster(positions: np.ndarray) -> np.ndarray:
     _absorb_fragments(labels, positions)
     sources = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
     seats = [seat.tolist() for source in sources for seat in split_neighbours(source, positions)]
-    least = segments(MERGING.min_seconds)
+    least = min(segments(MERGING.min_seconds), len(positions) // 2)
     return _label([seat for seat in seats if len(seat) >= least], len(positions))
 
 

@@ -17,6 +17,12 @@ class Listening:
     highest_hertz: float = 7000
     # The work grows with the square of the channels, and more than these tell little more.
     max_channels: int = 8
+    # A shorter clip may have no pause to learn the noise from.
+    clip_seconds: float = 3
+    # There the noise is taken to be as loud as this share of the bins around are at most,
+    floor_share: float = 0.25
+    # within so many hertz to either side.
+    floor_hertz: float = 200
 
 
 @dataclass(frozen=True)
@@ -192,6 +198,19 @@ class Talkers:
 
 
 @dataclass(frozen=True)
+class Conversation:
+    """Telling a conversation from an empty room."""
+
+    # Within so long,
+    sentence_seconds: float = 2.0
+    # a sentence is voiced for so long, and in this share of the frames that it fills.
+    min_voiced_seconds: float = 0.4
+    min_voiced_share: float = 0.3
+    # So long before and after one, a talker's sounds need no proof that they are speech.
+    reach_seconds: float = 4.0
+
+
+@dataclass(frozen=True)
 class Turns:
     """Marking the turns."""
 
@@ -222,4 +241,5 @@ NEIGHBOURS = Neighbours()
 CLASSES = Classes()
 VOICING = Voicing()
 TALKERS = Talkers()
+CONVERSATION = Conversation()
 TURNS = Turns()

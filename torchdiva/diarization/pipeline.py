@@ -12,7 +12,7 @@ from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.parameters import MERGING
 from torchdiva.diarization.positions import find_positions
 from torchdiva.diarization.spectra import Read, Spectrogram
-from torchdiva.diarization.talkers import assign_talkers, rank_sources
+from torchdiva.diarization.talkers import assign_talkers, rank_sources, without_empty_room
 from torchdiva.diarization.turns import TalkerTurn, mark_turns
 from torchdiva.kernels import backend
 
@@ -80,7 +80,7 @@ def find_turns(
             return []
         channels, positions = _locate(spectrogram, channels)
         presences, talkers = _find_talkers(spectrogram, channels, positions, num_talkers)
-    return mark_turns(presences, talkers, spectrogram.framing, num_samples)
+    return mark_turns(without_empty_room(presences), talkers, spectrogram.framing, num_samples)
 
 
 def _locate(

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from torchdiva.diarization.parameters import LISTENING
-from torchdiva.diarization.timing import Framing
+from torchdiva.diarization.timing import Framing, frames, smooth
+from torchdiva.functional.common.algebra import FAINT, squared
 from torchdiva.functional.common.settings import SPEECH
 from torchdiva.functional.common.statistics import Mixture
 from torchdiva.functional.preprocessing.channels import examine
 from torchdiva.functional.preprocessing.observation import Observation
 from torchdiva.functional.preprocessing.whitening import Basis, whitened_mixture
 from torchdiva.functional.spatial.noise import Noise
+from torchdiva.functional.spatial.parameters import NOISE
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
 
@@ -40,7 +42,19 @@ class Spectra:
         health = self.observation.health
         band = replace(self.observation, x=self.observation.x[:, :, bins].contiguous())
         mixture, basis = whitened_mixture(band, TUNING, is_real=False)
-        return mixture, basis, Noise.of(mixture, health, TUNING)
+        noise = Noise.of(mixture, health, TUNING)
+        if band.x.shape[-1] < frames(LISTENING.clip_seconds):
+            noise = replace(noise, covariance=_floor(band, mixture, basis, self.framing))
+        return mixture, basis, noise
+
+
+def _floor(band: Observation, mixture: Mixture, basis: Basis, framing: Framing) -> Tensor:
+    """The covariance of a noise without direction that fills the gaps between the harmonics."""
+    power = squared(band.x / basis.peak[..., 0]).mean(1, keepdim=True)
+    low = power.quantile(LISTENING.floor_share, -1).add(FAINT).log()
+    level = smooth(low, round(LISTENING.floor_hertz / framing.bin_width)).exp()
+    white = ops.multiply(basis.inverse, basis.inverse.mH)
+    return level[..., None, None, None] * white + NOISE.loading * mixture.covariance
 
 
 class Spectrogram:
