@@ -21,7 +21,7 @@ def asked(monkeypatch):
     """The channels and the count of talkers of each call."""
     calls = []
 
-    def find_turns(read, num_samples, sample_rate, *, num_talkers):
+    def find_turns(read, num_samples, sample_rate, *, num_talkers, **_):
         calls.append((len(read(0, 10)), num_talkers))
         return [TalkerTurn(0, 1600, 8000), TalkerTurn(1, 6400, num_samples)][:num_talkers]
 

@@ -1,6 +1,7 @@
 """Recorders as they really are: in one point, muted, or left running."""
 
-from functools import cache
+from functools import cache, partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,12 +11,12 @@ from torch.nn.functional import pad
 from recipes.benchmarks.conversations import diarization_error
 from torchdiva import diarize
 from torchdiva.demo.room import record_still
-from torchdiva.demo.scene import make_conversation
+from torchdiva.demo.scene import load_speech
+from torchdiva.diarization import find_turns, pipeline
 from torchdiva.diarization.parameters import LISTENING
 
 RATE = 16000
 CENTRE = np.array([2.8, 2.3, 1.2])
-conversation = cache(make_conversation)
 
 
 def noise(*shape):
@@ -23,10 +24,8 @@ def noise(*shape):
 
 
 @cache
-def sentences():
-    """Two that nobody cuts into."""
-    voice = conversation().mixture[0].double().numpy()
-    return [voice[int(start * RATE) :][: int(2.3 * RATE)] for start in (0.85, 8.75)]
+def sentence(number):
+    return np.resize(load_speech(), (4, int(2.3 * RATE)))[number % 4]
 
 
 def heard(sound, degrees, offsets):
@@ -35,8 +34,8 @@ def heard(sound, degrees, offsets):
     return record_still(sound, place, CENTRE + np.array(offsets))
 
 
-def ring(sound, degrees):
-    angles = np.radians(np.arange(0, 360, 60))
+def ring(sound, degrees, count=6):
+    angles = 2 * np.pi * np.arange(count) / count
     return heard(sound, degrees, 0.05 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1))
 
 
@@ -54,7 +53,7 @@ def xy(sound, degrees):
 
 def in_turn(recorder, seats):
     """The mixture and the true activity, with a sentence from each of the `seats`."""
-    parts = [recorder(sentences()[turn % 2], seat) for turn, seat in enumerate(seats)]
+    parts = [recorder(sentence(turn), seat) for turn, seat in enumerate(seats)]
     mixture = torch.from_numpy(np.concatenate(parts, 1)).float()
     truth = torch.tensor([[seat == other for seat in seats] for other in dict.fromkeys(seats)])
     mixture, truth = (
@@ -88,3 +87,46 @@ def test_channels_that_are_muted_for_the_first_window_are_used_after_it(monkeypa
     mixture, truth = in_turn(ring, (130, 130, 75, 345, 130, 75))
     mixture[2:, : int(5.6 * RATE)] = 0
     assert_found(mixture, truth)
+
+
+@pytest.mark.parametrize("gain", [0.3, 1])
+def test_clatter_in_an_empty_room_is_not_the_talker_who_later_sits_there(gain):
+    mixture, truth = in_turn(ring, (0, 120, 0, 120))
+    time = torch.arange(30 * RATE) / RATE
+    knocks = noise(len(time)) * torch.exp(-20 * (time % 0.4)) * (time < 24)
+    clatter = torch.from_numpy(ring(knocks.numpy(), 0)).float()
+    waiting = gain * clatter / clatter.std() + 0.02 * noise(*clatter.shape)
+    assert_found(torch.cat([waiting, mixture], 1), pad(truth, (len(time), 0)))
+
+
+def test_a_word_long_after_the_conversation_is_kept():
+    mixture, _ = in_turn(ring, (0, 0))
+    word = pad(mixture[:, int(1.2 * RATE) : int(1.7 * RATE)], (7 * RATE, RATE))
+    found = diarize(torch.cat([mixture, word + 0.02 * noise(*word.shape)], 1), RATE)
+    assert found[0, -int(1.4 * RATE) : -int(1.1 * RATE)].all()
+
+
+@pytest.mark.parametrize("seconds", [0.8, 1.2, 1.5])
+@pytest.mark.parametrize("start", [1.3, 2, 4, 6])
+def test_a_clip_without_a_pause_has_its_talker(start, seconds):
+    mixture, _ = in_turn(ring, (0, 0, 0))
+    found = diarize(mixture[:2, int(start * RATE) :][:, : int(seconds * RATE)], RATE)
+    assert len(found) == 1
+    assert found.float().mean() > 0.6
+
+
+def test_a_clip_of_noise_has_no_talker():
+    assert not len(diarize(torch.from_numpy(ring(noise(RATE).numpy(), 0)), RATE))
+
+
+def test_little_memory_shortens_the_windows_and_many_channels_are_read_in_pieces():
+    mixture, _ = in_turn(partial(ring, count=24), (0, 120, 240, 0, 120))
+
+    def read(start, stop):
+        assert stop - start < 3 * RATE
+        return mixture[:, start:stop]
+
+    with patch.object(pipeline, "estimate_presence", wraps=pipeline.estimate_presence) as stage:
+        turns = find_turns(read, mixture.shape[1], RATE, memory=80e6)
+    assert stage.call_count == 2
+    assert [turn.talker for turn in turns] == [0, 1, 2, 0, 1]

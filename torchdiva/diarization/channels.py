@@ -17,8 +17,8 @@ class TooFewChannelsError(ValueError):
 def choose_channels(spectrogram: Spectrogram) -> tuple[int, ...]:
     """The microphones of the first window that has enough of them, or none if all is silent."""
     best: list[int] = []
-    for window in spectrogram.windows:
-        check_channels(count := len(spectrogram.samples(window)))
+    check_channels(count := spectrogram.num_channels)
+    for window in spectrogram.windows_for(count):
         live = _microphones(spectrogram.spectra(window, tuple(range(count))).observation)
         best = max(best, live, key=len)
         if len(best) >= min(count, MUTING.enough):

@@ -13,6 +13,8 @@ class Listening:
 
     # Longer windows know each talker better, and take more memory.
     window_seconds: float = 60
+    # To fit the memory, they are shortened down to this.
+    min_window_seconds: float = 10
     # Speech has little above this.
     highest_hertz: float = 7000
     # The work grows with the square of the channels, and more than these tell little more.

@@ -58,12 +58,18 @@ def diarize(waveform: Tensor, sample_rate: int, num_talkers: int | None = None) 
 
 @torch.no_grad()
 def find_turns(
-    read: Read, num_samples: int, sample_rate: int, *, num_talkers: int | None = None
+    read: Read,
+    num_samples: int,
+    sample_rate: int,
+    *,
+    num_talkers: int | None = None,
+    memory: float | None = None,
 ) -> list[TalkerTurn]:
     """As `diarize`, for a recording of any length, with the turns sorted by their start.
 
     `read(start, stop)` gives those samples as (channel, time), on the device that is to do the
-    work. It is asked for about a minute at a time, and goes through the recording twice.
+    work. It is asked for seconds at a time, and goes through the recording twice or more.
+    `memory` bounds the working memory, in bytes.
 
     Raises:
         TooFewChannelsError: A `ValueError`, if only one channel has a signal of its own.
@@ -71,10 +77,10 @@ def find_turns(
     checks.integer("sample_rate", sample_rate, 1000)
     if num_talkers is not None:
         checks.integer("num_talkers", num_talkers, 1)
-    spectrogram = Spectrogram(read, num_samples, sample_rate)
+    spectrogram = Spectrogram(read, num_samples, sample_rate, memory)
     if not spectrogram.windows:
         return []
-    with backend.running("auto", spectrogram.samples(spectrogram.windows[0]).device):
+    with backend.running("auto", spectrogram.device):
         channels = choose_channels(spectrogram)
         if not channels:
             return []

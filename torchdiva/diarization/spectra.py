@@ -1,11 +1,12 @@
 """Each window of the recording, as the solver's first stages see it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdiva.diarization.parameters import LISTENING
 from torchdiva.diarization.timing import Framing, frames, smooth
@@ -24,6 +25,10 @@ from torchdiva.kernels.blocks import Blocks
 Read = Callable[[int, int], Tensor]
 # Its hop is the nearer one. The solver's durations come out a quarter shorter on these frames.
 TUNING = SPEECH
+# So many are read together, in all channels.
+SAMPLES_AT_ONCE = 2**20
+# The peak working memory for each second of a window, as measured.
+BYTES_PER_SECOND, BYTES_PER_CHANNEL_SECOND = 1.5e6, 0.8e6
 
 
 @dataclass(frozen=True)
@@ -58,36 +63,68 @@ def _floor(band: Observation, mixture: Mixture, basis: Basis, framing: Framing) 
 
 
 class Spectrogram:
-    """That of a whole recording, of which it keeps only the window that was last asked for."""
+    """That of a whole recording, of which it keeps only the window that was last asked for.
 
-    def __init__(self, read: Read, num_samples: int, sample_rate: int) -> None:
-        self.framing = framing = Framing.at(sample_rate)
-        self.windows = framing.windows(num_samples)
+    With `memory`, in bytes, the windows are shortened until the work on one fits.
+    """
 
-        @lru_cache(1)
-        def samples(window: range) -> Tensor:
-            return _normalized(read(*framing.samples(window)))
+    def __init__(
+        self, read: Read, num_samples: int, sample_rate: int, memory: float | None = None
+    ) -> None:
+        first = read(0, min(num_samples, 1))
+        self.num_channels, self.device = len(first), first.device
+        self.framing, self._num_samples = Framing.at(sample_rate), num_samples
+        self._read, self._memory = read, memory or math.inf
+        self.windows = self.windows_for(min(self.num_channels, LISTENING.max_channels))
+        self._last: tuple[object, Spectra] | None = None
 
-        @lru_cache(1)
-        def spectra(window: range, channels: tuple[int, ...]) -> Spectra:
-            return _analyze(samples(window), channels, framing)
+    def windows_for(self, channels: int) -> list[range]:
+        """Shorter ones for more channels than are listened to, so that they take no more memory."""
+        fitting = self._memory / (BYTES_PER_SECOND + channels * BYTES_PER_CHANNEL_SECOND)
+        seconds = min(max(fitting, LISTENING.min_window_seconds), LISTENING.window_seconds)
+        seconds *= min(LISTENING.max_channels / max(channels, 1), 1)
+        return self.framing.windows(self._num_samples, max(seconds, LISTENING.clip_seconds))
 
-        self.samples, self.spectra = samples, spectra
+    def spectra(self, window: range, channels: tuple[int, ...]) -> Spectra:
+        if not self._last or self._last[0] != (window, channels):
+            self._last = None
+            self._last = (window, channels), self._analyze(window, channels)
+        return self._last[1]
+
+    def _analyze(self, window: range, channels: tuple[int, ...]) -> Spectra:
+        x = self._transform(window, channels)[None]
+        blocks = Blocks.by_count(torch.tensor([x.shape[-1]], device=x.device), x, 1)
+        peak = ops.peak(x, blocks)
+        health = examine(x, blocks, peak, TUNING, 0, None)
+        return Spectra(Observation(x, blocks, peak, health, None), self.framing)
+
+    def _transform(self, window: range, channels: tuple[int, ...]) -> Tensor:
+        """With a peak of one, in single precision, and zero where it was not finite or never moves.
+
+        It is read in pieces, so that only the band and the channels that are kept add up in memory.
+        """
+        framing, (first, last) = self.framing, self.framing.samples(window)
+        bins, margin = framing.bins(0, LISTENING.highest_hertz), framing.margin
+        step = framing.hop * max(SAMPLES_AT_ONCE // (framing.hop * self.num_channels), 1)
+        pieces, ranges = [], []
+        for start in range(first - margin, last - margin, step):
+            stop = min(start + step, last - margin) + 2 * margin
+            samples = _finite(self._read(max(start, first), min(stop, last))[list(channels)])
+            ranges.append(torch.stack([samples.amin(1), samples.amax(1)]))
+            samples = _over(samples, ranges[-1].abs().max()).float()
+            samples = pad(samples, (max(first - start, 0), max(stop - last, 0)))
+            pieces.append(framing.spectrogram(samples)[:, bins].contiguous())
+        extremes = torch.stack(ranges)
+        peaks = extremes.abs().amax((1, 2))
+        moves = extremes[:, 0].amin(0) < extremes[:, 1].amax(0)
+        for piece, share in zip(pieces, _over(peaks, peaks.max()), strict=True):
+            piece *= (share * moves).float()[:, None, None]
+        return torch.cat(pieces, -1)
 
 
-def _analyze(waveform: Tensor, channels: tuple[int, ...], framing: Framing) -> Spectra:
-    """A channel at a time, so that only the band that is kept adds up in memory."""
-    bins = framing.bins(0, LISTENING.highest_hertz)
-    x = torch.stack([framing.spectrogram(waveform[c])[bins].contiguous() for c in channels])[None]
-    blocks = Blocks.by_count(torch.tensor([x.shape[-1]], device=x.device), x, 1)
-    peak = ops.peak(x, blocks)
-    health = examine(x, blocks, peak, TUNING, 0, None)
-    return Spectra(Observation(x, blocks, peak, health, None), framing)
+def _over(values: Tensor, peak: Tensor) -> Tensor:
+    return values / peak.where(peak > 0, 1)
 
 
-def _normalized(waveform: Tensor) -> Tensor:
-    """With a peak of one, in single precision, and zero where it was not finite or never moves."""
-    waveform = waveform.to(torch.promote_types(waveform.dtype, torch.float32)).nan_to_num(0, 0, 0)
-    low, high = waveform.amin(1, keepdim=True), waveform.amax(1, keepdim=True)
-    peak = torch.maximum(-low, high).max()
-    return waveform.div_(peak.where(low < high, torch.inf)).float()
+def _finite(samples: Tensor) -> Tensor:
+    return samples.to(torch.promote_types(samples.dtype, torch.float32)).nan_to_num(0, 0, 0)

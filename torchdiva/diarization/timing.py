@@ -5,9 +5,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchdiva.diarization.parameters import LISTENING
 from torchdiva.functional.common.frames import moving_mean
 from torchdiva.functional.common.settings import DRY_HOP_SECONDS
 from torchdiva.nn.stft import STFT
@@ -53,20 +51,24 @@ class Framing:
         """In hertz."""
         return self.sample_rate / self.stft.window_length
 
+    @property
+    def margin(self) -> int:
+        """So many samples before and after its hop belong to a frame."""
+        return (self.stft.window_length - self.hop) // 2
+
     def spectrogram(self, samples: Tensor) -> Tensor:
-        """(time,) to (freq, frame). Frame n is centred on hop n."""
-        padded = pad(samples, ((self.stft.window_length - self.hop) // 2,) * 2)
-        return self.stft.of_frames(padded.unfold(0, self.stft.window_length, self.hop))
+        """(..., time), with a margin at each end, to (..., freq, frame)."""
+        return self.stft.of_frames(samples.unfold(-1, self.stft.window_length, self.hop))
 
     def bins(self, low: float, high: float) -> slice:
         """Between two frequencies in hertz, and below half the sample rate."""
         last = self.stft.num_bins - 1
         return slice(round(low / self.bin_width), min(round(high / self.bin_width), last))
 
-    def windows(self, num_samples: int) -> list[range]:
+    def windows(self, num_samples: int, seconds: float) -> list[range]:
         """The segments of each window. All are about equally long, and hold whole segments."""
         total = num_samples // (SEGMENT_FRAMES * self.hop)
-        count = -(-total // segments(LISTENING.window_seconds))
+        count = -(-total // segments(seconds))
         edges = [total * index // max(count, 1) for index in range(count + 1)]
         return [range(*pair) for pair in pairwise(edges)]
 

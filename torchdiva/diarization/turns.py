@@ -28,7 +28,7 @@ def mark_turns(
     joined = _close_pauses(spans, TURNS.max_pause_seconds * rate)
     lead, trail = round(TURNS.lead_seconds * rate), round(TURNS.trail_seconds * rate)
     # What is left after the last whole segment was not heard, and goes on as it was.
-    end = framing.samples(framing.windows(num_samples)[-1])[1]
+    end = framing.hop * sum(presence.shares.shape[1] for presence in presences)
     numbers: dict[int, int] = {}
     return [
         TalkerTurn(
