@@ -39,7 +39,7 @@ def two_sources(level_of_second):
     """At the first microphone, the first source has a level of one."""
     sources = torch.cat([bursts(1, BINS, FRAMES, seed=seed) for seed in (0, 10)])
     matrices = noise(BINS, 3, 2, seed=5)
-    matrices[:, 0] = torch.tensor([1, level_of_second])
+    matrices[:, 0, 0], matrices[:, 0, 1] = 1, level_of_second
     return sources, torch.einsum("fcs,sfn->cfn", matrices, sources) + 0.01 * noise(3, BINS, FRAMES)
 
 
@@ -64,6 +64,33 @@ def test_speech_is_kept_before_a_louder_sound():
     sources, spec = two_sources(1.7)
     assert whom(layer_for(sources[:1], compares_candidates=False)(spec), sources) == 1
     assert whom(layer_for(sources[:1])(spec), sources) == 0
+
+
+class HalfFooled(KnowsSpeech):
+    """Gives whatever is not the talker a presence of at least `mistaken`, (freq, 1)."""
+
+    def __init__(self, talkers, mistaken):
+        super().__init__(talkers, compares_candidates=True)
+        self.mistaken = mistaken
+
+    def presence(self, source, rest, context):
+        gains, for_rest = super().presence(source, rest, context)
+        return gains.maximum(self.mistaken), for_rest
+
+
+def test_a_loud_sound_that_is_half_taken_for_speech_loses():
+    sources, spec = two_sources(3)
+    layer = layer_for(sources[:1])
+    layer.source_model = HalfFooled(sources[:1], torch.full((BINS, 1), 0.6))
+    assert whom(layer(spec), sources) == 0
+
+
+def test_a_loud_bass_that_is_wholly_taken_for_speech_loses():
+    is_bass = (torch.arange(BINS) < 4)[:, None]
+    sources, spec = two_sources(torch.where(is_bass[:, 0], 6, 1))
+    layer = layer_for(sources[:1])
+    layer.source_model = HalfFooled(sources[:1], is_bass.float())
+    assert whom(layer(spec)[:, 4:], sources[:, 4:]) == 0
 
 
 def test_a_start_of_the_callers_own_is_followed():

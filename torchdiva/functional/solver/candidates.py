@@ -74,7 +74,15 @@ def speech_power(presence: Tensor, source: Tensor, context: Context) -> Tensor:
 
 
 def _judge(mixture: Mixture, reference: Reference, w: Tensor, settings: SolverSettings) -> Tensor:
+    """The `speech_power` of each candidate, above the bass and where it is surely speech.
+
+    A model is only half sure of music that it has never heard, and half of a loud drum outweighs
+    all of a talker. Of a bass line it can be quite sure, since that has the pitch of a voice.
+    """
     context = describe(mixture, reference, w)
     source, rest = context.split()
     mask = wiener.model_mask(settings.source_model, context, source, rest)
-    return speech_power(mask, source, context)
+    lowest = settings.tuning.bins(CANDIDATES.bass_hertz) - 1
+    lowest = min(lowest, int(CANDIDATES.bass_share * source.shape[2]))
+    mask, source, spectrum = (one[:, :, lowest:] for one in (mask, source, context.spectrum))
+    return speech_power(mask**CANDIDATES.strictness, source, replace(context, spectrum=spectrum))

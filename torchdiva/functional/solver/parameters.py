@@ -32,6 +32,13 @@ class Candidates:
     min_iterations: int = 7
     # The second wins only by this factor, or rounding would decide when both hold the same talker.
     margin: float = 1.02
+    # The presence is raised to this power before it masks a candidate. At 0.9 a point then keeps
+    # 43% of its power, and at 0.5 less than 1%.
+    strictness: int = 4
+    # Below this frequency lie kick drums and bass notes, and little of a voice. It is left out,
+    bass_hertz: float = 200
+    # but never more than this share of the bins, in case a spectrogram has very few.
+    bass_share: float = 1 / 8
 
 
 @dataclass(frozen=True)
