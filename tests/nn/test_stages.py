@@ -70,6 +70,16 @@ def test_the_layer_gets_what_a_hook_makes_of_the_dry_signal(call):
     assert relative_error(call(front_end, waveform()), -expected) < 1e-4
 
 
+@pytest.mark.parametrize("options", [{"ref_channel": 2}, {"num_blocks": 3}])
+def test_a_layer_with_other_options_examines_for_itself(options):
+    class Outer(FastDIVA):
+        def forward(self, *given):
+            return FastDIVA(**options)(*given)
+
+    expected = FrontEnd(RATE, FastDIVA(**options))(waveform())
+    assert torch.equal(FrontEnd(RATE, Outer())(waveform()), expected)
+
+
 def test_a_layer_that_is_given_another_signal_examines_that(monkeypatch):
     seen, examine = [], channels.examine
     monkeypatch.setattr(channels, "examine", lambda x, *a: seen.append(len(x[0])) or examine(x, *a))

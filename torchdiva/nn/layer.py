@@ -158,8 +158,9 @@ class FastDIVA(nn.Module):
         """
         options, hints = LayerOptions.of(self), Hints(mask, init, activity, pilot)
         pipeline = options.pipeline(spec, hints, dry=dry, keep=keep)
+        observation = observation_of(spec, lengths, options.terms(hints, dry=dry, keep=keep))
         with backends.running(self.backend, spec.device):
-            if (observation := observation_of(spec, lengths)) is not None:
+            if observation is not None:
                 return pipeline.extract(observation, hints, spec)
             frames = checks.frames(lengths, spec)
             if layer_op.applies(options, hints):
@@ -193,8 +194,9 @@ class FastDIVA(nn.Module):
             Hints(mask, init, activity, pilot),
         )
         pipeline = options.pipeline(spec, hints, dry=dry, keep=keep, tolerance=tolerance)
+        observation = observation_of(spec, lengths, options.terms(hints, dry=dry, keep=keep))
         with backends.running(self.backend, spec.device):
-            if (observation := observation_of(spec, lengths)) is None:
+            if observation is None:
                 earlier = None if after is None else after.health
                 observation = pipeline.examine(spec, checks.frames(lengths, spec), earlier)
             solution, output = pipeline.solve(observation, hints)

@@ -9,6 +9,7 @@ from torchdiva.functional.common.settings import DRY_SPEECH, PAPER, SPEECH, Solv
 from torchdiva.functional.pipeline import Pipeline, choose_strategy
 from torchdiva.functional.solver.parameters import SUBBANDS
 from torchdiva.functional.strategies.strategy import Hints
+from torchdiva.nn.examined import Terms
 from torchdiva.source_models import Neural, Speech
 
 KEEPS = ("one", "all")
@@ -63,6 +64,11 @@ class LayerOptions(NamedTuple):
         strategy = choose_strategy(checks.choice("keep", keep, KEEPS), hints.activity)
         strategy.check(spec, hints, settings)
         return Pipeline(settings, strategy, self.num_blocks)
+
+    def terms(self, hints: Hints, *, dry: bool, keep: str) -> Terms:
+        """All that the pipeline's examination depends on."""
+        is_guided = hints.activity is not None
+        return self.num_blocks, self.ref_channel, self.is_published, bool(dry), keep, is_guided
 
     def output_axes(self, channels: int) -> tuple[int, ...]:
         """What takes the place of the channel axis."""

@@ -17,7 +17,7 @@ from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.kernels import backend
 from torchdiva.kernels.reference.cache import caching
 from torchdiva.nn.beamformer import Beamformer
-from torchdiva.nn.examined import Examined, sharing
+from torchdiva.nn.examined import Examined, Terms, sharing
 from torchdiva.nn.exporting import layer_op
 from torchdiva.nn.layer import FastDIVA
 from torchdiva.nn.layer_options import LayerOptions
@@ -181,7 +181,12 @@ class Stages:
         options |= {} if self.wpe is None else {"dry": True}
         options |= {} if self.keep == "one" else {"keep": self.keep}
         given = examined.spec, examined.frames, hints.mask, hints.init
-        with sharing(examined):
+        terms: Terms = ()
+        if examined.observation is not None:
+            terms = LayerOptions.of(self.layer).terms(
+                hints, dry=self.wpe is not None, keep=self.keep
+            )
+        with sharing(examined, terms):
             # With turns, only the beamformer tells at which microphone each talker is heard.
             if not (call.wants_beamformer or (self.has_top_band and call.activity is not None)):
                 return self.layer(*given, **options), None
