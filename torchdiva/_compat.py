@@ -13,6 +13,10 @@ from typing import Any
 
 # Modules and classes, within `torchdiva`. None is a class that is gone, and that nothing reads.
 MOVED: dict[str, str | None] = {
+    "audio": "io.audio",
+    "audio.atomic": "io.audio.atomic",
+    "audio.base": "io.audio.base",
+    "audio.writing": "io.audio.writing",
     "beamformer": "nn.beamformer",
     "beamformer.OutputStage": "functional.postprocessing.output.OutputFilter",
     "front_end": "nn.front_end",
@@ -32,8 +36,12 @@ MOVED: dict[str, str | None] = {
     "long_form": "nn.long_form",
     "long_form.extraction": "nn.long_form.extraction",
     "online": "nn.online",
+    "plotting": "io.plotting",
+    "precision": "_utils.precision",
     "stft": "nn.stft",
     "streaming": "nn.streaming",
+    "trained": "nn.trained",
+    "trained.storage": "nn.trained.storage",
     "wpe": "nn.wpe",
 }
 # A class's name begins with a capital.

@@ -21,6 +21,18 @@ def test_no_file_hides_an_old_module(old):
     assert not hasattr(importlib.import_module(f"torchdiva.{old}"), "__file__")
 
 
+def test_a_copy_of_the_released_recognition_recipe_finds_its_imports():
+    from torchdiva.audio.base import AudioError
+    from torchdiva.trained import storage
+
+    from torchdiva import precision
+    from torchdiva.io.audio import base
+
+    assert AudioError is base.AudioError
+    assert callable(precision.full)
+    assert callable(storage.read)
+
+
 def test_an_old_module_gives_the_same_class():
     from torchdiva.front_end import FrontEnd
     from torchdiva.long_form.extraction import extract_long
