@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 
 import pytest
 import soundfile
@@ -128,6 +129,42 @@ def test_a_model_that_is_no_better_is_not_kept(rows, capsys):
     assert "no better" in capsys.readouterr().err
     assert FrontEnd.load("tuned.pt").pilot is None
     assert gain_on_a_new_scene() == 0
+
+
+def test_more_steps_that_are_no_better_leave_the_tuned_model(rows, capsys, monkeypatch, tmp_path):
+    rows, verdict = without("text", rows[:4]), "torchdiva.finetuning.judging.Verdict.is_better"
+    monkeypatch.setattr(verdict, True)
+    assert finetune(rows, "--steps", 1) == 0
+    tuned = (tmp_path / "tuned.pt").read_bytes()
+    monkeypatch.setattr(verdict, False)
+    assert finetune(rows, "--steps", 2) == 0
+    assert "from fewer steps" in capsys.readouterr().err
+    assert (tmp_path / "tuned.pt").read_bytes() == tuned
+    assert finetune(rows, "--steps", 1, "--overwrite") == 0
+    assert FrontEnd.load("tuned.pt").pilot is None
+
+
+def test_a_run_is_not_resumed_on_other_audio_nor_started_from_its_own_checkpoint(rows, capsys):
+    rows = without("text", rows[:4])
+    assert finetune(rows, "--steps", 1) == 0
+    assert finetune([row | {"targets": "3.wav"} for row in rows], "--steps", 1) == 1
+    assert "another list" in capsys.readouterr().err
+    for row in rows:
+        soundfile.write(row["mixture"], scene(3, 2).T, RATE)
+    assert finetune(rows, "--steps", 1) == 1
+    assert "another list" in capsys.readouterr().err
+
+    assert finetune(rows, "--model", "tuned.pt.run/last.ckpt", "--overwrite") == 1
+    assert "also an input" in capsys.readouterr().err
+    assert FrontEnd.load("tuned.pt.run/last.ckpt").pilot is not None
+
+
+def test_targets_need_no_recogniser_also_beside_texts(rows, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    assert finetune(rows[:4], "--steps", 1) == 0
+    assert "counting no word errors" in capsys.readouterr().err
+    assert finetune(without("targets", rows), output="other.pt") == 1
+    assert "transformers" in capsys.readouterr().err
 
 
 def test_bad_items_are_named_before_the_first_step(rows, small_model, capsys, monkeypatch):

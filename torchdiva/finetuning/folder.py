@@ -17,6 +17,7 @@ class RunFolder:
     def __init__(self, output: Path, *, overwrite: bool) -> None:
         """Raises if the output would replace a file that an earlier run did not write."""
         self.output, self.path = output, output.with_name(f"{output.name}.run")
+        self.checkpoint = self.path / CHECKPOINT_NAME
         self._file, self._overwrite = self.path / "run.json", overwrite
         if output.is_dir():
             raise CorpusError(f"cannot write the model to {output}: it is a folder")
@@ -27,7 +28,7 @@ class RunFolder:
 
     def begin(self, task: dict[str, Any]) -> bool:
         """Whether it resumes. `task` is all that must be as it was for that."""
-        checkpoint, before = self.path / CHECKPOINT_NAME, self._record.get("task", {})
+        checkpoint, before = self.checkpoint, self._record.get("task", {})
         if self._overwrite:
             for path in [checkpoint, *self.path.glob("events.out.tfevents.*")]:
                 path.unlink(missing_ok=True)
@@ -37,14 +38,21 @@ class RunFolder:
                 f"{self.path} holds a run with another {changed}; name another output, or pass "
                 "--overwrite to start again"
             )
-        self._write(task=task)
+        is_tuned = checkpoint.exists() and self._record.get("is_tuned", False)
+        self._write(task=task, is_tuned=is_tuned)
         return checkpoint.exists()
 
-    def save(self, front_end: FrontEnd) -> None:
+    @property
+    def has_tuned(self) -> bool:
+        """Whether the output is one that fewer steps of this run made, and found to be better."""
+        return bool(self._record.get("is_tuned")) and self.output.exists()
+
+    def save(self, front_end: FrontEnd, *, is_tuned: bool) -> None:
         with atomic_path(self.output) as partial:
             front_end.save(partial)
             # Beside the last one's, since a run may be killed between these two files.
             self._write(outputs=[*self._record.get("outputs", [])[-1:], digest(partial)])
+        self._write(is_tuned=is_tuned)
 
     def _read(self) -> dict[str, Any]:
         try:

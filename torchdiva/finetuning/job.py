@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from tqdm import tqdm
 from torchdiva._utils import options
 from torchdiva.adapters.transformers import Recognizer
 from torchdiva.corpus.errors import CorpusError
+from torchdiva.corpus.finding.contents import read_contents
+from torchdiva.corpus.planning.collisions import identity
 from torchdiva.corpus.running.console import Console, count
 from torchdiva.corpus.running.lock import locked
 from torchdiva.corpus.running.processes import choose_device
@@ -43,10 +46,9 @@ def finetune(
     console, place = Console(quiet=quiet), choose_device(device)
     origin = storage.locate(model, dereverberate=True)
     start, folder = _open(origin), RunFolder(output, overwrite=overwrite)
-    if output.exists() and any(
-        path.exists() and output.samefile(path) for path in (listing, origin)
-    ):
-        raise CorpusError(f"{output} is also an input; name another file")
+    for written in (output, folder.checkpoint):
+        if identity(written) in {identity(listing), identity(origin)} - {None}:
+            raise CorpusError(f"{written} is also an input; name another output")
 
     problems: Problems = {}
     recordings = read_list(listing, problems)
@@ -59,7 +61,12 @@ def finetune(
     listener = None
     if texts:
         console.note(f"Loading {recognizer}")
-        listener = load_recognizer(recognizer, language, quiet)
+        try:
+            listener = load_recognizer(recognizer, language, quiet)
+        except CorpusError as error:
+            if not by_targets:
+                raise
+            console.warn(f"training on the targets, and counting no word errors: {error}")
     teacher = None if by_targets else listener
     seconds = SCHEDULE.judged_seconds if by_targets else None
     split = screening.screen(recordings, partial(_why_not, teacher), steps, seconds, problems)
@@ -72,7 +79,7 @@ def finetune(
             f"{split.num_channels}"
         )
     task = {
-        "list": digest([(one.name, one.text, one.offset, one.channels) for one in recordings]),
+        "list": _digest_of(recordings, split),
         "model": digest(origin),
         "recogniser": teacher and recognizer,
         "language": teacher and teacher.language,
@@ -99,8 +106,11 @@ def finetune(
         verdict = judging.judge(
             start, tuned, split.held_out, listener, by_targets=by_targets, device=place
         )
-        folder.save(FrontEnd.load(origin, pilot=pilot if verdict.is_better else None))
-    _report(verdict, output, console, by_targets=by_targets)
+        if verdict.is_better:
+            folder.save(FrontEnd.load(origin, pilot=pilot), is_tuned=True)
+        elif not folder.has_tuned:
+            folder.save(FrontEnd.load(origin), is_tuned=False)
+    _report(verdict, folder, console, by_targets=by_targets)
     return verdict
 
 
@@ -111,6 +121,19 @@ def _open(path: Path) -> FrontEnd:
     if front_end.layer.scaling != "reference":
         raise CorpusError(f"{path} has the scaling {front_end.layer.scaling!r}, not 'reference'")
     return front_end
+
+
+def _digest_of(recordings: list[Recording], split: screening.Split) -> str:
+    """The lines, wherever their files have moved, and as a sample of the audio what is held out."""
+    lines = [
+        replace(one, mixture=_names(one.mixture), targets=_names(one.targets)) for one in recordings
+    ]
+    contents = (read_contents(one.mixture + one.targets) for one in split.held_out)
+    return digest([lines, [found and found.digest for found in contents]])
+
+
+def _names(paths: list[Path]) -> list[Path]:
+    return [Path(path.name) for path in paths]
 
 
 def _why_not(teacher: Recognizer | None, recording: Recording, seconds: float) -> str | None:
@@ -149,7 +172,9 @@ def _progress(steps: int, console: Console, quiet: bool) -> Iterator[Callable[[i
         yield on_step
 
 
-def _report(verdict: judging.Verdict, output: Path, console: Console, *, by_targets: bool) -> None:
+def _report(
+    verdict: judging.Verdict, folder: RunFolder, console: Console, *, by_targets: bool
+) -> None:
     rows = {"Likeness to the targets": verdict.scores if by_targets else None}
     for name, found in (rows | {"Word errors": verdict.words}).items():
         if found:
@@ -159,10 +184,12 @@ def _report(verdict: judging.Verdict, output: Path, console: Console, *, by_targ
                 f"{change.value:+.1f} points, with a 95% interval from {change.low:+.1f} to "
                 f"{change.high:+.1f}."
             )
+    output = folder.output
     if verdict.is_better:
         console.note(f"Wrote {output}. Use it with `torchdiva extract --model {output}`.")
     else:
+        kept = "from fewer steps, which was better" if folder.has_tuned else "that it started from"
         console.warn(
             f"the tuned model is no better on the held-out recordings, beyond what chance can do, "
-            f"so {output} holds the one that it started from"
+            f"so {output} holds the one {kept}"
         )
