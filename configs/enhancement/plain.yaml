@@ -1,4 +1,4 @@
-# On top of cpu.yaml, with --model.weights_from its result. This run made the plain model that ships.
+# On top of cpu.yaml, with --model.weights_from its result. lone.yaml follows it.
 # Without it, the model harms a distant talker in a quiet room. It is short and gentle, because more
 # of it, like distant.yaml, costs a decibel against a near rival.
 model:

@@ -11,7 +11,7 @@ from tests.support.signals import mixture, noise, relative_error
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.cli import main
 from torchdiva.corpus import Settings
-from torchdiva.demo.scene import make_scene
+from torchdiva.demo.scene import load_speech, make_distant_mixture, make_scene
 from torchdiva.nn.trained import storage
 from torchdiva.source_models import Neural
 
@@ -27,6 +27,16 @@ def test_the_weights_that_ship_are_small_and_beat_the_default():
     )
     assert relative_error(trained, talker) < relative_error(blind, talker)
     assert storage.PRETRAINED.stat().st_size < 2e6
+
+
+@pytest.mark.wide
+def test_the_plain_model_beats_the_microphone_for_a_lone_distant_talker():
+    stoi = pytest.importorskip("pystoi").stoi
+    dry, waveform = load_speech()[:96000], make_distant_mixture()[:, :96000]
+    with torch.no_grad():
+        heard = waveform[0], FrontEnd.pretrained()(waveform)[0]
+    before, after = (stoi(dry, one.numpy(), 16000, extended=True) for one in heard)
+    assert after > before + 0.02
 
 
 @pytest.mark.wide

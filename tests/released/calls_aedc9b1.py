@@ -76,7 +76,8 @@ def streamed(stream, x):
 CALLS = {
     "blind": lambda: FrontEnd(RATE)(clip()),
     "windy": lambda: FrontEnd(RATE)(windy()),
-    "pretrained": lambda: FrontEnd.pretrained(sample_rate=RATE)(clip()),
+    # The plain model has been trained further since, so this is the file that shipped then.
+    "pretrained": lambda: FrontEnd.load(FOLDER / "pretrained.pt", sample_rate=RATE)(clip()),
     "recommended": lambda: recommended()(clip()),
     "recommended, damaged": lambda: recommended()(damaged()),
     "recommended, two sources": lambda: recommended(num_sources=2, num_iterations=4)(clip()),

@@ -52,6 +52,17 @@ def test_the_target_is_in_the_mixture_at_the_stated_snr():
             assert snr.item() == pytest.approx(3, abs=0.2)
 
 
+def test_a_lone_talker_has_no_rival_and_a_dry_target_in_a_distant_room():
+    quiet = {"snr": (15, 40), "rival": 0, "distant": 1, "dry_targets": True}
+    found, expected = (
+        next(iter(toy(lone=1, **conditions).val_dataloader()))
+        for conditions in ({"rival": 1, "snr": (0, 0)}, quiet)
+    )
+    assert not found.targets[:, 1].any()
+    assert torch.equal(found.mixture, expected.mixture)
+    assert torch.equal(found.targets, expected.targets)
+
+
 def test_moving_changes_the_talker_and_nothing_else():
     still, moving = (next(iter(toy(moving=odds).val_dataloader())) for odds in (0, 1))
     assert not torch.allclose(still.targets[:, 0], moving.targets[:, 0], atol=1e-3)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,8 +23,11 @@ _EARLY = (0.015, 0.05)
 _SPEED_STEPS = 40
 # Music stays music over a far wider range of speeds than a voice stays a voice.
 _MUSIC_SPEED_SPREAD = 0.35
+# The level of a lone talker above the noise, in dB.
+_QUIET = (15.0, 40.0)
 _PROBABILITIES = (
     "moving", "rival", "pause", "clean", "distant", "music", "brief", "swapped", "clipping",
+    "lone",
 )  # fmt: skip
 
 
@@ -53,6 +56,8 @@ class Conditions:
         swapped: A talker who stands still trades places with the rival or the loudspeaker, so that
             the wanted source is not always the nearest.
         clipping: The microphones clip, at 15 to 70% of the peak.
+        lone: Whatever the other conditions, a distant talker is alone in a quiet room, and the
+            target is dry. Reverberation is then all that there is to remove.
         speed_spread: Voices are played faster or slower by up to this share, so that a few speakers
             stand for many.
     """
@@ -75,6 +80,7 @@ class Conditions:
     brief: float = 0.0
     swapped: float = 0.0
     clipping: float = 0.0
+    lone: float = 0.0
     speed_spread: float = 0.0
 
     def __post_init__(self) -> None:
@@ -103,6 +109,13 @@ class Mixer:
     noise: Sequence[Clip]
     conditions: Conditions
     music: Sequence[Clip] = ()
+
+    def for_scene(self, random: Generator) -> "Mixer":
+        """Itself, or as often as `lone` says, one for a distant talker in a quiet room."""
+        if not _happens(self.conditions.lone, random):
+            return self
+        quiet = replace(self.conditions, snr=_QUIET, usual_snr=None, rival=0, music=0, clean=0)
+        return replace(self, conditions=replace(quiet, distant=1, dry_targets=True))
 
     def mix(self, clip: Clip, room: Room, samples: int | None, random: Generator) -> Example:
         """`clip`, or so many `samples` of it, in a room. The targets are the talker and the rival.

@@ -87,7 +87,7 @@ class SimulatedData(BatchData):
         distant = RoomBank(split, near.count, self._cache, distant=True)
         if self._conditions.distant < 1:
             near.prepare()
-        if self._conditions.distant > 0:
+        if self._conditions.distant > 0 or self._conditions.lone > 0:
             distant.prepare()
         seed = self._seed if split == "train" else 0
         return Scenes(mixer, near, self._scenes[split], self.batch_size, seed, distant)
@@ -161,15 +161,16 @@ class Scenes(Batches):
     def _mix(
         self, clip: Clip, channels: int, longest: float, random: np.random.Generator
     ) -> Example:
-        rooms, odds = self.rooms, self.mixer.conditions.distant
+        mixer = self.mixer.for_scene(random)
+        rooms, odds = self.rooms, mixer.conditions.distant
         if self.distant_rooms and odds and random.random() < odds:
             rooms = self.distant_rooms
         room = rooms[int(random.integers(len(rooms)))]
         room = room.with_microphones(random.permutation(MICROPHONES)[:channels].tolist())
-        if (seconds := self.mixer.conditions.seconds) is None:
-            return self.mixer.mix(clip, room, None, random)
+        if (seconds := mixer.conditions.seconds) is None:
+            return mixer.mix(clip, room, None, random)
         samples = math.ceil(RATE * random.uniform(max(seconds[0], 0.85 * longest), longest))
-        return self.mixer.mix(clip, room, samples, random)
+        return mixer.mix(clip, room, samples, random)
 
     def _clips(self, index: int, random: np.random.Generator) -> dict[int, Clip]:
         """By scene number: random ones in training, and otherwise evenly spread over the corpus."""
