@@ -130,3 +130,26 @@ def test_little_memory_shortens_the_windows_and_many_channels_are_read_in_pieces
         turns = find_turns(read, mixture.shape[1], RATE, memory=80e6)
     assert stage.call_count == 2
     assert [turn.talker for turn in turns] == [0, 1, 2, 0, 1]
+
+
+def at_once(recorder, seats, gains):
+    """Each reads the same text, from another point in it."""
+    speech = load_speech()[: 8 * RATE]
+    voices = (recorder(np.roll(speech, 40000 * row), seat) for row, seat in enumerate(seats))
+    mixture = torch.from_numpy(sum(g * v for g, v in zip(gains, voices, strict=True))).float()
+    truth = torch.ones(len(seats), len(speech), dtype=torch.bool)
+    mixture, truth = (pad(x, (RATE, RATE)) for x in (mixture / mixture.std(), truth))
+    return mixture + 0.02 * noise(*mixture.shape), truth
+
+
+@pytest.mark.parametrize(("seats", "gains"), [((0, 45), (1, 0.6)), ((0, 100, 220), (1, 1, 0.6))])
+def test_someone_who_is_never_heard_alone_is_found(seats, gains):
+    assert_found(*at_once(partial(ring, count=4), seats, gains))
+
+
+@pytest.mark.parametrize("gain", [0.6, 0.8])
+def test_a_loud_echo_is_not_a_second_talker(gain):
+    def beside_a_wall(sound, degrees):
+        return ring(sound, degrees) + gain * ring(np.roll(sound, 90), degrees + 100)
+
+    assert_found(*in_turn(beside_a_wall, (0, 0, 0, 0)))

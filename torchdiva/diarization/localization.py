@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiva.diarization.parameters import DELAYS
+from torchdiva.diarization.parameters import CROSSTALK, DELAYS
 from torchdiva.diarization.spectra import Spectra
 from torchdiva.diarization.timing import SEGMENT_FRAMES, frames
 from torchdiva.functional.common.algebra import epsilon, squared
@@ -29,6 +29,8 @@ class Cues(NamedTuple):
     Attributes:
         delays: In seconds.
         scores: How many standard deviations better than chance those fit.
+        second_delays: Those of the bins that the first do not explain,
+        second_scores: and how well they fit.
         working: False while a channel is muted or only hisses.
         levels: The mean logarithm of the power at the onsets of sounds,
         backgrounds: and in all bins, which shows the channel's gain.
@@ -37,6 +39,8 @@ class Cues(NamedTuple):
 
     delays: np.ndarray
     scores: np.ndarray
+    second_delays: np.ndarray
+    second_scores: np.ndarray
     working: np.ndarray
     levels: np.ndarray
     backgrounds: np.ndarray
@@ -51,33 +55,68 @@ class Cues(NamedTuple):
         return Cues._make([*rows, in_phase[:, :, channels]])
 
 
+class _Fit(NamedTuple):
+    """Its `scores` and `in_phase` are as in `Cues`, but the first is summed over the channels."""
+
+    delays: Tensor
+    scores: Tensor
+    in_phase: Tensor
+    unexplained: Tensor
+
+
 def estimate_cues(spectra: Spectra) -> Cues:
-    x, bin_width = spectra.observation.x, spectra.framing.bin_width
-    segments = Blocks.by_size(spectra.observation.blocks.lengths, x, SEGMENT_FRAMES)
+    x, working = spectra.observation.x, spectra.working()
+    working = working.unflatten(1, (-1, SEGMENT_FRAMES)).all(2).T
+    others = (working.sum(1, keepdim=True) - 1).clamp_min(1)
+    phases, powers, weights = _onsets(spectra)
+    first = _fit(phases, weights, spectra)
+    second = _fit(phases, weights * first.unexplained, spectra)
+    levels = powers.log_()
+    cues = (
+        first.delays,
+        first.scores / others,
+        second.delays,
+        second.scores / others,
+        working,
+        _by_segment(levels * weights) / (_by_segment(weights) + epsilon(x)),
+        _by_segment(levels) / (SEGMENT_FRAMES * x.shape[2]),
+        first.in_phase,
+    )
+    return Cues(*(cue.cpu().numpy() for cue in cues))
+
+
+def unexplained_bins(spectra: Spectra) -> Tensor:
+    """(freq, frame): true where the sound is not from the segment's first position."""
+    phases, _, weights = _onsets(spectra)
+    return _fit(phases, weights, spectra).unexplained[0, 0]
+
+
+def _onsets(spectra: Spectra) -> tuple[Tensor, Tensor, Tensor]:
+    """The phases and the powers of the bins, and how much each counts."""
+    x = spectra.observation.x
     powers = squared(x) + epsilon(x) ** 4
-    weights = _onset_weights(spectra, powers.mean(1, keepdim=True))
-    cross = ops.covariance(x * powers.rsqrt(), SEGMENT_FRAMES * weights, segments)
+    return x * powers.rsqrt(), powers, _onset_weights(spectra, powers.mean(1, keepdim=True))
+
+
+def _fit(phases: Tensor, weights: Tensor, spectra: Spectra) -> _Fit:
+    segments = Blocks.by_size(spectra.observation.blocks.lengths, phases, SEGMENT_FRAMES)
+    cross = ops.covariance(phases, SEGMENT_FRAMES * weights, segments)
     own = cross.diagonal(dim1=-2, dim2=-1).real
     # Each channel is aligned with one that hears the segment well, and then with all the others.
     reference = squared(cross).sum(2, keepdim=True).sum(-2, keepdim=True).argmax(-1, keepdim=True)
     response = gather(cross, 5, reference.expand(*own.shape, 1))[..., 0]
     for _ in range(DELAYS.iterations):
-        delays, steering = _strongest_delays(response, bin_width)
+        delays, steering = _strongest_delays(response, spectra.framing.bin_width)
         others = ops.multiply(cross, steering) - own * steering
         response = others + DELAYS.damping * own * steering
-    working = spectra.working().unflatten(1, (-1, SEGMENT_FRAMES)).all(2).T
-    fit = (others * steering.conj()).real.sum(2)[0, 0] / (working.sum(1, True) - 1).clamp_min(1)
     chance = (_by_segment(weights.square()) + 1).sqrt()
-    levels = powers.log_()
-    cues = (
+    explained = squared(ops.project(steering, phases, segments)) / phases.shape[1] ** 2
+    return _Fit(
         delays,
-        fit / chance,
-        working,
-        _by_segment(levels * weights) / (_by_segment(weights) + epsilon(x)),
-        _by_segment(levels) / (SEGMENT_FRAMES * x.shape[2]),
+        (others * steering.conj()).real.sum(2)[0, 0] / chance,
         cross.real.sum(2)[0, 0] / chance[..., None],
+        explained < CROSSTALK.explained,
     )
-    return Cues(*(cue.cpu().numpy() for cue in cues))
 
 
 def _by_segment(signal: Tensor) -> Tensor:

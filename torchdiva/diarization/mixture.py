@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchdiva.diarization.clustering import quantize
+from torchdiva.diarization.localization import unexplained_bins
 from torchdiva.diarization.parameters import CLASSES, VOICING
 from torchdiva.diarization.spectra import Spectra
 from torchdiva.diarization.timing import SEGMENT_FRAMES, frames, smooth
@@ -54,8 +55,12 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
 
     # Signals are (class or source, freq, frame) from here on.
     snr, speech = noise.ratio(mixture)[0], noise.speech_probability(mixture)[0]
+    seeds, second = seeds[:, :, None]
+    if second.any():
+        moved = second * unexplained_bins(spectra)[band]
+        seeds = seeds * (1 - moved.sum(0)) + moved
     unlocated = 1 - seeds.sum(0, keepdim=True)
-    start = torch.cat([torch.cat([seeds, unlocated])[:, None] * speech, 1 - speech])
+    start = torch.cat([torch.cat([seeds, unlocated]) * speech, 1 - speech])
     posteriors = _fit(mixture, LiveChannels.of(mixture, health.live), noise, start)
     shares = torch.tensordot(members, posteriors[: len(seeds)], 1) * health.counted
 
@@ -68,16 +73,16 @@ def estimate_presence(spectra: Spectra, labels: np.ndarray, positions: np.ndarra
 
 
 def _places(sources: list[int], labels: np.ndarray, positions: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Whose each place is, (source, place), and when it is the loudest, (place, frame)."""
+    """Whose each place is, (source, place), and when it is located, (rank, place, frame)."""
     owners: list[int] = []
-    places = np.full(len(labels), -1)
+    places = np.full(labels.shape, -1)
     for source in sources:
         own = labels == source
         landmarks, nearest = quantize(positions[own], CLASSES.place_radius, CLASSES.max_places)
         places[own] = len(owners) + nearest
         owners += [source] * len(landmarks)
     members = np.equal.outer(sources, owners)
-    seeds = np.equal.outer(range(len(owners)), places.repeat(SEGMENT_FRAMES))
+    seeds = np.equal.outer(range(len(owners)), places.repeat(SEGMENT_FRAMES, 0)).transpose(2, 0, 1)
     return torch.from_numpy(members).float(), torch.from_numpy(seeds).float()
 
 

@@ -144,6 +144,25 @@ class Neighbours:
 
 
 @dataclass(frozen=True)
+class Crosstalk:
+    """Finding those who speak while another does."""
+
+    # A bin belongs to a segment's first position if that explains this share of its phases.
+    explained: float = 0.5
+    # The other bins give a second position if it fits so many standard deviations well.
+    min_score: float = 4.0
+    # A seat has so many second positions within this radius.
+    min_segments: int = 3
+    seat_radius: float = 0.15
+    # In a long recording, stray ones agree by chance. There it needs this share of all segments.
+    min_share: float = 0.01
+    # It is split from a source that is elsewhere during this share of them.
+    min_shared: float = 0.5
+    # It is a wall if its level in dB correlates with a talker's by more than this.
+    echo_correlation: float = 0.2
+
+
+@dataclass(frozen=True)
 class Classes:
     """The mixture model of the sources' places."""
 
@@ -197,6 +216,8 @@ class Talkers:
     # also needs this share, less a word's worth. In a long recording a machine gathers voiced
     # frames, but what a quiet talker fills is mostly vowels.
     min_faint_share: float = 0.3
+    # One that is only heard beside another needs this share, since it may be that one's echo.
+    min_hidden_share: float = 0.3
 
 
 @dataclass(frozen=True)
@@ -223,6 +244,8 @@ class Turns:
     share_seconds: float = 0.05
     # Each stretch must also reach this share, which another voice's reverberation seldom does.
     min_peak: float = 0.4
+    # This is enough within a turn, where the talker may be going on under a louder voice.
+    faint_peak: float = 0.15
     # A shorter pause belongs to the turn,
     max_pause_seconds: float = 1.0
     # and a shorter turn is a stray sound.
@@ -240,6 +263,7 @@ LEVELS = Levels()
 TRACKING = Tracking()
 MERGING = Merging()
 NEIGHBOURS = Neighbours()
+CROSSTALK = Crosstalk()
 CLASSES = Classes()
 VOICING = Voicing()
 TALKERS = Talkers()

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchdiva._utils import checks
 from torchdiva.diarization.channels import check_channels, choose_channels, steady_spectra
 from torchdiva.diarization.clustering import cluster
+from torchdiva.diarization.crosstalk import add_hidden_sources
 from torchdiva.diarization.localization import Cues, estimate_cues
 from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.parameters import MERGING
@@ -106,14 +107,16 @@ def _find_talkers(
 ) -> tuple[list[Presence], dict[int, int]]:
     """When each source is heard, and the talker of each source that is not a noise."""
     for magnification in (1, MERGING.closer_look):
-        labels = cluster(magnification * positions)
+        closer = magnification * positions
+        tracked = cluster(closer[:, 0])
+        labels = add_hidden_sources(tracked, closer)
         presences = [
             estimate_presence(
                 steady_spectra(spectrogram, window, channels), labels[window], positions[window]
             )
             for window in spectrogram.windows
         ]
-        voices, noises = rank_sources(presences)
+        voices, noises = rank_sources(presences, first_hidden=int(tracked.max()) + 1)
         if len(voices) >= (num_talkers or 0):
             break
     return presences, assign_talkers(voices, noises, num_talkers, labels, positions)

@@ -9,14 +9,14 @@ import math
 import numpy as np
 
 from torchdiva.diarization.localization import Cues
-from torchdiva.diarization.parameters import LEVELS, MUTING, POSITIONS, TRACKING
+from torchdiva.diarization.parameters import CROSSTALK, LEVELS, MUTING, POSITIONS, TRACKING
 
 # This bounds the work of filling in muted channels, in hours of segments.
 MAX_DONORS = 1024
 
 
 def find_positions(cues: Cues) -> tuple[list[int], np.ndarray]:
-    """The channels that prove reliable, and (segment, axis)."""
+    """The channels that prove reliable, and (segment, rank, axis): the loudest and the next."""
     channels = _reliable_channels(cues)
     vectors, level_scores = _mixing_vectors(cues)
     scores = _mean_score(cues.of_channels(channels))
@@ -26,7 +26,8 @@ def find_positions(cues: Cues) -> tuple[list[int], np.ndarray]:
         return channels, _by_delays(cues.of_channels(channels))
     positions = np.concatenate([_by_levels(vectors), _by_small_delays(cues.delays)], 1)
     is_clear &= cues.working[:, cues.working.mean(0) > MUTING.max_muted].all(1)
-    return list(range(vectors.shape[1])), np.where(is_clear[:, None], positions, np.nan)
+    positions[~is_clear] = np.nan
+    return list(range(vectors.shape[1])), np.stack([positions, np.nan * positions], 1)
 
 
 def _reliable_channels(cues: Cues) -> list[int]:
@@ -51,14 +52,17 @@ def _by_delays(cues: Cues) -> np.ndarray:
     is_clear = _mean_score(cues) > POSITIONS.min_score
     delays, whole = _centred(cues.delays), cues.working.all(1)
     if not (is_clear & whole).any():
-        return np.full_like(delays, np.nan)
+        return np.full((len(delays), 2, delays.shape[1]), np.nan)
     radius = max(np.quantile(delays[is_clear & whole].std(1), 0.75), POSITIONS.min_radius_seconds)
-    positions = np.where(is_clear[:, None], delays / (radius * math.sqrt(delays.shape[1])), np.nan)
+    unit = radius * math.sqrt(delays.shape[1])
+    positions = np.where(is_clear[:, None], delays / unit, np.nan)
     donors = positions[is_clear & whole]
     donors = donors[:: 1 + len(donors) // MAX_DONORS]
     for segment in np.flatnonzero(is_clear & ~whole):
         positions[segment] = _filled(positions[segment], cues.working[segment], donors)
-    return positions
+    has_second = whole & (cues.second_scores.mean(1) > CROSSTALK.min_score)
+    second = np.where(has_second[:, None], _centred(cues.second_delays) / unit, np.nan)
+    return np.stack([positions, second], 1)
 
 
 def _filled(position: np.ndarray, working: np.ndarray, donors: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdiva.diarization.crosstalk import is_echo
 from torchdiva.diarization.mixture import Presence
 from torchdiva.diarization.parameters import CONVERSATION, LISTENING, TALKERS, TURNS
 from torchdiva.diarization.timing import frames, smooth
@@ -37,10 +38,11 @@ class _Evidence:
     def level(self) -> float:
         return self.levels / max(self.filled, 1)
 
-    def is_voice(self, first: "_Evidence | None", length: int) -> bool:
+    def is_voice(self, first: "_Evidence | None", length: int, *, is_hidden: bool) -> bool:
         """In a recording of that `length` in frames. A clip may hold only a few syllables."""
         word = frames(TALKERS.min_voiced_seconds)
-        needed = word + TALKERS.min_voiced_share * self.filled
+        share = TALKERS.min_hidden_share if is_hidden else TALKERS.min_voiced_share
+        needed = word + share * self.filled
         if first is None:
             return self.voiced >= TALKERS.first_voice * needed * min(
                 length / frames(LISTENING.clip_seconds), 1
@@ -55,11 +57,11 @@ class _Evidence:
         return is_voiced and self.level > usual.level - TALKERS.faint_db
 
 
-def rank_sources(presences: list[Presence]) -> tuple[list[int], list[int]]:
+def rank_sources(presences: list[Presence], first_hidden: int) -> tuple[list[int], list[int]]:
     """The voices and the noises, each with the most voiced first.
 
     Hours of noise from a talker's direction must not outweigh what they say, so a source is also
-    judged by the time of conversation alone.
+    judged by the time of conversation alone. Sources from `first_hidden` on have no track.
     """
     always, in_company = _gather(presences), _gather(presences, _conversation(presences))
     length = sum(presence.shares.shape[1] for presence in presences)
@@ -67,9 +69,13 @@ def rank_sources(presences: list[Presence]) -> tuple[list[int], list[int]]:
     noises: list[int] = []
     for source in sorted(always, key=lambda source: -always[source].voiced):
         is_voice = any(
-            evidence[source].is_voice(evidence[voices[0]] if voices else None, length)
+            evidence[source].is_voice(
+                evidence[voices[0]] if voices else None, length, is_hidden=source >= first_hidden
+            )
             for evidence in (always, in_company)
         )
+        if is_voice and source >= first_hidden:
+            is_voice = not any(is_echo(presences, source, voice) for voice in voices)
         (voices if is_voice else noises).append(source)
     return voices, noises
 

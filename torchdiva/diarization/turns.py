@@ -19,13 +19,26 @@ class TalkerTurn(NamedTuple):
     stop: int
 
 
+class _Span(NamedTuple):
+    """A stretch in which a talker has a share. If it is faint, it may be another's echo."""
+
+    talker: int
+    start: int
+    stop: int
+    is_sure: bool
+
+
 def mark_turns(
     presences: list[Presence], talkers: dict[int, int], framing: Framing, num_samples: int
 ) -> list[TalkerTurn]:
     """Sorted by their start, with the talkers numbered in the order in which they first speak."""
     rate = framing.sample_rate
     spans = sorted(_speech(presences, talkers, framing.hop))
-    joined = _close_pauses(spans, TURNS.max_pause_seconds * rate)
+    joined = [
+        turn
+        for chain in _chains(spans, TURNS.max_pause_seconds * rate)
+        for turn in _between_sure_ends(chain)
+    ]
     lead, trail = round(TURNS.lead_seconds * rate), round(TURNS.trail_seconds * rate)
     # What is left after the last whole segment was not heard, and goes on as it was.
     end = framing.hop * sum(presence.shares.shape[1] for presence in presences)
@@ -46,7 +59,7 @@ def runs(flags: Tensor) -> list[list[int]]:
     return pad(flags.int(), (1, 1)).diff().nonzero().reshape(-1, 2).tolist()
 
 
-def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Iterator[TalkerTurn]:
+def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Iterator[_Span]:
     offset = 0
     for presence in presences:
         owners = [talkers.get(source) for source in presence.sources]
@@ -54,16 +67,24 @@ def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Ite
             rows = [row for row, owner in enumerate(owners) if owner == talker]
             share = smooth(presence.shares[rows], frames(TURNS.share_seconds)).sum(0)
             for start, stop in runs(share > TURNS.min_share):
-                if share[start:stop].max() > TURNS.min_peak:
-                    yield TalkerTurn(talker, (offset + start) * hop, (offset + stop) * hop)
+                if (peak := share[start:stop].max()) > TURNS.faint_peak:
+                    span = (offset + start) * hop, (offset + stop) * hop
+                    yield _Span(talker, *span, bool(peak > TURNS.min_peak))
         offset += presence.shares.shape[1]
 
 
-def _close_pauses(spans: list[TalkerTurn], longest: float) -> list[TalkerTurn]:
-    joined = spans[:1]
-    for span in spans[1:]:
-        if span.talker == joined[-1].talker and span.start - joined[-1].stop < longest:
-            joined[-1] = joined[-1]._replace(stop=span.stop)
-        else:
-            joined.append(span)
-    return joined
+def _chains(spans: list[_Span], longest: float) -> list[list[_Span]]:
+    """Those of one talker with shorter pauses between them than the `longest`."""
+    chains: list[list[_Span]] = []
+    for span in spans:
+        last = chains[-1][-1] if chains else None
+        if not (last and span.talker == last.talker and span.start - last.stop < longest):
+            chains.append([])
+        chains[-1].append(span)
+    return chains
+
+
+def _between_sure_ends(chain: list[_Span]) -> list[TalkerTurn]:
+    """Faint stretches carry a turn on under a louder voice, but neither begin nor end it."""
+    sure = [span for span in chain if span.is_sure]
+    return [TalkerTurn(sure[0].talker, sure[0].start, sure[-1].stop)] if sure else []

@@ -39,6 +39,8 @@ RULES = {
     "NEIGHBOURS.median_seconds": 0,
     "NEIGHBOURS.empty": 0,
     "NEIGHBOURS.min_jump": 0,
+    "CROSSTALK.min_segments": math.inf,
+    "CROSSTALK.echo_correlation": 1,
     "CLASSES.max_places": 1,
     "CLASSES.shrinkage": 0,
     "CLASSES.prior_seconds": 0,
@@ -50,6 +52,7 @@ RULES = {
     "TALKERS.faint_db": math.inf,
     "TURNS.share_seconds": 0,
     "TURNS.min_peak": 0,
+    "TURNS.faint_peak": parameters.TURNS.min_peak,
     "TURNS.max_pause_seconds": 0,
     "TURNS.min_seconds": 0,
     "TURNS.lead_seconds": 0,
@@ -58,8 +61,24 @@ RULES = {
 # The costly stages, and the parameters that each reads.
 _READS = {
     "Spectrogram": ("LISTENING",),
-    "estimate_cues": ("LISTENING", "DELAYS", "NOISE.quiet", "NOISE.smoothing", "NOISE.loading"),
-    "estimate_presence": ("LISTENING", "CLASSES", "VOICING", "NOISE", "CACGMM.loading"),
+    "estimate_cues": (
+        "LISTENING",
+        "DELAYS",
+        "CROSSTALK.explained",
+        "NOISE.quiet",
+        "NOISE.smoothing",
+        "NOISE.loading",
+    ),
+    "estimate_presence": (
+        "LISTENING",
+        "DELAYS",
+        "CROSSTALK.explained",
+        "MUTING",
+        "CLASSES",
+        "VOICING",
+        "NOISE",
+        "CACGMM.loading",
+    ),
 }
 # Every so many samples are compared.
 _STEP = 80
