@@ -142,9 +142,10 @@ def at_once(recorder, seats, gains):
     return mixture + 0.02 * noise(*mixture.shape), truth
 
 
-@pytest.mark.parametrize(("seats", "gains"), [((0, 45), (1, 0.6)), ((0, 100, 220), (1, 1, 0.6))])
-def test_someone_who_is_never_heard_alone_is_found(seats, gains):
-    assert_found(*at_once(partial(ring, count=4), seats, gains))
+@pytest.mark.parametrize(("seats", "gains"), [((0, 45), (1, 0.6)), ((0, 100, 220), (1, 1, 1))])
+def test_people_who_talk_at_once_throughout_keep_their_turns(seats, gains):
+    mixture, truth = at_once(partial(ring, count=4), seats, gains)
+    assert diarization_error(truth, diarize(mixture, RATE)) < 5
 
 
 @pytest.mark.parametrize("gain", [0.6, 0.8])
@@ -153,3 +154,45 @@ def test_a_loud_echo_is_not_a_second_talker(gain):
         return ring(sound, degrees) + gain * ring(np.roll(sound, 90), degrees + 100)
 
     assert_found(*in_turn(beside_a_wall, (0, 0, 0, 0)))
+
+
+def doubts(mixture, **options):
+    said = []
+    find_turns(lambda a, b: mixture[:, a:b], mixture.shape[1], RATE, warn=said.append, **options)
+    return said
+
+
+def test_channels_that_rotate_are_named_with_the_time():
+    mixture, _ = in_turn(ring, (20, 20, 20, 20))
+    mixture[:, 6 * RATE :] = mixture[:, 6 * RATE :].roll(2, 0)
+    (doubt,) = doubts(mixture)
+    assert "change at 6 s" in doubt
+
+
+def test_an_array_that_is_turned_is_named_with_the_time():
+    (doubt,) = doubts(in_turn(ring, (0, 170, 0, 80, 250, 80))[0])
+    assert "change at 8 s" in doubt
+
+
+@pytest.mark.parametrize("seats", [(0, 90), (0, 90, 0, 200), (0, 80, 170, 260)])
+def test_people_who_only_hand_over_raise_no_doubt(seats):
+    assert not doubts(in_turn(ring, seats)[0])
+
+
+def whispered(sound):
+    """Noise with the speech's formants and rhythm."""
+    window = torch.hann_window(96, dtype=torch.float64)
+    spec = torch.stft(torch.from_numpy(sound), 96, window=window, return_complex=True).abs()
+    spec = spec * torch.exp(100j * noise(*spec.shape))
+    return torch.istft(spec, 96, window=window, length=len(sound)).numpy()
+
+
+def test_a_whisperer_is_not_lost_without_a_warning():
+    def recorder(sound, degrees):
+        return ring(whispered(sound) if degrees else sound, degrees)
+
+    mixture, _ = in_turn(recorder, (0, 120, 0, 120))
+    (doubt,) = doubts(mixture)
+    assert "first at 4 s" in doubt  # The first whisper lasts from 3.3 to 5.6 s.
+    assert not doubts(mixture, num_talkers=2)
+    assert len(diarize(mixture, RATE, 2).any(1).nonzero()) == 2

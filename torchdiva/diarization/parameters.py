@@ -255,6 +255,19 @@ class Turns:
     trail_seconds: float = 0.05
 
 
+@dataclass(frozen=True)
+class Doubts:
+    """When to warn. None of this changes the turns."""
+
+    # This share of a talker's segments may lie on the wrong side of a change of places.
+    stray_share: float = 0.03
+    # A new place is an old one with its channels rotated if they are this close.
+    rotated_radius: float = 0.08
+    # A source that is not a voice may be a whisper if it is so far above the noise for so long.
+    unvoiced_db: float = 14
+    unvoiced_seconds: float = 1.0
+
+
 LISTENING = Listening()
 DELAYS = Delays()
 POSITIONS = Positions()
@@ -269,3 +282,4 @@ VOICING = Voicing()
 TALKERS = Talkers()
 CONVERSATION = Conversation()
 TURNS = Turns()
+DOUBTS = Doubts()

@@ -1,5 +1,7 @@
 """The stages of diarisation in order, over a recording that is read a window at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torchdiva._utils import checks
 from torchdiva.diarization.channels import check_channels, choose_channels, steady_spectra
 from torchdiva.diarization.clustering import cluster
 from torchdiva.diarization.crosstalk import add_hidden_sources
+from torchdiva.diarization.doubts import moved_array, unvoiced_source
 from torchdiva.diarization.localization import Cues, estimate_cues
 from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.parameters import MERGING
@@ -65,12 +68,13 @@ def find_turns(
     *,
     num_talkers: int | None = None,
     memory: float | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> list[TalkerTurn]:
     """As `diarize`, for a recording of any length, with the turns sorted by their start.
 
     `read(start, stop)` gives those samples as (channel, time), on the device that is to do the
     work. It is asked for seconds at a time, and goes through the recording twice or more.
-    `memory` bounds the working memory, in bytes.
+    `memory` bounds the working memory, in bytes. `warn` is told where the turns may be wrong.
 
     Raises:
         TooFewChannelsError: A `ValueError`, if only one channel has a signal of its own.
@@ -86,7 +90,14 @@ def find_turns(
         if not channels:
             return []
         channels, positions = _locate(spectrogram, channels)
-        presences, talkers = _find_talkers(spectrogram, channels, positions, num_talkers)
+        presences, talkers, labels = _find_talkers(spectrogram, channels, positions, num_talkers)
+    if warn:
+        loudest = np.array([talkers.get(label, -1) for label in labels[:, 0].tolist()])
+        for doubt in (
+            *moved_array(loudest, positions[:, 0], spectrogram.framing),
+            *unvoiced_source(presences, talkers, spectrogram.framing),
+        ):
+            warn(doubt)
     return mark_turns(without_empty_room(presences), talkers, spectrogram.framing, num_samples)
 
 
@@ -104,8 +115,8 @@ def _find_talkers(
     channels: tuple[int, ...],
     positions: np.ndarray,
     num_talkers: int | None,
-) -> tuple[list[Presence], dict[int, int]]:
-    """When each source is heard, and the talker of each source that is not a noise."""
+) -> tuple[list[Presence], dict[int, int], np.ndarray]:
+    """When each source is heard, the talker of each that is not a noise, and their labels."""
     for magnification in (1, MERGING.closer_look):
         closer = magnification * positions
         tracked = cluster(closer[:, 0])
@@ -119,4 +130,4 @@ def _find_talkers(
         voices, noises = rank_sources(presences, first_hidden=int(tracked.max()) + 1)
         if len(voices) >= (num_talkers or 0):
             break
-    return presences, assign_talkers(voices, noises, num_talkers, labels, positions)
+    return presences, assign_talkers(voices, noises, num_talkers, labels, positions), labels

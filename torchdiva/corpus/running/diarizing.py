@@ -99,6 +99,7 @@ class Diarization:
                 layout.sample_rate,
                 num_talkers=self.request.num_talkers,
                 memory=self.request.memory and self.request.memory * 2**20,
+                warn=lambda doubt: self.console.warn(f"{whole.name}: {doubt}"),
             )
         RttmOutput(whole, self.request).write(turns, layout.sample_rate)
         found, said = len({turn.talker for turn in turns}), self.request.num_talkers
