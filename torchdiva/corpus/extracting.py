@@ -21,7 +21,7 @@ from torchdiva.nn.front_end import Extraction, FrontEnd
 from torchdiva.nn.graphs import keeping
 from torchdiva.nn.graphs.recording import RECORDERS
 from torchdiva.nn.long_form.extraction import Piece, follow, without_signals
-from torchdiva.nn.stages import Aim
+from torchdiva.nn.stages import Aim, Start
 
 # A graph costs about two calls to record, and a job has several sizes.
 _CALLS_FOR_GRAPHS = 16
@@ -50,6 +50,8 @@ class Extractor:
         self._building = threading.Lock()
         # The last window of the meeting in hand, whose level a stand-in microphone keeps.
         self._latest: dict[InputRecording, Extraction] = {}
+        # Its talkers' last vectors, which say who is who where the turns do not.
+        self._vectors: dict[str, Tensor] = {}
 
     def pack(self, mixtures: list[Tensor], each: Map = map) -> StagedBatch:
         is_pinned = self._device.type == "cuda"
@@ -84,20 +86,31 @@ class Extractor:
         for turn, span in near:
             start, stop = max(span.start - window.start, 0), span.stop - window.start
             activity[rows[turn.talker], start:stop] = True
+        if task.recording not in self._latest:
+            self._vectors = {}
         with explaining_errors():
             found = self._front_end(task.layout, len(task.windows[0])).extract(
                 mixture.to(self._device),
+                aim=self._as_before(wanted),
                 activity=activity.to(self._device),
                 num_sources=len(wanted),
                 after=self._latest.get(task.recording),
             )
             self._latest = {task.recording: without_signals(found)}
+            self._vectors |= zip(wanted, found.beamformer.next_init, strict=True)
             voices, health = found.voices.cpu(), found.beamformer.health.map(Tensor.cpu)
             references = found.beamformer.references.cpu()
         return {
             name: Piece(mixture, voice[None], _heard_at(health, reference))
             for name, voice, reference in zip(wanted, voices, references, strict=True)
         }
+
+    def _as_before(self, talkers: Iterable[str]) -> Start | None:
+        """Someone who is new gets a zero vector, which says nothing."""
+        if not self._vectors:
+            return None
+        unknown = torch.zeros_like(next(iter(self._vectors.values())))
+        return Start(torch.stack([self._vectors.get(name, unknown) for name in talkers]))
 
     def _front_end(self, layout: Layout, shape: Hashable) -> FrontEnd:
         """For calls of this shape. The work comes sorted, so an earlier one's graphs can go."""

@@ -147,7 +147,8 @@ class FastDIVA(nn.Module):
             dry: Whether `spec` comes from `WPE`, at a hop of about 12 ms. Blocks then have more
                 frames, and the output stage puts no reverberation back.
             activity: (..., talker, frame), boolean: who may be speaking. The first `num_sources`
-                talkers are then extracted by guided source separation, without iterations.
+                talkers are then extracted by guided source separation. FastDIVA helps it with those
+                who are seldom alone, and an `init` only says who is who if their turns do not.
             keep: "one" keeps a single talker for each source. "all" gives one signal with whoever
                 speaks.
             pilot: Shaped as `mask`, for one source: roughly where it is present. It steers the

@@ -1,5 +1,6 @@
 """The options of a `FastDIVA` apart from the module, and the pipeline that they ask for."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -13,6 +14,8 @@ from torchdiva.nn.examined import Terms
 from torchdiva.source_models import Neural, Speech
 
 KEEPS = ("one", "all")
+# Turns are of speech, and the exported guided operator stores no source model.
+_FOR_TURNS = Speech()
 
 
 class LayerOptions(NamedTuple):
@@ -61,6 +64,8 @@ class LayerOptions(NamedTuple):
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
         settings = self._settings(dry=dry, is_real=not spec.is_complex(), tolerance=tolerance)
+        if hints.activity is not None and not hasattr(self.source_model, "presence"):
+            settings = replace(settings, source_model=_FOR_TURNS)
         strategy = choose_strategy(checks.choice("keep", keep, KEEPS), hints.activity)
         strategy.check(spec, hints, settings)
         return Pipeline(settings, strategy, self.num_blocks)

@@ -86,24 +86,46 @@ class State(NamedTuple):
         return self.distances.log() * (-confidence * live.count[..., 0])
 
 
+class Separated(NamedTuple):
+    """Each talker's `presence` as another method finds it, for the items in which it `counts`."""
+
+    presence: Tensor
+    counts: Tensor
+
+    def log_odds(self, live: LiveChannels) -> Tensor:
+        """Against the noise. They are weighed by the channels, as the likelihood is."""
+        log_odds = ((self.presence + CACGMM.doubt) / GUIDANCE.even_presence).log()
+        weight = GUIDANCE.presence_confidence * live.count[..., 0]
+        return torch.where(self.counts[:, None, None, None], weight * log_odds, 0)
+
+
 def guided_masks(
-    mixture: Mixture, live: LiveChannels, noise: Noise, activity: Tensor, settings: SolverSettings
+    mixture: Mixture,
+    live: LiveChannels,
+    noise: Noise,
+    activity: Tensor,
+    separated: Separated | None,
+    settings: SolverSettings,
 ) -> Tensor:
     """The probability that each talker is the one heard, as a signal."""
     x, lengths = mixture.x, mixture.blocks.lengths
     allowed = with_margins(activity, mixture.blocks, settings).to(live.count.dtype)
     odds = allowed.where(activity, GUIDANCE.margin_odds * allowed)
+    log_odds = odds.log()
+    if separated is not None:
+        heard = separated.log_odds(live)
+        odds, log_odds = odds * heard.exp(), log_odds + heard
     # The level tells speech from noise even if the turns leave no frame to the noise alone.
     speech = noise.speech_probability(mixture)
     start = torch.cat([odds * speech, 1 - speech], 1)
     state = State.of(x, mixture.blocks, start / start.sum(1, keepdim=True), mixture.covariance)
-    odds = torch.cat([odds, torch.ones_like(odds[:, :1])], 1)
+    log_odds = torch.cat([log_odds, torch.zeros_like(log_odds[:, :1])], 1)
 
     still = Blocks.by_count(lengths, x, 1)
     moving = Blocks.by_size(lengths, x, GUIDANCE.stay.frames(settings.tuning))
     step = checkpointed(em_step, x) if settings.checkpoint else em_step
     for blocks in [still] * GUIDANCE.still_steps + [moving] * GUIDANCE.moving_steps:
-        state = step(mixture, live, blocks, partial(pooled, live), odds, state)
+        state = step(mixture, live, blocks, partial(pooled, live), log_odds, state)
     loading = GUIDANCE.place_loading * mixture.covariance
     noise = replace(noise, covariance=noise.covariance + loading)
     return _join_labels_of_one_place(state, activity, noise, live, moving)
@@ -114,17 +136,17 @@ def em_step(
     live: LiveChannels,
     blocks: Blocks,
     pool: Pool,
-    odds: Tensor | None,
+    log_odds: Tensor | None,
     state: State,
 ) -> State:
-    """Fit B to the posteriors, and the posteriors to B, to the `odds` and to the bands' votes."""
+    """Fit B to the posteriors, and the posteriors to B, to the odds and to the bands' votes."""
     state = state.refitted(mixture, live, blocks, pool)
     evidence = state.log_likelihoods(live, CACGMM.confidence)
     if state.posteriors.shape[2] > 1:
         bands = Bands(CACGMM.bands, evidence)
         votes = (bands.gather(state.posteriors) + CACGMM.doubt).log() / 2
         evidence = evidence + bands.spread(votes)
-    posteriors = (evidence if odds is None else evidence + odds.log()).softmax(1)
+    posteriors = (evidence if log_odds is None else evidence + log_odds).softmax(1)
     return State(posteriors, state.distances, state.shapes)
 
 

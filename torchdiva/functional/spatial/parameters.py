@@ -47,6 +47,10 @@ class Guidance:
     margin: Seconds = Seconds(0.32, dry=0.23)
     # and there a talker has these prior odds.
     margin_odds: float = 0.1
+    # At this presence in their separated output, a talker is as likely as the noise.
+    even_presence: float = 0.4
+    # Those odds are raised to this power for each channel.
+    presence_confidence: float = 0.4
     # The first steps give each talker one B for all frames, which tells apart those who overlap.
     still_steps: int = 2
     # In the last ones B follows a walker,

@@ -32,16 +32,21 @@ class Blind(Strategy):
                 checks.companion(name, mask, spec, "(..., source, freq or 1, frame)", *shapes)
                 if mask.is_complex():
                     raise TypeError(f"Expected a real {name}, found {mask.dtype}.")
-        if (init := hints.init) is not None:
-            layout = "(..., source, freq, channel)"
-            checks.companion("init", init, spec, layout, (sources, bins, channels))
-            if init.is_complex() and not spec.is_complex():
-                raise TypeError(f"Expected a real init for real data, found {init.dtype}.")
+        check_init(hints.init, spec, settings)
 
     def solve(self, observation: Observation, hints: Hints, settings: SolverSettings) -> Solution:
-        hints, whitened = _laid_out(hints, observation), whiten(observation, settings)
+        hints, whitened = laid_out(hints, observation), whiten(observation, settings)
         result = iterate(whitened, hints, settings)
         return finish(observation, whitened, result, hints.mask, settings)
+
+
+def check_init(init: Tensor | None, spec: Tensor, settings: SolverSettings) -> None:
+    if init is None:
+        return
+    shape = settings.num_sources, spec.shape[-2], spec.shape[-3]
+    checks.companion("init", init, spec, "(..., source, freq, channel)", shape)
+    if init.is_complex() and not spec.is_complex():
+        raise TypeError(f"Expected a real init for real data, found {init.dtype}.")
 
 
 def iterate(whitened: Whitened, hints: Hints, settings: SolverSettings) -> schemes.Result:
@@ -71,7 +76,7 @@ def finish(
     return Solution(observation, whitened, w, iterations, filters, whitened.health.order[:, :1])
 
 
-def _laid_out(hints: Hints, observation: Observation) -> Hints:
+def laid_out(hints: Hints, observation: Observation) -> Hints:
     x = observation.x
 
     def as_signal(mask: Tensor | None) -> Tensor | None:

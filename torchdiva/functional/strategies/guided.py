@@ -1,6 +1,6 @@
 """Guided source separation (GSS): extracting talkers whose turns are known.
 
-It shares the first and the last stage with FastDIVA, and has no Newton iterations.
+It shares the first and the last stage with FastDIVA, whose iterations it needs only in `crosstalk`.
 """
 
 from dataclasses import replace
@@ -22,6 +22,8 @@ from torchdiva.functional.preprocessing.whitening import Whitened, whiten
 from torchdiva.functional.spatial import cacgmm, gev
 from torchdiva.functional.spatial.channel_selection import choose_references
 from torchdiva.functional.spatial.noise import Noise
+from torchdiva.functional.strategies import crosstalk
+from torchdiva.functional.strategies.blind import check_init, laid_out
 from torchdiva.functional.strategies.parameters import GUIDED
 from torchdiva.functional.strategies.strategy import Hints, Strategy
 from torchdiva.kernels import ops
@@ -31,15 +33,16 @@ class Guided(Strategy):
     def check(self, spec: Tensor, hints: Hints, settings: SolverSettings) -> None:
         batch, frames = spec.shape[:-3], spec.shape[-1]
         checks.activity(hints.activity, batch, settings.num_sources, frames, "frame", spec.device)
-        if hints.mask is not None or hints.init is not None:
-            raise ValueError("Expected either activity, or a mask and an init, found both.")
+        if hints.mask is not None:
+            raise ValueError("Expected either activity, or a mask, found both.")
+        check_init(hints.init, spec, settings)
         if hints.pilot is not None:
             raise ValueError("Expected either activity, or a pilot or an enrollment, found both.")
         if settings.scaling == "unit":
             raise ValueError("Expected another scaling with activity, found 'unit'.")
         if settings.tolerance is not None:
             raise ValueError(
-                f"Expected no tolerance with activity, which needs no iterations, found "
+                f"Expected no tolerance with activity, whose iterations are fixed, found "
                 f"{settings.tolerance}."
             )
 
@@ -50,17 +53,21 @@ class Guided(Strategy):
         x, activity = observation.x, hints.activity
         assert activity is not None
         activity = activity.reshape(x.shape[0], activity.shape[-2], 1, x.shape[-1])
-        return separate(observation, activity, settings)
+        activity = activity & observation.blocks.valid
+        return separate(observation, activity, laid_out(hints, observation).init, settings)
 
 
-def separate(observation: Observation, activity: Tensor, settings: SolverSettings) -> Solution:
+def separate(
+    observation: Observation, activity: Tensor, earlier: Tensor | None, settings: SolverSettings
+) -> Solution:
     """The first `num_sources` talkers of `activity`, (batch, talker, 1, frame)."""
     whitened, wanted = whiten(observation, settings), slice(settings.num_sources)
     mixture = whitened.mixture
     live = cacgmm.LiveChannels.of(mixture, whitened.health.live)
     noise = Noise.of(mixture, whitened.health, settings.tuning)
 
-    masks = cacgmm.guided_masks(mixture, live, noise, activity, settings)[:, wanted]
+    separated = crosstalk.separate(observation, activity, earlier, settings)
+    masks = cacgmm.guided_masks(mixture, live, noise, activity, separated, settings)[:, wanted]
     talkers = ops.covariance(mixture.x, masks, mixture.blocks)
     rest = gev.rest_of_each_block(mixture, live, talkers)
     w, mixing = gev.beamformers(talkers, rest, whitened.reference.unit)

@@ -19,6 +19,23 @@ class Guided:
 
 
 @dataclass(frozen=True)
+class Crosstalk:
+    """FastDIVA within guided separation."""
+
+    # As in a blind call. With fewer, three talkers, or two who walk, stay mixed.
+    iterations: int = 12
+    trained_iterations: int = 10
+    # The outputs' envelopes are compared in so many bands,
+    bands: int = 16
+    # and from this correlation on two are parts of one voice, or were not separated.
+    one_voice: float = 0.6
+    # How much an output's likeness to a talker of the window before counts, beside their turns.
+    continuity: float = 0.1
+    # This much counts for taking the outputs in order, so that rounding does not decide a tie.
+    in_order: float = 1e-4
+
+
+@dataclass(frozen=True)
 class AnySpeech:
     """The second output of `keep="all"`."""
 
@@ -78,6 +95,7 @@ class TopBand:
 
 
 GUIDED = Guided()
+CROSSTALK = Crosstalk()
 TOP_BAND = TopBand()
 ANY_SPEECH = AnySpeech()
 PLACES = SeveralPlaces()

@@ -9,7 +9,7 @@ from torchdiva.nn.examined import Examined
 from torchdiva.nn.exporting import custom_op, layer_op
 from torchdiva.nn.layer import FastDIVA
 from torchdiva.nn.layer_options import LayerOptions
-from torchdiva.nn.stages import Call, Stages
+from torchdiva.nn.stages import Call, Stages, Start
 from torchdiva.nn.wpe import WPE, prediction_of
 
 
@@ -17,6 +17,8 @@ def applies(stages: Stages, call: Call) -> bool:
     """The operator calls neither module. If that would show, the compiler traces the stages."""
     if stages.wpe is None or not (stages.fits_operator(call) and stages.shares_with_wpe):
         return False
+    if call.activity is not None and isinstance(call.aim, Start) and call.aim.init is not None:
+        return False  # The guided operator takes no `init`.
     return custom_op.may_skip(stages.layer, FastDIVA) and custom_op.may_skip(stages.wpe, WPE)
 
 

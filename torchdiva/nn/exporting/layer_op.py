@@ -39,12 +39,12 @@ _AUTO = -1
 
 
 def applies(options: LayerOptions, hints: Hints) -> bool:
-    """Guided separation asks a source model for nothing but its `presence`."""
+    """Guided separation uses the layer's source model only if that has a `presence`."""
     model = options.source_model
     if not custom_op.is_wanted() or hints.pilot is not None:
         return False
     if hints.activity is not None:
-        return not hasattr(model, "presence")
+        return hints.init is None and not hasattr(model, "presence")
     return type(model) in _MODELS and custom_op.may_skip(model, type(model))
 
 
