@@ -103,7 +103,7 @@ def test_it_has_a_gradient_and_never_waits_for_the_device():
 def test_an_exported_program_gives_the_same_voices():
     x, given = argument()[0], {"activity": rows(*THROUGHOUT)}
     program = torch.export.export(front_end(), (x,), given)
-    assert "extract_guided" in str(program.graph)
+    assert "extract_guided" in str(program)
     assert relative_error(program.module()(x, **given), front_end()(x, **given)) < 1e-3
 
 

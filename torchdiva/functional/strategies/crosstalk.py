@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from torchdiva.functional.common.algebra import FAINT
 from torchdiva.functional.common.bands import Bands
@@ -41,8 +41,9 @@ def separate(
     is_needed = _is_needed(activity, observation.health.live)
     if ops.is_surely_none(is_needed):
         return None
+    presence, is_separated = _presence(observation, activity, earlier, settings)
     # Detached as well, since forward-mode autograd does not heed `no_grad`.
-    return Separated(_presence(observation, activity, earlier, settings).detach(), is_needed)
+    return Separated(presence.detach(), is_needed & is_separated)
 
 
 def _is_needed(activity: Tensor, live: Tensor) -> Tensor:
@@ -57,8 +58,8 @@ def _is_needed(activity: Tensor, live: Tensor) -> Tensor:
 @torch.no_grad()
 def _presence(
     observation: Observation, activity: Tensor, earlier: Tensor | None, settings: SolverSettings
-) -> Tensor:
-    """From 0 to 1 for each talker, as a signal."""
+) -> Separated:
+    """From 0 to 1 for each talker, as a signal, and the items in which FastDIVA has succeeded."""
     x, lengths = observation.x, observation.blocks.lengths
     blocks = Blocks.by_size(lengths, x, settings.tuning.block_frames)
     whitened = whiten(replace(observation, blocks=blocks), settings)
@@ -72,12 +73,19 @@ def _presence(
         masks = source / (source + rest + FAINT)
 
     envelopes = Bands(CROSSTALK.bands, source).gather(masks * source).sqrt() * blocks.valid
-    is_same = _is_one_voice(envelopes, blocks.valid)
-    scores = _share_within_turns(envelopes, activity)
+    scores = shares = _share_within(activity, envelopes)
     if earlier is not None:
-        scores[:, : earlier.shape[1]] += CROSSTALK.continuity * _likeness(whitened, earlier, w)
-    owns = _match(scores, activity.any(-1)[..., 0]).to(masks.dtype) @ is_same.to(masks.dtype)
-    return torch.einsum("bik,bkfn->bifn", owns, masks).clamp_max(1)
+        likeness = _likeness(whitened, earlier, w)
+        likeness = pad(likeness, (0, 0, 0, activity.shape[1] - earlier.shape[1]))
+        scores = shares + CROSSTALK.continuity * likeness
+    matched = _match(scores, activity.any(-1)[..., 0])
+    owns = matched.to(masks.dtype) @ _is_one_voice(envelopes, blocks.valid).to(masks.dtype)
+    presence = torch.einsum("bik,bkfn->bifn", owns, masks).clamp_max(1)
+
+    # It has failed if all outputs are one voice, or if one is mere noise beside another.
+    has_several = ((owns.sum(2) < matched.sum((1, 2))[:, None]) & matched.any(2)).any(1)
+    own = (shares * matched).sum(-1, keepdim=True)
+    return Separated(presence, has_several & ~(shares > CROSSTALK.drowned * own).any((1, 2)))
 
 
 def _fastdiva(whitened: Whitened, activity: Tensor, settings: SolverSettings) -> Tensor:
@@ -92,7 +100,7 @@ def _fastdiva(whitened: Whitened, activity: Tensor, settings: SolverSettings) ->
     return schemes.symmetric(whitened.mixture, whitened.reference, None, start, settings)[0]
 
 
-def _share_within_turns(envelopes: Tensor, activity: Tensor) -> Tensor:
+def _share_within(activity: Tensor, envelopes: Tensor) -> Tensor:
     """How much of all the speech is each output's and within each talker's turns."""
     loudness = envelopes.sum(2)
     loudness = loudness / (loudness.sum((1, 2), keepdim=True) + FAINT)

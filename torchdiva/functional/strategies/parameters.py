@@ -29,6 +29,9 @@ class Crosstalk:
     bands: int = 16
     # and from this correlation on two are parts of one voice, or were not separated.
     one_voice: float = 0.6
+    # An output is only noise if, in its talker's turns, another has so many times its amplitude.
+    # Talkers who are 10 to 15 dB apart stay below that.
+    drowned: float = 5.0
     # How much an output's likeness to a talker of the window before counts, beside their turns.
     continuity: float = 0.1
     # This much counts for taking the outputs in order, so that rounding does not decide a tie.
