@@ -44,7 +44,8 @@ def is_echo(presences: list[Presence], source: int, other: int) -> bool:
             rows = [presence.sources.index(source), presence.sources.index(other)]
             levels = presence.levels[rows][:, presence.shares[rows].sum(0) > 0.5]
             pairs.append(levels - levels.mean(1, keepdim=True))
-    return bool(cosine_similarity(*torch.cat(pairs, 1), dim=0) > CROSSTALK.echo_correlation)
+    own, others = torch.cat(pairs, 1)
+    return bool(cosine_similarity(own, others, dim=0) > CROSSTALK.echo_correlation)
 
 
 def _seats(positions: np.ndarray) -> Iterator[np.ndarray]:

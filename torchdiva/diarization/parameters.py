@@ -87,8 +87,6 @@ class Levels:
     outdone: float = 1.5
     # in this share of the segments. Those in one point get there only by a chance echo.
     min_outdone: float = 0.03
-    # From mixing vectors to radii. A cardioid's level changes slowly with the angle.
-    scale: float = 1.5
 
 
 @dataclass(frozen=True)

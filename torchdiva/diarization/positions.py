@@ -95,7 +95,7 @@ def _mixing_vectors(cues: Cues) -> tuple[np.ndarray, np.ndarray]:
 
 def _by_levels(vectors: np.ndarray) -> np.ndarray:
     """As outer products, since a vector and its negative are the same place."""
-    return LEVELS.scale * (vectors[:, None] * vectors[:, :, None]).reshape(len(vectors), -1)
+    return (vectors[:, None] * vectors[:, :, None]).reshape(len(vectors), -1)
 
 
 def _by_small_delays(delays: np.ndarray) -> np.ndarray:
