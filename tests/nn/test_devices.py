@@ -223,7 +223,7 @@ def test_no_convolution_takes_tf32_forward_or_backward():
 def test_convolutions_that_were_told_to_take_tf32_are_left_so():
     program = """
 import torch
-from torchdiva.tf32 import convolving_without_tf32
+from torchdiva._utils.tf32 import convolving_without_tf32
 cudnn = torch.backends.cudnn
 cudnn.allow_tf32 = True
 with convolving_without_tf32():

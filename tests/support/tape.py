@@ -21,7 +21,8 @@ class Tape(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         if operation is torch.ops.aten._local_scalar_dense.default:
             raise RuntimeError("operation not permitted when stream is capturing")
-        with caching():  # The tape does not see into an operator, so nothing may leave one unseen.
+        # The tape does not see into an operator, so nothing may leave one unseen.
+        with caching(afresh=True):
             result = operation(*args, **kwargs or {})
         if operation.is_view or torch.Tag.inplace_view in operation.tags:
             return result
