@@ -46,7 +46,8 @@ def test_two_processes_do_each_recording_once(corpus, out, environments, flags):
     for phrase in ["in 2 processes", "error: nan: ", *(f"{name}: no signal" for name in names)]:
         assert output.count(phrase) == 1, output
     assert statuses(read_reports(out)) == {"nan": "failed", **dict.fromkeys(names, "done")}
-    assert visible_files(out) == [*(f"{name}.wav" for name in names), "report.jsonl", "wav.scp"]
+    lists = "report.jsonl", "wav.scp"
+    assert visible_files(out) == [".lists.json", *(f"{name}.wav" for name in names), *lists]
     assert (out / "wav.scp").read_text().split()[::2] == names
     for name in names:
         assert_extracted_from(out / f"{name}.wav", load(corpus / f"{name}.wav"))

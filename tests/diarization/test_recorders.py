@@ -6,9 +6,9 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch.nn.functional import pad
 
-from recipes.benchmarks.conversations import diarization_error
 from torchdiva import diarize
 from torchdiva.demo.room import record_still
 from torchdiva.demo.scene import load_speech
@@ -17,6 +17,12 @@ from torchdiva.diarization.parameters import LISTENING
 
 RATE = 16000
 CENTRE = np.array([2.8, 2.3, 1.2])
+
+
+def diarization_error(truth, found):
+    both = truth.float() @ found.float().T
+    right = both[linear_sum_assignment(both, maximize=True)].sum()
+    return 100 * (truth.sum(0).maximum(found.sum(0)).sum() - right) / truth.sum()
 
 
 def noise(*shape):

@@ -12,6 +12,7 @@ from tests.support.scenes import sdr
 from tests.support.spoken import RATE, TEXTS, WHISPER, at_array, save_ctc_model, sentence
 from torchdiva import FrontEnd
 from torchdiva.cli import main
+from torchdiva.demo.radio import write_radio_corpus
 
 pytestmark = pytest.mark.wide
 SAMPLES = 38000
@@ -88,13 +89,14 @@ def test_it_learns_from_targets_and_logs_for_tensorboard(rows, capsys):
     assert FrontEnd.load("tuned.pt.run/last.ckpt").layer.num_iterations == 10
 
 
-def test_it_learns_from_transcripts_alone(rows, capsys):
+def test_it_learns_from_transcripts_alone(tmp_path, capsys):
     pytest.importorskip("transformers")
-    flags = "--recognizer", WHISPER, "--language", "en", "--steps", 50
-    assert finetune(without("targets", rows), *flags) == 0
-    before, after, *_ = figures("Word errors", capsys.readouterr().out)
+    listing = str(write_radio_corpus(tmp_path / "radio"))
+    assert finetune(listing, "--recognizer", WHISPER, "--language", "en", "--steps", 30) == 0
+    before, after, change, low, high = figures("Word errors", capsys.readouterr().out)
     assert after < before / 2
-    assert gain_on_a_new_scene() > 10
+    assert low <= change <= high < 0
+    assert FrontEnd.load("tuned.pt").pilot.num_channels == 6
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(rows, capsys, monkeypatch):

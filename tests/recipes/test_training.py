@@ -22,6 +22,7 @@ from recipes.asr.recognizer import Recognizer
 from recipes.command_line import main, run
 from recipes.enhancement.mvdr import NeuralMVDR, _psd
 from tests.support.signals import noise, uniform
+from tests.support.spoken import sentence
 from torchdiva import FastDIVA, FrontEnd
 from torchdiva.source_models import Neural
 from torchdiva.training import Batch, Enhancement
@@ -163,7 +164,7 @@ def test_a_subclass_opens_with_its_own_arguments(tmp_path):
 
 @pytest.mark.parametrize("dereverberate", [False, True])
 def test_the_pretrained_model_is_fine_tuned_on_recordings(dereverberate, tmp_path):
-    talker = noise(8000, dtype=torch.float32) * torch.arange(8000).div(500).sin() / 9
+    talker = sentence(0)[4000:12000] / 2  # Real speech, since the model chooses by that.
     soundfile.write(tmp_path / "talker.wav", talker, 16000)
     soundfile.write(tmp_path / "a.wav", (talker + noise(3, 8000, seed=1).real / 20).T, 16000)
     (tmp_path / "a.jsonl").write_text(json.dumps({"mixture": "a.wav", "targets": ["talker.wav"]}))

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from torchdiva.corpus.clocks.matching import Match, are_in_step, match
 from torchdiva.corpus.clocks.parameters import EVIDENCE, EXCERPTS, OFFSET
 from torchdiva.corpus.clocks.sound import Sound
@@ -61,7 +63,14 @@ def _are_one_recorder(sounds: Sequence[Sound]) -> bool:
     """A quick test, which a recorder with a dead channel or a long pause can fail."""
     if len({(sound.num_samples, sound.sample_rate) for sound in sounds}) > 1:
         return False
-    return all(are_in_step(*pair, EXCERPTS.glance_seconds) for pair in pairwise(sounds))
+    agree = all(are_in_step(*pair, EXCERPTS.glance_seconds) for pair in pairwise(sounds))
+    return agree or _take_turns(sounds)
+
+
+def _take_turns(sounds: Sequence[Sound]) -> bool:
+    """As the tracks of one conversation do, also without crosstalk. Unrelated takes overlap."""
+    counts = np.sum([sound.is_active for sound in sounds], 0)
+    return bool(np.sum(counts > 1) < EVIDENCE.at_once * np.sum(counts > 0))
 
 
 def _gather(

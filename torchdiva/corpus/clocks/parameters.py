@@ -90,6 +90,8 @@ class Evidence:
     agreeing: float = 0.4
     # If more than this is found at other times, a device has paused or dropped samples.
     straying: float = 0.1
+    # Tracks take turns if several are active for less than this share of the time that any is.
+    at_once: float = 0.2
     # A device with less sound than this heard nothing.
     sound_seconds: float = 0.2
     # Of devices that cannot be aligned, the first is used unless another heard so many times more.

@@ -48,13 +48,17 @@ class Sound:
         levels = np.log1p(self._powers)
         return np.diff(levels, prepend=levels[:, :1]).clip(min=0)
 
-    @cached_property
+    @property
     def active_seconds(self) -> float:
-        """For how long something stands out from the steady noise."""
+        return float(self.is_active.sum() * ENVELOPES.hop_seconds)
+
+    @cached_property
+    def is_active(self) -> np.ndarray:
+        """For each hop, whether something stands out from the steady noise."""
         hops = round(ENVELOPES.smoothing_seconds / ENVELOPES.hop_seconds)
         is_on = ndimage.minimum_filter1d(self._powers, hops) > 0
         powers = _over_floor(ndimage.uniform_filter1d(self._powers, hops) * is_on)
-        return float((powers > ENVELOPES.above_floor).any(0).sum() * ENVELOPES.hop_seconds)
+        return np.asarray((powers > ENVELOPES.above_floor).any(0))
 
     @cached_property
     def _powers(self) -> np.ndarray:
