@@ -38,7 +38,9 @@ def separate(
     """None if surely no item needs it. `earlier` are vectors that gave the first talkers before."""
     if min(activity.shape[1], observation.x.shape[1]) < 2:
         return None
-    is_needed = _is_needed(activity, observation.health.live)
+    is_trained = hasattr(settings.source_model, "presence")
+    ratio = CROSSTALK.trained_overlap if is_trained else CROSSTALK.overlap
+    is_needed = _is_needed(activity, observation.health.live, ratio)
     if ops.is_surely_none(is_needed):
         return None
     presence, is_separated = _presence(observation, activity, earlier, settings)
@@ -46,12 +48,12 @@ def separate(
     return Separated(presence.detach(), is_needed & is_separated)
 
 
-def _is_needed(activity: Tensor, live: Tensor) -> Tensor:
-    """Whether two speak at once for longer than alone, and there is a channel for each talker."""
+def _is_needed(activity: Tensor, live: Tensor, ratio: float) -> Tensor:
+    """Whether two speak at once `ratio` times as long as alone, and each talker has a channel."""
     rows = activity[:, :, 0].float()
     alone = (rows * (rows.sum(1, keepdim=True) == 1)).sum(-1, keepdim=True)
     together = (rows @ rows.mT).triu(1)
-    is_confounded = together > alone + alone.mT
+    is_confounded = together > ratio * (alone + alone.mT)
     return is_confounded.any((1, 2)) & (activity.any(-1).sum((1, 2)) <= live.sum(1))
 
 

@@ -22,6 +22,10 @@ class Guided:
 class Crosstalk:
     """FastDIVA within guided separation."""
 
+    # It steps in where two talkers overlap for so many times as long as they are alone. Without a
+    # trained model it fails more often than the turns do, unless they leave next to no time alone.
+    overlap: float = 3.0
+    trained_overlap: float = 1.0
     # As in a blind call. With fewer, three talkers, or two who walk, stay mixed.
     iterations: int = 12
     trained_iterations: int = 10
