@@ -1,6 +1,5 @@
 """The clip that tells whom to extract, and whether a recording is from the same array."""
 
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from torchdiva.corpus.reading import Layout, open_recording
 from torchdiva.corpus.settings import Settings
 from torchdiva.io.audio.base import AudioError
 from torchdiva.io.audio.resampling import Resampler
+from torchdiva.io.digests import short_digest
 
 # A second or two is enough, and each batch and window takes the whole clip's spectrogram.
 MAX_SECONDS = 30
@@ -52,7 +52,7 @@ class Enrollment:
 
     def digest(self) -> str:
         described = repr((self.sample_rate, self.samples.shape)).encode()
-        return hashlib.sha256(described + self.samples.tobytes()).hexdigest()[:16]
+        return short_digest(described + self.samples.tobytes())
 
     def rows(self, layout: Layout) -> tuple[int, ...]:
         """Where a recording's channels in use are, in a clip of those or of the whole array."""

@@ -1,7 +1,6 @@
 """Everything that decides what an output sounds like, and the front end that follows from it."""
 
 import functools
-import hashlib
 import json
 import math
 import os
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torchdiva import source_models
 from torchdiva._utils import options
+from torchdiva.io.digests import short_digest
 from torchdiva.io.geometry import MAX_SPAN_METRES, Points, span
 from torchdiva.nn.front_end import FrontEnd
 from torchdiva.nn.layer import FastDIVA
@@ -198,7 +198,7 @@ def file_digests(settings: Settings) -> dict[str, str]:
     """What tells the files that the settings name from others that later take their place."""
     paths = {"model": settings.model and _model_file(settings), "mixing": settings.mixing}
     contents = {name: Path(path).read_bytes() for name, path in paths.items() if path}
-    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
+    return {name: short_digest(content) for name, content in contents.items()}
 
 
 def differences(stored: dict[str, Any], settings: Settings) -> list[str]:

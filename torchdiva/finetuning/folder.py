@@ -1,6 +1,5 @@
 """The folder beside the output: the checkpoint, the logs, and a record of their task."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from torchdiva.corpus.errors import CorpusError
 from torchdiva.finetuning.fitting import CHECKPOINT_NAME
 from torchdiva.io.audio.atomic import atomic_path, write_atomically
+from torchdiva.io.digests import short_digest
 from torchdiva.nn.front_end import FrontEnd
 
 FORMAT_VERSION = 1
@@ -71,4 +71,4 @@ class RunFolder:
 def digest(content: Path | object) -> str:
     """Of a file, or of how anything else is printed."""
     data = content.read_bytes() if isinstance(content, Path) else ascii(content).encode()
-    return hashlib.sha256(data).hexdigest()[:16]
+    return short_digest(data)

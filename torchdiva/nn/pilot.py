@@ -5,11 +5,10 @@ from torch import Tensor, nn
 
 from torchdiva._utils import checks, modes, precision
 from torchdiva.functional.common.algebra import divide, epsilon, squared
-from torchdiva.functional.common.layout import flatten_batch
+from torchdiva.functional.common.layout import flatten_batch, one_block
 from torchdiva.functional.spatial import steering
 from torchdiva.functional.spatial.parameters import LIKENESS
 from torchdiva.kernels import ops
-from torchdiva.kernels.blocks import Blocks
 
 __all__ = ["Pilot"]
 
@@ -50,7 +49,7 @@ class Pilot(nn.Module):
                 f"Expected the {self.num_channels} channels of the array that the pilot was made "
                 f"for, found {spec.shape[-3]}."
             )
-        blocks = _one_block(spec, lengths)
+        blocks = one_block(spec, lengths)
         with precision.full(spec.device):
             x = torch.where(blocks.valid, flatten_batch(spec), 0)
             x = divide(x, ops.peak(x, blocks)[:, None, None, None])
@@ -88,11 +87,7 @@ def check_enrollment(clip: Tensor, waveform: Tensor) -> None:
 def enrolled_mask(clip: Tensor, spec: Tensor, lengths: Tensor | None) -> Tensor:
     """Where `spec` sounds as if from the place of the voice in `clip`, which is a spectrogram."""
     x, clip = flatten_batch(spec), clip.to(spec.dtype)
-    mixing = steering.dominant_direction(flatten_batch(clip), _one_block(clip, None))
+    mixing = steering.dominant_direction(flatten_batch(clip), one_block(clip, None))
     mixing = mixing.expand(len(x), *mixing.shape[1:])
-    mask = steering.likeness(x, _one_block(spec, lengths), mixing, LIKENESS.loading)
+    mask = steering.likeness(x, one_block(spec, lengths), mixing, LIKENESS.loading)
     return mask.reshape(*spec.shape[:-3], *mask.shape[1:])
-
-
-def _one_block(spec: Tensor, lengths: Tensor | None) -> Blocks:
-    return Blocks.by_count(checks.frames(lengths, spec).flatten(), spec, 1)

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchdiva._utils import checks, precision
-from torchdiva.functional.common.layout import flatten_batch
+from torchdiva.functional.common.layout import flatten_batch, one_block
 from torchdiva.functional.common.settings import DRY_SPEECH
 from torchdiva.functional.dereverberation import wpe
 from torchdiva.functional.preprocessing.observation import examine_and_repair
 from torchdiva.kernels import backend as backends
-from torchdiva.kernels.blocks import Blocks
 from torchdiva.nn.examined import observation_of
 from torchdiva.nn.exporting import custom_op
 
@@ -71,7 +70,7 @@ class WPE(nn.Module):
         with backends.running(self.backend, spec.device):
             x = None
             if observation is None:  # Then the faults stay, for the next stage to find.
-                blocks = Blocks.by_count(checks.frames(lengths, spec).flatten(), spec, 1)
+                blocks = one_block(spec, lengths)
                 x = torch.where(blocks.valid, flatten_batch(spec), 0)
                 observation = examine_and_repair(x, blocks, DRY_SPEECH)
             y = wpe.dereverberate(observation, prediction_of(self), x).reshape(spec.shape)

@@ -1,12 +1,12 @@
 """The words of each turn and the files written so far, which a later run resumes from."""
 
-import hashlib
 from pathlib import Path
 
 from torchdiva.adapters.transformers import Phrase
 from torchdiva.corpus import CorpusError
 from torchdiva.corpus.journal import Entry, Journal
 from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.digests import short_digest
 from torchdiva.io.ownership import NOT_OURS, is_vacant
 
 FORMAT_VERSION = 1
@@ -43,8 +43,8 @@ class Progress:
     def write_file(self, name: str, text: str, *, overwrite: bool) -> None:
         """A file that someone has edited, or that is not ours, is only replaced if asked."""
         path, content = self._folder / name, text.encode(errors="backslashreplace")
-        ours, new = self._written.get(name, []), digest(content)
-        old = digest(path.read_bytes()) if path.exists() else None
+        ours, new = self._written.get(name, []), short_digest(content)
+        old = short_digest(path.read_bytes()) if path.exists() else None
         is_foreign = old not in (new, *ours) and not (overwrite or is_vacant(path))
         if is_foreign and ours[-1:] != [new]:
             raise CorpusError(
@@ -68,7 +68,3 @@ class Progress:
                 for start, end, text, language in entry["phrases"]
             ]
         return entry
-
-
-def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]

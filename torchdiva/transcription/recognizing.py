@@ -15,9 +15,10 @@ from torchdiva.corpus.errors import first_line
 from torchdiva.io.audio.base import AudioError
 from torchdiva.io.audio.reading import open_audio
 from torchdiva.io.audio.resampling import Resampler
+from torchdiva.io.digests import short_digest
 from torchdiva.transcription.languages import has_clear_language, talkers_languages
 from torchdiva.transcription.parameters import LANGUAGE
-from torchdiva.transcription.progress import Progress, digest
+from torchdiva.transcription.progress import Progress
 from torchdiva.transcription.speech import spoken_pieces
 from torchdiva.transcription.transcript import Transcript, Utterance
 
@@ -123,6 +124,6 @@ class TurnRecognizer:
     def _key(self, turn: Report) -> str:
         """All that the words depend on: the turn's audio, as its report tells it, and the model."""
         audio = turn.name, turn.fingerprint, turn.settings, turn.file_digests
-        return digest(
+        return short_digest(
             json.dumps([*audio, self.model_name, self.recognizer.language], sort_keys=True).encode()
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchdiva.corpus.report import Report
+from torchdiva.io.digests import short_digest
 
 # A file that was written within one tick of the file system's clock can change again unseen.
 # Some clocks count only whole seconds, or pairs of them.
@@ -53,10 +54,6 @@ def recall_contents(reports: Iterable[Report]) -> None:
     _digests.update(
         {r.input_stamp: r.input_digest for r in reports if r.input_stamp and r.input_digest}
     )
-
-
-def short_digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def stamp_of(paths: Sequence[Path], statuses: list[os.stat_result]) -> str:

@@ -1,6 +1,5 @@
 """Giving each turn its recording, and listing the extracted turns for a recogniser."""
 
-import hashlib
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
@@ -21,6 +20,7 @@ from torchdiva.corpus.finding.kaldi import (
 from torchdiva.corpus.finding.lists import Outcome, Warn, by_output_id, output_ids
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.turn_files.segment import OVERSHOOT_SECONDS, Segment, as_id, scope_of
+from torchdiva.io.digests import short_digest
 
 # What pyannote writes for audio that has no name.
 _NAMELESS = ("<NA>", "waveform")
@@ -153,7 +153,7 @@ def _meeting(whole: InputRecording, segments: list[Segment]) -> Meeting:
     segments = sorted(segments, key=lambda s: (s.start, s.talker, s.name))
     # Each turn is extracted in the light of the others, so it depends on all of them.
     activity = repr([(s.talker, s.start, s.duration) for s in segments])
-    whole = replace(whole, turns_digest=hashlib.sha256(activity.encode()).hexdigest()[:16])
+    whole = replace(whole, turns_digest=short_digest(activity.encode()))
     talkers = tuple(dict.fromkeys(segment.talker for segment in segments))
     return Meeting(replace(whole, talkers=talkers), [_turn(whole, s) for s in segments])
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdiva.corpus.finding.contents import read_contents, short_digest
+from torchdiva.corpus.finding.contents import read_contents
 from torchdiva.io.audio.retiming import Clock
+from torchdiva.io.digests import short_digest
 
 _SAMPLED_BYTES = 4096
 

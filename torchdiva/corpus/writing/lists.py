@@ -9,13 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchdiva.corpus.errors import CorpusError
-from torchdiva.corpus.finding.contents import short_digest
 from torchdiva.corpus.finding.kaldi import TABLES, TURN_TABLES, follows_from
 from torchdiva.corpus.finding.lists import LHOTSE_SUFFIXES, Listing, Outcome, Warn, format_suffix
 from torchdiva.corpus.finding.meetings import TurnList
 from torchdiva.corpus.planning.collisions import check_is_ours
 from torchdiva.corpus.report import Report
 from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.digests import short_digest
 from torchdiva.io.ownership import EDITED, NOT_OURS, is_vacant
 
 _FORMAT_VERSION = 1

@@ -4,12 +4,12 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from torchdiva.corpus.finding.contents import short_digest
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.planning.request import Request
 from torchdiva.corpus.turn_files.segment import as_id
 from torchdiva.diarization import TalkerTurn
 from torchdiva.io.audio.atomic import write_atomically
+from torchdiva.io.digests import short_digest
 
 _FORMAT_VERSION = 1
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdiva.functional.common.frames import mean_where
+from torchdiva.functional.common.layout import one_block
 from torchdiva.functional.common.settings import DRY_SPEECH
 from torchdiva.functional.dereverberation import linear_prediction, wpe
 from torchdiva.functional.dereverberation.parameters import ONLINE, REGULARIZATION, TAPS
 from torchdiva.functional.preprocessing.observation import examine_and_repair
 from torchdiva.kernels import ops
-from torchdiva.kernels.blocks import Blocks
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,14 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     x, waiting = torch.cat([memory.recent, new], -1), memory.waiting + count
     kept = DRY_SPEECH.frames(ONLINE.recent_seconds)
     memory = replace(memory, recent=x[..., -kept:], waiting=waiting)
-    observation = examine_and_repair(x, _one_block(x), DRY_SPEECH)
+    observation = examine_and_repair(x, one_block(x, None), DRY_SPEECH)
     recent, health = wpe.scaled(observation.x, wpe.fitting_gains(observation)), observation.health
 
     # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
     plenty = torch.full_like(health.reference, TAPS.frames_per_unknown * TAPS.budget)
     taps = wpe.choose_taps(torch.ones_like(health.live), plenty, settings)
     clean = recent[..., -(waiting + settings.delay + 2 * TAPS.max_each) :].contiguous()
-    blocks, late = _one_block(clean), torch.zeros_like(clean)
+    blocks, late = one_block(clean, None), torch.zeros_like(clean)
     if memory.filters is not None:
         late = ops.delayed_project(memory.filters, clean, taps, blocks)
     latest = replace(health, faulty=health.faulty[..., -count:])
@@ -77,8 +77,3 @@ def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tens
     rows = pad(live, (0, 1)).gather(1, taps[..., 0])
     rows = torch.cat([rows & (rows.cumsum(1) * ONLINE.frames_per_unknown <= frames), live], 1)
     return statistics * (rows[:, :, None] & rows[:, None])[:, None, None, None]
-
-
-def _one_block(x: Tensor) -> Blocks:
-    lengths = torch.full(x.shape[:1], x.shape[-1], device=x.device)
-    return Blocks.by_count(lengths, x, 1)
