@@ -86,8 +86,16 @@ def check_enrollment(clip: Tensor, waveform: Tensor) -> None:
 
 def enrolled_mask(clip: Tensor, spec: Tensor, lengths: Tensor | None) -> Tensor:
     """Where `spec` sounds as if from the place of the voice in `clip`, which is a spectrogram."""
-    x, clip = flatten_batch(spec), clip.to(spec.dtype)
-    mixing = steering.dominant_direction(flatten_batch(clip), one_block(clip, None))
+    return place_mask(place_of(clip.to(spec.dtype)), spec, lengths)
+
+
+def place_of(clip: Tensor) -> Tensor:
+    """The mixing vector of the voice in a spectrogram."""
+    return steering.dominant_direction(flatten_batch(clip), one_block(clip, None))
+
+
+def place_mask(mixing: Tensor, spec: Tensor, lengths: Tensor | None = None) -> Tensor:
+    x = flatten_batch(spec)
     mixing = mixing.expand(len(x), *mixing.shape[1:])
     mask = steering.likeness(x, one_block(spec, lengths), mixing, LIKENESS.loading)
     return mask.reshape(*spec.shape[:-3], *mask.shape[1:])

@@ -1,6 +1,10 @@
 """Semi-online extraction for audio that arrives in chunks."""
 
 import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,16 +13,27 @@ from torchdiva._utils import checks, precision
 from torchdiva.functional.common.frames import OVERLAP
 from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.dereverberation import online_wpe
+from torchdiva.functional.echo import loopback as loopbacks
+from torchdiva.functional.echo import online as echo
+from torchdiva.functional.live.parameters import WINDOW
+from torchdiva.nn.front_end import stages_of
 from torchdiva.nn.layer import FastDIVA
 from torchdiva.nn.layer_options import LayerOptions
-from torchdiva.nn.online import OnlineState, SemiOnline
+from torchdiva.nn.live.following import Following
+from torchdiva.nn.live.loading import RATE, load_parts
+from torchdiva.nn.live.tracker import Tracker
+from torchdiva.nn.online import SemiOnline
+from torchdiva.nn.pilot import check_enrollment
 from torchdiva.nn.stages import Stages
 from torchdiva.nn.stft import REACH, STFT
+from torchdiva.nn.trained import storage
 
 __all__ = ["StreamingFrontEnd"]
 
 # A window of 48 ms leaves most of the latency for the time between updates, which sets the cost.
 HOP_SECONDS = 0.012
+# Few arrays have more channels, and few sound cards fewer samples in a chunk.
+USUAL_CHANNELS = 8
 
 
 class StreamingFrontEnd(nn.Module):
@@ -26,6 +41,7 @@ class StreamingFrontEnd(nn.Module):
 
     It runs `SemiOnline` between an STFT and its inverse, for one stream at a time and without
     gradients. Joined, the outputs align with the input, and do not depend on how it was cut.
+    Built like this it has no trained part. `StreamingFrontEnd.pretrained` is far better on speech.
 
     Args:
         sample_rate: In hertz.
@@ -36,6 +52,8 @@ class StreamingFrontEnd(nn.Module):
         init: As for `FastDIVA`, on the bins of `self.stft`: where each stream starts.
         dereverberate: Aim at the talker's dry speech, at the same latency. The prediction of the
             reverberation takes about four seconds to reach its full length.
+        loopback: The channels that hold what the device plays, counted from 0. Their echo is
+            subtracted from the others, which are the microphones.
 
     Examples:
         >>> stream = StreamingFrontEnd(16000)
@@ -48,6 +66,10 @@ class StreamingFrontEnd(nn.Module):
     dereverberate = False
     _memory: online_wpe.Memory | None = None
     _heard: Tensor | None = None
+    loopback: tuple[int, ...] = ()
+    _echo: echo.Memory | None = None
+    _enrollment: Tensor | None = None
+    _num_bins: int | None = None
 
     def __init__(
         self,
@@ -58,27 +80,78 @@ class StreamingFrontEnd(nn.Module):
         latency: float = 0.2,
         init: Tensor | None = None,
         dereverberate: bool = False,
+        loopback: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
         self.stft = STFT.near(HOP_SECONDS * self.sample_rate)
-        hop = self.stft.hop_length / self.sample_rate
-        if not OVERLAP * hop <= latency <= window < math.inf:
-            raise ValueError(
-                f"Expected a latency from {OVERLAP * hop:.3g} s up to the window of {window} s, "
-                f"found {latency}."
-            )
-        shift = max(int(latency / hop) - (OVERLAP - 1), 1)
-        self.dereverberate = bool(dereverberate)
-        self.online = SemiOnline(layer, window=round(window / hop), shift=shift, dry=dereverberate)
+        shift, frames = self._shift(latency, window), round(window / self._hop_seconds)
+        self.dereverberate, self.loopback = bool(dereverberate), loopbacks.check(loopback)
+        self.online: Any = SemiOnline(layer, window=frames, shift=shift, dry=dereverberate)
         self.init = init
         self.reset()
+
+    @classmethod
+    def pretrained(cls, **options: Any) -> "StreamingFrontEnd":
+        """A stream that dereverberates, with the trained models that come with the package.
+
+        Args:
+            **options: As for `load`.
+
+        Examples:
+            >>> stream = StreamingFrontEnd.pretrained()
+            >>> torch.cat([stream(torch.randn(4, 8000)), stream.flush()], -1).shape
+            torch.Size([1, 8000])
+        """
+        return cls.load(storage.PRETRAINED_DRY, **options)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        sample_rate: int = RATE,
+        latency: float = 0.2,
+        keep: str | None = None,
+        enrollment: Tensor | None = None,
+        loopback: Sequence[int] | None = None,
+        ref_channel: int | str | None = None,
+        backend: str = "auto",
+    ) -> "StreamingFrontEnd":
+        """A trained stream, with a model of your own.
+
+        Args:
+            path: A dereverberating model that `FrontEnd.load` opens, such as one from
+                `torchdiva finetune`, or a checkpoint of `training.StreamEnhancement`.
+            sample_rate: That of your audio. The output has nothing above 8 kHz.
+            latency: As for `StreamingFrontEnd`.
+            keep: "one" keeps the loudest talker, and "all" whoever speaks. None is as stored.
+            enrollment: (channel, time), or one for each item of a batch: a second or two from the
+                same array, with any voice from the wanted place. Whoever speaks from there is kept.
+            loopback: As for `StreamingFrontEnd`.
+            ref_channel: As for `FastDIVA`, among the microphones. None is as stored.
+            backend: As for `FastDIVA`.
+        """
+        given = {} if ref_channel is None else {"ref_channel": ref_channel}
+        front_end, postfilter = load_parts(
+            path, sample_rate=sample_rate, keep=keep, backend=backend, **given
+        )
+        if enrollment is not None:
+            check_enrollment(enrollment, enrollment)
+            if front_end.keep == "all":
+                raise ValueError("Expected no enrollment with keep='all', found one.")
+        stream = cls(sample_rate, dereverberate=True, loopback=loopback)
+        stream.stft, stream._num_bins = front_end.stft, stages_of(front_end).num_bins
+        tracker = Tracker(front_end.layer, keep=front_end.keep, pilot=front_end.pilot)
+        shift = stream._shift(latency, WINDOW.recent_seconds)
+        stream.online, stream._enrollment = Following(tracker, postfilter, shift), enrollment
+        return stream
 
     def reset(self) -> None:
         """Forget the stream, and what it has not output yet."""
         self._samples: Tensor | None = None  # From the start of the next frame on.
-        self._state: OnlineState | None = None
-        self._memory = self._heard = None
+        self._state: Any = None  # That of `self.online`.
+        self._memory = self._heard = self._echo = None
         self._spectra: list[Tensor] = []  # The output frames that later samples still need.
         self._skip = 0  # The samples of those frames that are out already.
 
@@ -93,6 +166,7 @@ class StreamingFrontEnd(nn.Module):
             raise TypeError(f"Expected a real chunk, found {chunk.dtype}.")
         chunk, hop, shift = chunk.to(precision.real_dtype(chunk)), self._hop, self.online.shift
         if self._samples is None:
+            self._check_first(chunk)
             self._samples = chunk.new_zeros(*chunk.shape[:-1], REACH * hop)
         checks.continues("chunk", chunk, self._samples)
         samples, outputs = torch.cat([self._samples, chunk], -1), [self._nothing(chunk)]
@@ -108,43 +182,102 @@ class StreamingFrontEnd(nn.Module):
         """End the stream and give the rest of its output. The next chunk begins a new one."""
         if self._samples is None:
             return torch.empty(self.online.layer.num_sources, 0)
-        state = self._extract(self._analyze(self._samples))
-        spectra = torch.cat([*self._spectra, self.online.flush(state)], -1)
+        self._extract(self._analyze(self._samples))
+        if isinstance(self.online, SemiOnline):
+            self._spectra.append(self.online.flush(self._state))
+        spectra = torch.cat(self._spectra, -1)
         count = (spectra.shape[-1] - 1) * self._hop + self._samples.shape[-1] % self._hop
         output = self._stages.synthesize(spectra, count, None)[..., self._skip :]
         self.reset()
         return output
 
     def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}" + ", dereverberate=True" * self.dereverberate
+        shown = ", dereverberate=True" * self.dereverberate
+        shown += f", loopback={list(self.loopback)}" * bool(self.loopback)
+        return f"sample_rate={self.sample_rate}{shown}"
 
     @property
     def _hop(self) -> int:
         return self.stft.hop_length
 
     @property
+    def _hop_seconds(self) -> float:
+        return self._hop / self.sample_rate
+
+    @property
     def _stages(self) -> Stages:
-        stft, layer = self.stft, self.online.layer
-        return Stages(sample_rate=self.sample_rate, stft=stft, num_bins=stft.num_bins, layer=layer)
+        stft, layer, bins = self.stft, self.online.layer, self._num_bins or self.stft.num_bins
+        return Stages(sample_rate=self.sample_rate, stft=stft, num_bins=bins, layer=layer)
+
+    def _shift(self, latency: float, window: float) -> int:
+        """The frames from one update to the next."""
+        hop = self._hop_seconds
+        if not OVERLAP * hop <= latency <= window < math.inf:
+            raise ValueError(
+                f"Expected a latency from {OVERLAP * hop:.3g} s up to the window of {window} s, "
+                f"found {latency}."
+            )
+        return max(int(latency / hop) - (OVERLAP - 1), 1)
+
+    def _check_first(self, chunk: Tensor) -> None:
+        """So that a mistake shows at once, and not when the first update is due."""
+        channels, samples = chunk.shape[-2:]
+        if channels > USUAL_CHANNELS and 1 < samples < channels:
+            warnings.warn(
+                f"The stream takes this chunk for {channels} channels of {samples} samples. If its "
+                "channels come last, call `reset`, and pass `chunk.mT`.",
+                stacklevel=5,
+            )
+        microphones, _ = loopbacks.split(chunk, self.loopback)
+        if (clip := self._clip(channels)) is not None:
+            check_enrollment(clip.to(chunk.device), microphones)
+
+    def _clip(self, channels: int) -> Tensor | None:
+        clip = self._enrollment
+        return (
+            clip if clip is None else loopbacks.microphones_of_clip(clip, self.loopback, channels)
+        )
 
     def _analyze(self, samples: Tensor) -> Tensor:
         """The frames from the next one on, from samples that start half a window before it."""
         if self._state is None:  # The stream starts here, and those samples are not its own.
             samples = samples[..., REACH * self._hop :]
-        spec = self._stages.analyze(samples, None)
+        spec = self._stages.to_layer(self._stages.analyze(samples, None))
         return spec if self._state is None else spec[..., REACH:]
 
     @torch.inference_mode()  # An update is small enough for autograd's bookkeeping to count.
-    def _extract(self, spec: Tensor) -> OnlineState:
-        init = self.init if self._state is None else None
-        spec = self._without_wind(spec)
-        if self.dereverberate:
-            with self._stages.on_backend(spec):
-                dry, self._memory = online_wpe.advance(flatten_batch(spec), self._memory)
-            spec = dry.reshape(spec.shape)
-        output, self._state = self.online(spec, self._state, init=init)
+    def _extract(self, spec: Tensor) -> None:
+        clip = self._clip(spec.shape[-3]) if self._state is None else None
+        spec = self._without_wind(self._without_echo(spec))
+        if isinstance(self.online, Following):
+            output, self._state = self._follow(spec, clip)
+        else:
+            init = self.init if self._state is None else None
+            output, self._state = self.online(self._dry(spec), self._state, init=init)
         self._spectra.append(output)
-        return self._state
+
+    def _follow(self, spec: Tensor, clip: Tensor | None) -> tuple[Tensor, Any]:
+        if self._state is not None:
+            return self.online(spec, self._state)
+        if clip is not None:
+            clip = self._stages.to_layer(self._stages.analyze(clip.to(spec.device), None))
+        return self.online(spec, self.online.start(spec, clip))
+
+    def _dry(self, spec: Tensor) -> Tensor:
+        if not self.dereverberate:
+            return spec
+        with self._stages.on_backend(spec):
+            dry, self._memory = online_wpe.advance(flatten_batch(spec), self._memory)
+        return dry.reshape(spec.shape)
+
+    def _without_echo(self, spec: Tensor) -> Tensor:
+        if not self.loopback:
+            return spec
+        microphones, played = loopbacks.split(spec, self.loopback, -3)
+        with self._stages.on_backend(spec):
+            signals = flatten_batch(microphones), flatten_batch(played)
+            residual, self._echo = echo.advance(*signals, self._echo, self._hop_seconds)
+        return residual.reshape(microphones.shape)
 
     def _without_wind(self, spec: Tensor) -> Tensor:
         """Gusts show only over seconds, so new frames are judged with the window before them."""
@@ -163,5 +296,7 @@ class StreamingFrontEnd(nn.Module):
         return output
 
     def _nothing(self, chunk: Tensor) -> Tensor:
-        sources = LayerOptions.of(self.online.layer).output_axes(chunk.shape[-2])
+        sources = LayerOptions.of(self.online.layer).output_axes(
+            chunk.shape[-2] - len(self.loopback)
+        )
         return chunk.new_empty(*chunk.shape[:-2], *sources, 0)

@@ -8,6 +8,8 @@ from torchdiva.training.recognition import Recognition
 from torchdiva.training.scenes import Conditions
 from torchdiva.training.simulated import SimulatedData
 from torchdiva.training.stored import store_front_end
+from torchdiva.training.streams.data import StreamData
+from torchdiva.training.streams.enhancement import StreamEnhancement
 
 __all__ = [
     "Batch",
@@ -17,5 +19,7 @@ __all__ = [
     "ManifestData",
     "Recognition",
     "SimulatedData",
+    "StreamData",
+    "StreamEnhancement",
     "store_front_end",
 ]

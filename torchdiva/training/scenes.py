@@ -129,7 +129,7 @@ class Mixer:
         has_music, is_brief, is_swapped, clips = (
             _happens(one, random) for one in (odds.music, odds.brief, odds.swapped, odds.clipping)
         )
-        dry = _at_any_speed(clip.read().numpy(), odds.speed_spread, random)
+        dry = at_any_speed(clip.read().numpy(), odds.speed_spread, random)
         if samples is not None:
             dry = _excerpt(dry, samples, random)
             if is_brief and (has_rival or has_music):
@@ -168,7 +168,7 @@ class Mixer:
 
     def _hear_music(self, samples: int, place: np.ndarray, random: Generator) -> np.ndarray:
         excerpts = [looped(_any(self.music, random), samples, random) for _ in range(CANDIDATES)]
-        tune = _at_any_speed(sparse_music(excerpts, random), _MUSIC_SPEED_SPREAD, random)
+        tune = at_any_speed(sparse_music(excerpts, random), _MUSIC_SPEED_SPREAD, random)
         heard = _at_unit_level(_hear(_tilted(np.resize(tune, samples), random), place))
         return heard / _gain(random, *self.conditions.music_snr)
 
@@ -244,7 +244,7 @@ def _happens(probability: float, random: Generator) -> bool:
     return probability > 0 and random.random() < probability
 
 
-def _at_any_speed(signal: np.ndarray, spread: float, random: Generator) -> np.ndarray:
+def at_any_speed(signal: np.ndarray, spread: float, random: Generator) -> np.ndarray:
     if not spread:
         return signal
     speed = round(_SPEED_STEPS * (1 + random.uniform(-spread, spread)))
@@ -257,7 +257,7 @@ def _tilted(sound: np.ndarray, random: Generator) -> np.ndarray:
 
 
 def looped(clip: Clip, samples: int, random: Generator, speed_spread: float = 0.0) -> np.ndarray:
-    signal = _at_any_speed(clip.read().numpy(), speed_spread, random)
+    signal = at_any_speed(clip.read().numpy(), speed_spread, random)
     start = random.integers(len(signal))
     part = np.resize(np.concatenate([signal[start : start + samples], signal[:start]]), samples)
     return _at_unit_level(part[None])[0]

@@ -12,7 +12,7 @@ from torchdiva._utils import checks
 from torchdiva.training.batches import Batch, Example, collate
 from torchdiva.training.corpora import MIN_SPEAKERS, Clip, split_music, split_noise, split_speech
 from torchdiva.training.loading import BatchData, Batches, Objection
-from torchdiva.training.rooms import MICROPHONES, RATE, SPLITS, RoomBank, default_cache
+from torchdiva.training.rooms import MICROPHONES, RATE, SPLITS, Room, RoomBank, default_cache
 from torchdiva.training.scenes import Conditions, Mixer
 from torchdiva.training.synthetic import toy_corpus
 
@@ -152,6 +152,14 @@ class Scenes(Batches):
             examples.append(example._replace(name=f"{number:06}-{example.name}"))
         return collate(examples)
 
+    def draw_room(self, distant: float, channels: int, random: np.random.Generator) -> Room:
+        """With so many of its microphones. It is a distant one with this probability."""
+        rooms = self.rooms
+        if self.distant_rooms and distant and random.random() < distant:
+            rooms = self.distant_rooms
+        room = rooms[int(random.integers(len(rooms)))]
+        return room.with_microphones(random.permutation(MICROPHONES)[:channels].tolist())
+
     def _draw_size(self, random: np.random.Generator) -> tuple[int, float]:
         """The microphones, and the most seconds."""
         conditions = self.mixer.conditions
@@ -162,11 +170,7 @@ class Scenes(Batches):
         self, clip: Clip, channels: int, longest: float, random: np.random.Generator
     ) -> Example:
         mixer = self.mixer.for_scene(random)
-        rooms, odds = self.rooms, mixer.conditions.distant
-        if self.distant_rooms and odds and random.random() < odds:
-            rooms = self.distant_rooms
-        room = rooms[int(random.integers(len(rooms)))]
-        room = room.with_microphones(random.permutation(MICROPHONES)[:channels].tolist())
+        room = self.draw_room(mixer.conditions.distant, channels, random)
         if (seconds := mixer.conditions.seconds) is None:
             return mixer.mix(clip, room, None, random)
         samples = math.ceil(RATE * random.uniform(max(seconds[0], 0.85 * longest), longest))

@@ -14,6 +14,7 @@ from torchdiva.functional.common.layout import one_block
 from torchdiva.functional.common.settings import DRY_SPEECH
 from torchdiva.functional.dereverberation import linear_prediction, wpe
 from torchdiva.functional.dereverberation.parameters import ONLINE, REGULARIZATION, TAPS
+from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.preprocessing.observation import examine_and_repair
 from torchdiva.kernels import ops
 
@@ -47,9 +48,7 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     observation = examine_and_repair(x, one_block(x, None), DRY_SPEECH)
     recent, health = wpe.scaled(observation.x, wpe.fitting_gains(observation)), observation.health
 
-    # Every channel keeps its rows, so that the statistics keep their meaning when one fails.
-    plenty = torch.full_like(health.reference, TAPS.frames_per_unknown * TAPS.budget)
-    taps = wpe.choose_taps(torch.ones_like(health.live), plenty, settings)
+    taps = all_taps(health)
     clean = recent[..., -(waiting + settings.delay + 2 * TAPS.max_each) :].contiguous()
     blocks, late = one_block(clean, None), torch.zeros_like(clean)
     if memory.filters is not None:
@@ -67,13 +66,19 @@ def advance(new: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
     forgetting = 1 - 1 / DRY_SPEECH.frames(ONLINE.memory_seconds)
     statistics = statistics + memory.statistics * forgetting**waiting
     fitted = memory.fitted + waiting
-    usable = _usable(statistics, taps, health.live, fitted)
+    usable = with_rows(statistics, taps, health.live, fitted // ONLINE.frames_per_unknown)
     filters = linear_prediction.Fit.of(usable, taps.shape[1], REGULARIZATION.loading).filters
     return y, Memory(memory.recent, statistics, filters, fitted)
 
 
-def _usable(statistics: Tensor, taps: Tensor, live: Tensor, frames: int) -> Tensor:
-    """Without the rows of dead channels, and those that so few frames cannot determine."""
+def all_taps(health: Health) -> Tensor:
+    """Every channel keeps its rows, so that the statistics keep their meaning when one fails."""
+    plenty = torch.full_like(health.reference, TAPS.frames_per_unknown * TAPS.budget)
+    return wpe.choose_taps(torch.ones_like(health.live), plenty, wpe.Prediction())
+
+
+def with_rows(statistics: Tensor, taps: Tensor, live: Tensor, count: int) -> Tensor:
+    """With only the first so many rows of z that belong to live channels."""
     rows = pad(live, (0, 1)).gather(1, taps[..., 0])
-    rows = torch.cat([rows & (rows.cumsum(1) * ONLINE.frames_per_unknown <= frames), live], 1)
+    rows = torch.cat([rows & (rows.cumsum(1) <= count), live], 1)
     return statistics * (rows[:, :, None] & rows[:, None])[:, None, None, None]

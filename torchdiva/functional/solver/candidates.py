@@ -55,11 +55,18 @@ def search(
     w, on_first = run(w, counts[0])
     second, on_second = run(rest_of(mixture, reference, w), counts[1])
     w, on_restart = run(rest_of(mixture, reference, second), counts[2])
-    powers = _judge(mixture, reference, torch.cat([w, second], 1), settings)
+    return choose(mixture, reference, w, second, settings), on_first + on_second + on_restart
+
+
+def choose(
+    mixture: Mixture, reference: Reference, first: Tensor, second: Tensor, settings: SolverSettings
+) -> Tensor:
+    """For each item, the candidate with the louder speech."""
+    powers = _judge(mixture, reference, torch.cat([first, second], 1), settings)
     second_wins = powers[:, 1] > CANDIDATES.margin * powers[:, 0]
-    if not ops.is_surely_none(second_wins):
-        w = torch.where(second_wins[:, None, None, None, None], second, w)
-    return w, on_first + on_second + on_restart
+    if ops.is_surely_none(second_wins):
+        return first
+    return torch.where(second_wins[:, None, None, None, None], second, first)
 
 
 def rest_of(mixture: Mixture, reference: Reference, w: Tensor) -> Tensor:

@@ -137,9 +137,13 @@ def _entry(content: Any, path: object) -> dict[str, Any]:
     stored = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(stored, dict) or "format_version" not in stored:
         raise ValueError(f"Expected a front end with a Neural source model in {path}, found none.")
-    if stored["format_version"] not in range(1, FORMAT_VERSION + 1):
+    check_version(stored, FORMAT_VERSION, path)
+    return stored
+
+
+def check_version(stored: dict[str, Any], newest: int, path: object) -> None:
+    if stored["format_version"] not in range(1, newest + 1):
         raise ValueError(
-            f"Expected format version {FORMAT_VERSION} or older in {path}, found "
+            f"Expected format version {newest} or older in {path}, found "
             f"{stored['format_version']}. Upgrade torchdiva to read it."
         )
-    return stored

@@ -1,0 +1,1 @@
+"""What `StreamingFrontEnd.pretrained` runs between its STFT and the inverse."""

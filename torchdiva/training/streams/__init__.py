@@ -1,0 +1,1 @@
+"""Training the postfilter of a stream, on what its tracker really gives."""
