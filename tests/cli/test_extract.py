@@ -42,6 +42,15 @@ def run(line):
         return stop.code
 
 
+@pytest.mark.parametrize("command", ["extract", "transcribe"])
+@pytest.mark.parametrize("line", ["in.wav -o -", "- -o out"])
+def test_a_dash_is_sent_to_the_stream_command(command, line, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main([command, *line.split()])
+    assert "`torchdiva stream`" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["in.wav"]
+
+
 def test_a_recording_becomes_the_talkers_voice_as_float_wav(tmp_path, capsys):
     samples = mixture(4.0)
     save(Path("in.wav"), samples)

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=flags.parse_path,
         required=True,
         help="a .wav or .flac file for one recording, or a folder for any number",
     )
@@ -91,7 +91,7 @@ def _add_steering_flags(group: argparse._ArgumentGroup) -> None:
         "--direction",
         dest="directions",
         action="append",
-        type=_parse_path,
+        type=_parse_directions,
         metavar="AZIMUTH[:ELEVATION][,...]",
         help="in degrees, or several along a path; repeat the flag for more talkers",
     )
@@ -118,7 +118,7 @@ def _add_run_flags(group: argparse._ArgumentGroup) -> None:
     flags.add_quiet(group)
 
 
-def _parse_path(text: str) -> tuple[tuple[float, float], ...]:
+def _parse_directions(text: str) -> tuple[tuple[float, float], ...]:
     try:
         pairs = (part.partition(":") for part in text.split(","))
         return tuple((float(azimuth), float(elevation or 0)) for azimuth, _, elevation in pairs)

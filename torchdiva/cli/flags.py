@@ -67,15 +67,24 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs",
         nargs="+",
-        type=Path,
+        type=parse_path,
         metavar="INPUT",
         help="audio file, folder, Kaldi wav.scp or data folder, or lhotse recordings or cuts",
     )
 
 
-def add_channels(group: argparse._ArgumentGroup) -> None:
-    numbering = "as numbered in file names or manifests, or from 0 within one file"
+def add_channels(
+    group: argparse._ArgumentGroup,
+    numbering: str = "as numbered in file names or manifests, or from 0 within one file",
+) -> None:
     add(group, "channels", f"such as 1,3-6, {numbering}", _parse_channels, "LIST")
+    add(
+        group,
+        "loopback",
+        "channels with what the device plays, whose echo is removed",
+        _parse_channels,
+        "LIST",
+    )
     add(
         group,
         "ref_channel",
@@ -114,6 +123,15 @@ def add_device(group: argparse._ArgumentGroup) -> None:
 
 def add_quiet(group: argparse._ArgumentGroup) -> None:
     group.add_argument("-q", "--quiet", action="store_true", help="print only problems")
+
+
+def parse_path(text: str) -> Path:
+    if text == "-":
+        raise argparse.ArgumentTypeError(
+            "expected a file or folder, found -; for standard input and output use "
+            "`torchdiva stream`"
+        )
+    return Path(text)
 
 
 def _parse_reference(text: str) -> int | str:

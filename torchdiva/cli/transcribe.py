@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=flags.parse_path,
         required=True,
         metavar="FOLDER",
         help="gets NAME.json, NAME.srt and NAME.txt for each recording",
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> bool:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
 
     given = flags.given(arguments)
-    names = given.keys() & {"model", "enrollment", "channels", "ref_channel", "window"}
+    names = given.keys() & {"model", "enrollment", "channels", "loopback", "ref_channel", "window"}
     settings = Settings(dereverberate=True, **{name: given.pop(name) for name in names})
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: Console().warn(str(message))

@@ -57,13 +57,13 @@ class Enrollment:
     def rows(self, layout: Layout) -> tuple[int, ...]:
         """Where a recording's channels in use are, in a clip of those or of the whole array."""
         count, listed, used = len(self.samples), layout.all_channels, layout.channels
-        if count not in (len(listed), len(used)):
+        if (rows := layout.rows_among(count)) is None:
             in_use = f", of which {len(used)} are in use," if len(used) < len(listed) else ""
             raise AudioError(
                 f"it has {len(listed)} channel(s){in_use} and the enrolment clip has {count}; both "
                 "must come from the same array"
             )
-        return tuple(map(listed.index, used) if count == len(listed) else range(count))
+        return rows
 
     def clip_for(self, layout: Layout) -> Tensor:
         """With the channels and at the rate of a recording."""

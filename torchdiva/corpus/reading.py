@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdiva._utils.checks import MAX_CHANNELS
+from torchdiva.corpus.echo import EchoFreeReader
 from torchdiva.corpus.finding.channel_files import device_of
 from torchdiva.corpus.finding.recording import InputRecording
 from torchdiva.corpus.settings import Settings
@@ -31,7 +32,7 @@ _MAX_TRIMMED_SECONDS, _MAX_TRIMMED_SHARE = 2.0, 0.01
 class Layout:
     """The signal that a recording gives under some settings, and where its channels lie.
 
-    `channels` are those in use, of `all_channels`.
+    `channels` are the microphones in use, of `all_channels`, which include the `loopback`.
     `trimmed` has the seconds that are left off the end of each file that outlasts another device.
     """
 
@@ -43,10 +44,19 @@ class Layout:
     geometry: Points = ()
     trimmed: tuple[tuple[Path, float], ...] = ()
     all_channels: tuple[int, ...] = ()
+    loopback: tuple[int, ...] = ()
 
     @property
     def duration(self) -> float:
         return self.num_samples / self.sample_rate
+
+    def rows_among(self, count: int) -> tuple[int, ...] | None:
+        """Where the channels in use are among so many: those, all channels, or all microphones."""
+        microphones = tuple(n for n in self.all_channels if n not in self.loopback)
+        for numbers in self.all_channels, microphones, self.channels:
+            if len(numbers) == count:
+                return tuple(map(numbers.index, self.channels))
+        return None
 
 
 class _OpenTrack(NamedTuple):
@@ -57,7 +67,10 @@ class _OpenTrack(NamedTuple):
 
 
 class RecordingReader:
-    """Selects, aligns and resamples. Raises `AudioError` for anything that cannot be extracted."""
+    """Selects, aligns, resamples and removes a loopback's echo.
+
+    Raises `AudioError` for anything that cannot be extracted.
+    """
 
     def __init__(
         self, recording: InputRecording, tracks: list[_OpenTrack], settings: Settings
@@ -66,7 +79,8 @@ class RecordingReader:
         numbers = [track.numbers for track in tracks] + [t.numbers or () for t in recording.tracks]
         listed = sorted(set().union(*numbers))
         channels = _choose_channels(recording, tracks, listed, settings)
-        self._rows = {number: row for row, number in enumerate(channels)}
+        loopback = settings.loopback or ()
+        self._rows = {number: row for row, number in enumerate(channels + loopback)}
         file_rate = _common_rate(tracks)
         available = _common_length(tracks, file_rate, are_aligned=bool(recording.clocks))
         self._offset, length = _stretch(recording, available, file_rate)
@@ -76,13 +90,19 @@ class RecordingReader:
         self._resampler = Resampler(file_rate, rate, length) if rate != file_rate else None
         length = self._resampler.num_samples if self._resampler else length
         ref_index = channels.index(settings.ref_channel) if settings.ref_channel in channels else 0
-        points = _positions(settings.geometry or (), channels, listed)
-        self.layout = Layout(
-            rate, length, channels, ref_index, file_rate, points, trimmed, tuple(listed)
+        layout = Layout(
+            rate, length, channels, ref_index, file_rate, (), trimmed, tuple(listed), loopback
+        )
+        self.layout = replace(layout, geometry=_positions(settings.geometry or (), layout))
+        self._echo_free = (
+            EchoFreeReader(self._read_all, len(loopback), length, rate) if loopback else None
         )
 
     def read(self, start: int, stop: int) -> Tensor:
         """Samples `start` to `stop` at the layout's rate, as (channel, time)."""
+        return self._echo_free.read(start, stop) if self._echo_free else self._read_all(start, stop)
+
+    def _read_all(self, start: int, stop: int) -> Tensor:
         if self._resampler:
             return self._resampler.read(self._read_files, start, stop)
         return self._read_files(start, stop)
@@ -106,7 +126,7 @@ def open_recording(recording: InputRecording, settings: Settings) -> Iterator[Re
     clocks = dict(recording.clocks)
     with ExitStack() as stack:
         for path, numbers in recording.tracks:
-            if wanted and numbers and not set(numbers) & set(wanted):
+            if wanted and numbers and not set(numbers) & {*wanted, *(settings.loopback or ())}:
                 continue  # A file whose channels are not used may be broken or absent.
             file = stack.enter_context(closing(open_audio(path, decoder=settings.decoder)))
             if numbers is not None and len(numbers) != (found := file.num_channels):
@@ -130,9 +150,16 @@ def _choose_channels(
         raise AudioError(f"{paths} both claim to be channel {repeated[0]}")
     if len(listed) == 1 and not settings.dereverberate:
         raise AudioError(f"{recording.paths[0]} is mono; extraction needs two or more channels")
-    chosen = tuple(settings.channels or recording.channels or listed)
-    if missing := [number for number in chosen if number not in listed]:
+    loopback = settings.loopback or ()
+    chosen = tuple(
+        n for n in settings.channels or recording.channels or listed if n not in loopback
+    )
+    if missing := [number for number in chosen + loopback if number not in listed]:
         raise AudioError(f"it has no channel {missing[0]}, only {spell(listed)}")
+    if not chosen:
+        raise AudioError(f"it has no microphone besides the loopback, {spell(loopback)}")
+    if loopback and len(chosen) == 1 and not settings.dereverberate:
+        raise AudioError("it has one microphone besides the loopback, which needs --dereverberate")
     if len(chosen) == 1 and not settings.dereverberate:
         raise AudioError(f"the cut is mono; pick from {spell(listed)} with --channels")
     if (count := len(chosen)) > MAX_CHANNELS:
@@ -144,12 +171,13 @@ def _choose_channels(
     return chosen
 
 
-def _positions(geometry: Points, channels: tuple[int, ...], listed: list[int]) -> Points:
+def _positions(geometry: Points, layout: Layout) -> Points:
     """Those of the channels in use, from a geometry of them or of the whole array."""
+    channels, listed = layout.channels, layout.all_channels
     if len(geometry) in (0, len(channels)):
         return tuple(map(tuple, geometry))
-    if len(geometry) == len(listed):
-        return tuple(tuple(geometry[listed.index(number)]) for number in channels)
+    if rows := layout.rows_among(len(geometry)):
+        return tuple(tuple(geometry[row]) for row in rows)
     in_all = f" in use and {len(listed)} in all" if len(listed) > len(channels) else ""
     raise AudioError(
         f"the geometry has {len(geometry)} microphones for {len(channels)} channels{in_all}"

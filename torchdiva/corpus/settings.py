@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdiva import source_models
 from torchdiva._utils import options
+from torchdiva.functional.echo.loopback import check as check_loopback
 from torchdiva.io.digests import short_digest
 from torchdiva.io.geometry import MAX_SPAN_METRES, Points, span
 from torchdiva.nn.front_end import FrontEnd
@@ -53,6 +54,8 @@ class Settings:
         start_only: Steer only the start, and go on blindly.
         channels: The channels to use, by the numbers in their file names or manifest, or counted
             from 0 within one file.
+        loopback: The channels, numbered like `channels`, that hold what the device itself plays.
+            They are never taken for microphones, and their echo is removed before all else.
         ref_channel: The reference microphone, numbered like `channels`, or "auto" to choose one.
             The default is the first, or "auto" for turns when dereverberating or diarising.
         rate: Resample to this many Hz before extracting. Above a model's own rate, the band that
@@ -81,6 +84,7 @@ class Settings:
     mixing: str | None = None
     start_only: bool = False
     channels: tuple[int, ...] | None = None
+    loopback: tuple[int, ...] | None = None
     ref_channel: int | Literal["auto"] | None = None
     rate: int | None = None
     window: float = options.DEFAULTS["window"]
@@ -93,6 +97,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         _check_values(self)
+        vars(self).update(loopback=check_loopback(self.loopback) or None)
         for name in ("model", "enrollment", "mixing"):
             if (path := getattr(self, name)) is not None:
                 vars(self)[name] = os.fspath(path)
@@ -241,6 +246,13 @@ def _check_values(settings: Settings) -> None:
             options.check_limit(name, value)
 
 
+def _microphones(settings: Settings) -> list[int] | None:
+    """The `channels`, which may name the loopback too."""
+    if settings.channels is None:
+        return None
+    return [number for number in settings.channels if number not in (settings.loopback or ())]
+
+
 def _check_one_place(settings: Settings) -> None:
     """Refuse what an enrolment or a pilot cannot honour."""
     conflicts = {
@@ -249,7 +261,7 @@ def _check_one_place(settings: Settings) -> None:
         "--direction": settings.directions or settings.geometry,
         "--mixing": settings.mixing,
     }
-    name, channels = chooser(settings), settings.channels
+    name, channels = chooser(settings), _microphones(settings)
     for flag in filter(conflicts.get, conflicts):
         raise ValueError(f"Expected no {flag} with {name}, which chooses the one talker to keep")
     if channels and len(channels) < 2:
@@ -261,15 +273,18 @@ def _check_one_place(settings: Settings) -> None:
 
 
 def _check_channels(settings: Settings) -> None:
-    channels, reference = settings.channels, settings.ref_channel
+    channels, reference = _microphones(settings), settings.ref_channel
     if isinstance(reference, str) and reference != "auto":
         raise ValueError(f"Expected ref_channel to be a number or 'auto', found {reference!r}")
+    if reference in (settings.loopback or ()):
+        raise ValueError(f"Expected a microphone as ref_channel, found the loopback {reference}")
     if channels is None:
         return
     if not all(isinstance(number, int) for number in channels):
         raise TypeError(f"Expected channels to be whole numbers, found {channels!r}")
     if len(channels) < (1 if settings.dereverberate else 2) or len(set(channels)) < len(channels):
-        raise ValueError(f"Expected two or more different channels, found {list(channels)}")
+        which = "different channels" + " besides the loopback" * bool(settings.loopback)
+        raise ValueError(f"Expected two or more {which}, found {list(channels)}")
     if reference not in (None, "auto", *channels):
         raise ValueError(f"Expected ref_channel among channels {list(channels)}, found {reference}")
 

@@ -1,6 +1,8 @@
 """The layer for waveforms."""
 
 import os
+import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ from torch import Tensor, nn
 
 from torchdiva._utils import checks, modes
 from torchdiva.functional.common.settings import DRY_HOP_SECONDS, HOP_SECONDS
+from torchdiva.functional.echo.loopback import check as check_loopback
 from torchdiva.functional.preprocessing.channels import Health
 from torchdiva.functional.strategies import everyone
 from torchdiva.nn.beamformer import Beamformer
@@ -65,6 +68,9 @@ class FrontEnd(nn.Module):
             the layer's input and its valid frames to a `pilot` as `FastDIVA` takes it.
         cuda_graphs: On a GPU, record calls of a few padded sizes and replay them, which saves the
             host's time for each operation. On a CPU it changes nothing.
+        loopback: The channels, counted from 0, that hold what the device itself plays. Their echo
+            is removed first. The layer then sees only the microphones, so its `ref_channel`, an
+            `init` and a `pilot` count those alone. An enrollment may have either set of channels.
 
     Attributes:
         stft (nn.Module): The transform. `stft(waveform)` is the spectrogram, and
@@ -81,6 +87,7 @@ class FrontEnd(nn.Module):
     full_band = False
     keep = "one"
     cuda_graphs = False
+    loopback: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -93,12 +100,14 @@ class FrontEnd(nn.Module):
         keep: str = "one",
         pilot: nn.Module | None = None,
         cuda_graphs: bool = False,
+        loopback: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(layer, nn.Module | None):
             raise TypeError(f"Expected layer to be a FastDIVA, found {layer!r}.")
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000)
         self.dereverberate, self.cuda_graphs = bool(dereverberate), bool(cuda_graphs)
+        self.loopback = check_loopback(loopback)
         self.stft = _stft_for(sample_rate, self.dereverberate)
         if layer_rate not in (None, sample_rate):
             self.layer_rate = checks.integer("layer_rate", layer_rate, 1000)
@@ -150,6 +159,7 @@ class FrontEnd(nn.Module):
         keep: str | None = None,
         pilot: nn.Module | None = None,
         cuda_graphs: bool = False,
+        loopback: Sequence[int] | None = None,
         **options: Any,
     ) -> "FrontEnd":
         """Open a file from `save` or `torchdiva finetune`, or a checkpoint of a training recipe.
@@ -163,6 +173,7 @@ class FrontEnd(nn.Module):
             keep: Replaces the stored setting.
             pilot: Replaces the stored one, if there is one.
             cuda_graphs: As for `FrontEnd`. A file does not store it.
+            loopback: As for `FrontEnd`. A file does not store that either.
             **options: Arguments of `FastDIVA`, which replace the stored ones.
         """
         stored = storage.load(path, options)
@@ -178,6 +189,7 @@ class FrontEnd(nn.Module):
             layer_rate = stored.layer_rate or stored.sample_rate
             stored = stored._replace(sample_rate=sample_rate, layer_rate=layer_rate)
         given: dict[str, Any] = stored.options() | ({"cuda_graphs": True} if cuda_graphs else {})
+        given |= {} if loopback is None else {"loopback": loopback}
         return cls(stored.sample_rate, stored.layer, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -187,6 +199,9 @@ class FrontEnd(nn.Module):
                 "Expected a FastDIVA with a Neural source model, and no pilot but a Pilot, found "
                 "another layer or pilot. Save its state_dict instead."
             )
+        if self.loopback:
+            message = f"The file does not store loopback={list(self.loopback)}. Pass it to `load`."
+            warnings.warn(message, stacklevel=2)
         stored = storage.Stored.of(self)
         torch.save({storage.KEY: storage.describe(stored)}, path)
 
@@ -268,7 +283,7 @@ class FrontEnd(nn.Module):
         return self._extract(waveform, lengths, aim, earlier, activity, num_sources, enrollment)
 
     def extra_repr(self) -> str:
-        names = "dereverberate", "layer_rate", "full_band", "cuda_graphs"
+        names = "dereverberate", "layer_rate", "full_band", "cuda_graphs", "loopback"
         given = [(name, getattr(self, name)) for name in names]
         shown = [f", {name}={value}" for name, value in given if value]
         shown += [f", keep={self.keep!r}"] * (self.keep != "one")
@@ -327,6 +342,7 @@ def stages_of(front_end: FrontEnd) -> Stages:
         pilot=front_end.pilot,
         keep=front_end.keep,
         has_top_band=front_end.full_band and num_bins < front_end.stft.num_bins,
+        loopback=check_loopback(front_end.loopback),
     )
 
 

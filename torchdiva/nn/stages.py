@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchdiva._utils import checks, precision
 from torchdiva.functional.common.layout import flatten_batch
+from torchdiva.functional.echo import loopback
 from torchdiva.functional.pipeline import Pipeline
 from torchdiva.functional.preprocessing.wind import suppress_wind
 from torchdiva.functional.strategies import top_band
@@ -17,6 +18,7 @@ from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.kernels import backend
 from torchdiva.kernels.reference.cache import caching
 from torchdiva.nn.beamformer import Beamformer
+from torchdiva.nn.echo import without_echo
 from torchdiva.nn.examined import Examined, Terms, sharing
 from torchdiva.nn.exporting import layer_op
 from torchdiva.nn.layer import FastDIVA
@@ -78,6 +80,7 @@ class Stages:
         num_bins: Those of the layer's input, which are not the STFT's if it works at another rate.
         wpe: None unless it dereverberates.
         has_top_band: Whether the STFT has bins above the layer's that are to be extracted too.
+        loopback: The channels that hold what the device plays. Only `cancel_echo` sees them.
     """
 
     sample_rate: int
@@ -88,9 +91,11 @@ class Stages:
     pilot: nn.Module | None = None
     keep: str = "one"
     has_top_band: bool = False
+    loopback: tuple[int, ...] = ()
 
     def run(self, waveform: Tensor, call: Call) -> Result:
         with precision.full(waveform.device), caching(afresh=True):
+            waveform = self.cancel_echo(waveform, call.lengths)
             spec = self.analyze(waveform, call.lengths)
             spec = self.suppress_wind(spec, call.frames)
             examined = self.examine(self.to_layer(spec), call)
@@ -114,8 +119,16 @@ class Stages:
             checks.activity(activity, batch, 0, samples, "time", waveform.device)
             activity = self.stft.flag_frames(activity, lengths)
         if (clip := options.get("enrollment")) is not None:
-            check_enrollment(clip, waveform)
+            heard = loopback.split(waveform, self.loopback)[0] if self.loopback else waveform
+            clip = loopback.microphones_of_clip(clip, self.loopback, waveform.shape[-2])
+            check_enrollment(clip, heard)
         return Call(lengths=lengths, frames=frames, activity=activity, **options)
+
+    def cancel_echo(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        if not self.loopback:
+            return waveform
+        microphones, played = loopback.split(waveform, self.loopback)
+        return without_echo(microphones, played, lengths, self.sample_rate, self._backend)
 
     def analyze(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         with self.on_backend(waveform):
@@ -163,8 +176,10 @@ class Stages:
         """An enrollment takes the place of the front end's own pilot."""
         spec, frames, _ = examined
         mask, init = (None, None) if call.aim is None else call.aim(spec, frames)
-        if call.enrollment is not None:
-            clip = self.to_layer(self.analyze(call.enrollment, None))
+        if (clip := call.enrollment) is not None:
+            if clip.shape[-2] != spec.shape[-3]:  # It comes with its own loopback.
+                clip = self.cancel_echo(clip, None)
+            clip = self.to_layer(self.analyze(clip, None))
             with self.on_backend(spec):
                 return Hints(mask, init, call.activity, enrolled_mask(clip, spec, frames))
         if self.pilot is not None:
@@ -235,8 +250,7 @@ class Stages:
         return options.pipeline(spec, hints, dry=is_dry, keep=self.keep)
 
     def on_backend(self, like: Tensor) -> AbstractContextManager[None]:
-        name = self.layer.backend if isinstance(self.layer, FastDIVA) else "auto"
-        return backend.running(name, like.device)
+        return backend.running(self._backend, like.device)
 
     def fits_operator(self, call: Call) -> bool:
         """Whether a compiler is at work, and may see the layer's stages as one operator."""
@@ -250,6 +264,10 @@ class Stages:
         """The paper's layer examines in its own way, and the user's modules know of no other."""
         is_ours = isinstance(self.layer, FastDIVA) and isinstance(self.wpe, WPE)
         return is_ours and not self._is_published
+
+    @property
+    def _backend(self) -> str:
+        return self.layer.backend if isinstance(self.layer, FastDIVA) else "auto"
 
     @property
     def _is_published(self) -> bool:

@@ -21,8 +21,12 @@ class RttmOutput:
         self._recording = recording
         self.path = request.folder / request.rttm_name(recording)
         self._record_path = self.path.with_name(f".{self.path.name}.json")
-        channels = request.settings.channels
-        self._options = {"num_talkers": request.num_talkers, "channels": channels and [*channels]}
+        channels, loopback = request.settings.channels, request.settings.loopback
+        self._options = {
+            "num_talkers": request.num_talkers,
+            "channels": channels and [*channels],
+            "loopback": loopback and [*loopback],
+        }
 
     def write(self, turns: Iterable[TalkerTurn], sample_rate: int) -> None:
         lines = (self._line(turn, sample_rate) for turn in turns)

@@ -159,7 +159,9 @@ def _refit(memory: Memory, frames: _Frames, is_playing: Tensor, hop_seconds: flo
     spectrum = torch.minimum(heard, echo).mean(-1, keepdim=True).sqrt() * frames.scale
     spectrum = spectrum.maximum(memory.spectrum * math.exp(-seconds / ONLINE.spectrum_seconds))
     usual = (spectrum / frames.scale).square()
-    weights = prediction.weigh(heard, echo, residual, usual, hop_seconds) * is_playing
+    # No residual need be louder than the microphones, whatever the first filters make of it.
+    least = torch.minimum(heard, residual)
+    weights = prediction.weigh(heard, echo, least, usual, hop_seconds) * is_playing
 
     covariance = ops.delayed_covariance(z, pad(weights, earlier), taps, blocks)
     news = trace(covariance) / trace(memory.covariance).clamp_min(numerics.least_scale(heard.dtype))

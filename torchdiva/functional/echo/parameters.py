@@ -45,10 +45,33 @@ class Online:
     # over about so long.
     trust_seconds: float = 0.3
     # The path has changed if the residual correlates so well with the filters' last step.
-    change: tuple[float, float] = (0.1, 0.3)
+    change: tuple[float, float] = (0.06, 0.2)
     # The statistics then fade in so long.
     change_seconds: float = 0.04
 
 
+@dataclass(frozen=True)
+class Offline:
+    """How the echo of a whole recording is fitted."""
+
+    # The loopback may come so long after its echo.
+    lead_seconds: float = 0.036
+    # The fits for the whole, and then for each stretch.
+    iterations: int = 3
+    refits: int = 2
+    # The first weights are floored at this share of each bin's mean power, or a moment in which the
+    # loudspeaker was off would decide.
+    first_floor: float = 1.0
+    # A stretch is so long for each channel that is played.
+    stretch_seconds: float = 2.0
+    # With fewer frames than this for each unknown, the prediction would fit the talker.
+    frames_per_unknown: int = 4
+    # What a fit must explain for each unknown, to count in part and in full: that for the whole,
+    trust: tuple[float, float] = (7.0, 14.0)
+    # and that for a stretch.
+    change: tuple[float, float] = (1.5, 2.0)
+
+
 PREDICTION = Prediction()
 ONLINE = Online()
+OFFLINE = Offline()

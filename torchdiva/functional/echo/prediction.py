@@ -38,11 +38,10 @@ def weigh(
 
     It is zero where the microphones give nothing.
     """
-    # No residual need be louder than the microphones, whatever the first filters make of it.
-    power = torch.minimum(heard, residual) + PREDICTION.floor * (heard + echo)
-    power = power + PREDICTION.lowest_floor * usual
+    power = residual + PREDICTION.floor * (heard + echo) + PREDICTION.lowest_floor * usual
     counts, frames = (heard > 0).to(power.dtype), round(PREDICTION.smoothing_seconds / hop_seconds)
-    power, share = (avg_pool2d(x, (3, 2 * frames + 1), 1, (1, frames)) for x in (power, counts))
+    power = avg_pool2d(power * counts, (3, 2 * frames + 1), 1, (1, frames))
+    share = avg_pool2d(counts, (3, 2 * frames + 1), 1, (1, frames))
     return counts * share / (power + epsilon(power) ** 2)
 
 

@@ -27,6 +27,7 @@ def run(stages: Stages, waveform: Tensor, call: Call) -> Tensor:
     options = LayerOptions.of(stages.layer)
     wpe: Any = stages.wpe
     with precision.full(waveform.device):
+        waveform = stages.cancel_echo(waveform, call.lengths)
         spec = stages.analyze(waveform, call.lengths)
         spec = stages.to_layer(stages.suppress_wind(spec, call.frames))
         hints = stages.steer(Examined(spec, call.frames), call)

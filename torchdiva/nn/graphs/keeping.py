@@ -109,7 +109,7 @@ def _settings(module: nn.Module) -> Hashable:
         (name, value)
         for part in module.modules()
         for name, value in [("class", type(part)), *vars(part).items()]
-        if isinstance(value, int | float | str | type | None) and name != "training"
+        if isinstance(value, int | float | str | tuple | list | type | None) and name != "training"
     )
     weights = ((weight.data_ptr(), weight.dtype, weight.stride()) for weight in module.parameters())
     return (*options, *weights, torch.are_deterministic_algorithms_enabled())
