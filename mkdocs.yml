@@ -12,6 +12,7 @@ nav:
       - finetuning.md
       - steering.md
       - streaming.md
+      - echo.md
   - Building models:
       - layer.md
       - recognition.md

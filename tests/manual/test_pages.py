@@ -55,6 +55,7 @@ def test_the_files_that_contributors_are_sent_to_exist():
     ("command", "page"),
     [
         ("extract", "command-line.md"),
+        ("stream", "command-line.md"),
         ("transcribe", "recognition.md"),
         ("finetune", "finetuning.md"),
     ],

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 
-from recipes.benchmarks import compare, distant, methods, speed, ways
+from recipes.benchmarks import compare, distant, echo, methods, speed, ways
 from recipes.benchmarks.gradients import gradient_norm, precision_gap
 from recipes.benchmarks.scenes import Stage, make_parser
 from tests.support.signals import noise
@@ -49,6 +49,14 @@ def test_compare_prints_a_row_for_each_method(speech, capsys):
     assert ours.startswith("torchdiva")
     assert peer.startswith("torchaudio SoudenMVDR")
     assert min(map(float, ours.split()[1:5])) > 0
+
+
+def test_echo_prints_a_row_for_each_case(speech, tmp_path, capsys):
+    soundfile.write(tmp_path / "2-1-1.flac", soundfile.read(tmp_path / "0-1-1.flac")[0][::-1], RATE)
+    echo.main([speech, "--rooms", "1", "--mics", "2"])
+    decibels = [float(x) for x in re.findall(r"([\d.-]+) dB", capsys.readouterr().out)]
+    assert len(decibels) == 8
+    assert min(decibels) > 10
 
 
 def test_speed_shows_agreement_and_names_a_missing_device(capsys):

@@ -17,6 +17,8 @@ CHOICES = {
     "device": ("auto", "cpu", "cuda"),
 }
 DEFAULTS: dict[str, Any] = {"num_sources": 1, "window": 40.0}
+# What a sample takes in each encoding of a stream.
+SAMPLE_BYTES = {"pcm16": 2, "pcm24": 3, "pcm32": 4, "float32": 4}
 # The default --memory on a CPU: larger batches are no faster, while longer windows sound better.
 BATCH_MB, WINDOW_MB = 256, 1024
 # The most talkers of a meeting that are extracted at once.
@@ -27,6 +29,7 @@ LIMITS = {
     "num_talkers": (1, MAX_TALKERS, ""),
     "num_blocks": (1, 1000, ""),
     "num_iterations": (0, 1000, ""),
+    "input_channels": (1, 1024, ""),
     "rate": (8000, 96_000, " Hz"),
     "window": (1, 10**9, " s"),
     "steps": (1, 10**6, ""),

@@ -35,10 +35,15 @@ def add(
     meaning: str,
     parse: Any = str,
     metavar: str | None = None,
+    **more: Any,
 ) -> None:
-    """A flag that is None unless given, so that a model's own setting can take its place."""
+    """A flag that is None unless given, so that a model's own setting can take its place.
+
+    `more` goes to argparse, and may hold a default after all.
+    """
     choices = options.CHOICES.get(name)
     default = _USUALLY.get(name) or (choices[0] if choices else options.DEFAULTS.get(name))
+    default = more.get("default", default)
 
     def convert(text: str) -> Any:
         value = parse(text)
@@ -56,6 +61,7 @@ def add(
         choices=choices,
         metavar=metavar,
         help=meaning if default is None else f"{meaning} (default: {default})",
+        **more,
     )
 
 

@@ -13,7 +13,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from torchdiva.cli import compile as compile_kernels
-from torchdiva.cli import demo, extract, finetune, transcribe
+from torchdiva.cli import demo, extract, finetune, stream, transcribe
 from torchdiva.kernels.deferring import Deferral, deferring
 
 _FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
@@ -29,7 +29,11 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default that of the process, and return the exit status."""
-    arguments = _make_parser().parse_args(argv)
+    parser = _make_parser()
+    arguments = parser.parse_args(argv)
+    is_live = hasattr(arguments, "begin")
+    if is_live and (problem := arguments.begin(arguments)):
+        parser.exit(_WRONG_USAGE, f"error: {problem}\n")
     is_whole_process = argv is None
     defers = is_whole_process and getattr(arguments, "backend", None) != "fused"
     with (
@@ -39,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return _run(arguments, deferral, is_whole_process=is_whole_process)
         except KeyboardInterrupt:
-            print("error: interrupted; finished outputs are kept", file=sys.stderr)
+            if not is_live:  # That is how a stream usually ends.
+                print("error: interrupted; finished outputs are kept", file=sys.stderr)
             return _INTERRUPTED
 
 
@@ -126,6 +131,7 @@ def _make_parser() -> argparse.ArgumentParser:
     modules = {
         "extract": extract,
         "transcribe": transcribe,
+        "stream": stream,
         "finetune": finetune,
         "demo": demo,
         "compile": compile_kernels,

@@ -1,0 +1,1 @@
+"""What `torchdiva stream` does: raw PCM from one pipe, and the voice to another."""
