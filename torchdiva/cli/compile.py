@@ -18,6 +18,8 @@ def run(arguments: argparse.Namespace) -> bool:
 
     from torchdiva.nn.front_end import FrontEnd
     from torchdiva.nn.layer import FastDIVA
+    from torchdiva.nn.streaming import StreamingFrontEnd
+    from torchdiva.piping.rehearsal import rehearse
 
     print("Compiling the CPU kernels, which takes up to a minute or two.", flush=True)
     started, waveform = time.monotonic(), torch.rand(3, 32000, requires_grad=arguments.training)
@@ -34,5 +36,7 @@ def run(arguments: argparse.Namespace) -> bool:
             front_end.extract(waveform, activity=activity)
         if arguments.training:
             front_end(waveform, activity=activity).sum().backward()
+    stream = StreamingFrontEnd.pretrained(keep="all", loopback=[3], backend="fused")
+    rehearse(stream, stream.sample_rate, microphones=3, played=1)
     print(f"Done in {time.monotonic() - started:.0f} s.")
     return True
