@@ -14,7 +14,7 @@ _USUALLY = {
     "num_talkers": "as many as are found",
     "steps": options.TUNING_STEPS,
     "channels": "all",
-    "ref_channel": "the first in use; auto for turns with --dereverberate, and with --diarize",
+    "ref_channel": "the first in use",
     "rate": "the input's, or the model's",
     "encoding": "float32, or pcm24 for FLAC",
     "devices": "1, or the launcher's",
@@ -79,10 +79,11 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_channels(
-    group: argparse._ArgumentGroup,
-    numbering: str = "as numbered in file names or manifests, or from 0 within one file",
-) -> None:
+def add_channels(group: argparse._ArgumentGroup, *, is_live: bool = False) -> None:
+    numbering = "as numbered in file names or manifests, or from 0 within one file"
+    for_turns = "; auto with --diarize, and for turns with --dereverberate"
+    if is_live:
+        numbering, for_turns = "counted from 0", ""
     add(group, "channels", f"such as 1,3-6, {numbering}", _parse_channels, "LIST")
     add(
         group,
@@ -94,7 +95,7 @@ def add_channels(
     add(
         group,
         "ref_channel",
-        "the microphone at which the talker is heard",
+        f"the microphone at which the talker is heard{for_turns}",
         _parse_reference,
         "N|auto",
     )

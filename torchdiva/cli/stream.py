@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             default="pcm16",
             help=f"the little-endian sample format of the {side} (default: %(default)s)",
         )
-    flags.add_channels(audio, "counted from 0")
+    flags.add_channels(audio, is_live=True)
 
     extraction = parser.add_argument_group("extraction")
     flags.add(extraction, "keep", "one talker, or all who speak in one signal")
