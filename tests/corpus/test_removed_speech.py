@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.signal import butter, fftconvolve, sosfilt
 
 from tests.support.recordings import RATE, at_microphones, save, speech
 from torchdiva import FrontEnd
@@ -24,10 +25,10 @@ def notes():
     )
 
 
-def stretches(sound, gain=0.03, pieces=1):
-    """Of a talker who is kept, followed by `sound`, which is kept by `gain`."""
+def stretches(sound, gain=0.03, pieces=1, left=0):
+    """Of a talker who is kept, followed by `sound`, which becomes `gain * sound + left`."""
     microphone = np.r_[FIRST, sound] + 0.01 * np.r_[HISS, HISS]
-    voice, removed = np.r_[FIRST, gain * sound], RemovedSpeech(RATE)
+    voice, removed = np.r_[FIRST, gain * sound + left], RemovedSpeech(RATE)
     for part in np.array_split(np.arange(len(voice)), pieces):
         removed.add(microphone[part], voice[None, part])
     return removed.stretches()
@@ -41,6 +42,19 @@ def test_a_removed_voice_is_found_however_the_recording_is_cut():
 
 def test_a_voice_that_is_kept_or_far_away_is_not_reported():
     assert stretches(SECOND, gain=0.5) == stretches(0.05 * SECOND) == []
+
+
+def test_a_voice_that_is_garbled_at_its_full_level_is_found():
+    mumble = sosfilt(butter(4, 300, fs=RATE, output="sos"), SECOND)
+    ((start, end),) = stretches(SECOND, left=mumble * SECOND.std() / mumble.std())
+    assert (start, end) == pytest.approx((5, 10), abs=1)
+
+
+def test_a_voice_that_only_loses_its_reverberation_or_some_knocks_is_not_garbled():
+    room = HISS[:RATE] * 1e-3 ** TIME[:RATE] * (TIME[:RATE] > 0.02)
+    echo = fftconvolve(SECOND, 2 * room / np.linalg.norm(room))[: len(SECOND)]
+    for rest in (echo, 5 * SECOND.std() * HISS * 1e-9 ** (TIME % 0.6)):
+        assert stretches(SECOND + rest, gain=0, left=SECOND) == []
 
 
 @pytest.mark.parametrize("kind", ["silence", "hum", "knocks", "notes", "babble"])

@@ -75,7 +75,8 @@ class Console:
         self._removals += bool(report.removed_speech)
         if report.removed_speech and self._removals <= _MAX_NAMED:
             self.warn(
-                f"{report.name}: a voice was removed, which spoke {_when(report.removed_speech)}; "
+                f"{report.name}: a voice was removed or garbled, which spoke "
+                f"{_when(report.removed_speech)}; "
                 "--keep all keeps everyone in one signal, and --diarize gives each their own"
             )
         if report.clipped_samples:

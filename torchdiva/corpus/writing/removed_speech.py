@@ -1,5 +1,7 @@
 """Noticing that a voice was removed: stretches that sound like speech, and that the output lacks.
 
+A voice may also be garbled at its full level, when only its lowest bands or its echo are left.
+
 This runs on every output, so it looks only at the spectra of one microphone and of the output. It
 uses NumPy, which stays on the writing thread, where torch would compete with the layer.
 """
@@ -17,6 +19,15 @@ _LOW_BANDS = 4
 _EXCERPT, _STEP = 125, 16
 # The output lacks what is so many dB below the microphone. Dereverberation alone takes up to 9.
 _MIN_LOSS = 11.0
+# It garbles what loses so many dB at its onsets, on average over their bands, in all but this share
+# of them. Dereverberation spares onsets, and a talker among removed noises has some of their own.
+_MIN_ONSET_LOSS, _SPARED_SHARE = 5.5, 0.1
+# That is so many dB more than the level loses, or the voice is only turned down.
+_MIN_EXCESS = 1.0
+# At an onset, so many bands have doubled their power within so many frames,
+_ONSET_BANDS, _ONSET_FRAMES = 4, 3
+# and are at least so many times their quiet level, and this share of their loud one.
+_ABOVE_QUIET, _BELOW_LOUD = 8.0, 0.1
 # A voice belongs to the background if it is so many dB below the loudest excerpt, or fewer than so
 # many above the noise, as the voices in babble are.
 _MAX_DISTANCE, _MIN_SNR = 20.0, 12.0
@@ -90,18 +101,35 @@ class RemovedSpeech:
         return np.abs(spectra[..., self._edges[0] : self._edges[-1]]).astype(float) ** 2
 
     def _search(self, power: np.ndarray, firsts: range) -> None:
-        heard, kept = power[0].sum(1), power[1:].sum((0, 2))
+        bands = self._edges[:-1] - self._edges[0]
+        before, after = (np.add.reduceat(p, bands, axis=1) for p in (power[0], power[1:].sum(0)))
+        heard, kept = before.sum(1), after.sum(1)
         for first in firsts:
             excerpt = slice(first, first + _EXCERPT)
             energy = heard[excerpt].mean()
             self._pauses.append(np.sort(heard[excerpt])[_EXCERPT // 10])
             self._loudest = max(self._loudest, energy)
             is_lost = _decibels(energy) - _decibels(kept[excerpt].mean()) > _MIN_LOSS
-            if is_lost and _is_speech(power[0, excerpt], self._edges[:-1] - self._edges[0]):
+            is_lost = is_lost or _is_garbled(before[excerpt], after[excerpt])
+            if is_lost and _is_speech(power[0, excerpt], bands):
                 active = self._position + first + np.flatnonzero(_active(heard[excerpt]))
                 start, end = int(active[0]), int(active[-1]) + _HOPS_PER_FRAME
                 seconds = self._hop / self._rate
                 self._found.append((start * seconds, end * seconds, energy))
+
+
+def _is_garbled(before: np.ndarray, after: np.ndarray) -> bool:
+    """From the power of the microphone and of the output, (frame, band). All bands count alike."""
+    before, after = _smooth(before, 3), _smooth(after, 3)
+    quiet, loud = np.sort(before, axis=0)[[_EXCERPT // 10, -1 - _EXCERPT // 10]]
+    rises = before > np.maximum(_ABOVE_QUIET * quiet, _BELOW_LOUD * loud)
+    rises[:_ONSET_FRAMES] = False
+    rises[_ONSET_FRAMES:] &= before[_ONSET_FRAMES:] > 2 * before[:-_ONSET_FRAMES]
+    onsets = rises.sum(1) >= _ONSET_BANDS
+    losses = (_decibels(before[onsets]) - _decibels(after[onsets])).mean(1, where=rises[onsets])
+    if (losses <= _MIN_ONSET_LOSS).sum() >= _SPARED_SHARE * len(losses):
+        return False
+    return bool(losses.mean() - _decibels(before.sum()) + _decibels(after.sum()) > _MIN_EXCESS)
 
 
 def _is_speech(power: np.ndarray, bands: np.ndarray) -> bool:
