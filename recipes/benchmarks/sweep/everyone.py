@@ -13,11 +13,17 @@ from torchdiva import FrontEnd
 from torchdiva.functional.common.parameters import Seconds
 from torchdiva.functional.spatial.parameters import NOISE
 from torchdiva.functional.strategies import everyone
-from torchdiva.functional.strategies.parameters import ANY_SPEECH, MISSING, PLACES
+from torchdiva.functional.strategies.parameters import ANY_SPEECH, DISPLACED, MISSING, PLACES
 from torchdiva.training.rooms import RATE
 
 SCENES = FEW_TALKERS
-TOPICS = {"ANY_SPEECH": ANY_SPEECH, "PLACES": PLACES, "MISSING": MISSING, "NOISE": NOISE}
+TOPICS = {
+    "ANY_SPEECH": ANY_SPEECH,
+    "PLACES": PLACES,
+    "MISSING": MISSING,
+    "DISPLACED": DISPLACED,
+    "NOISE": NOISE,
+}
 # Ramps that nothing reaches, and that everything passes.
 _NEVER, _ALWAYS = (1e9, 2e9), (-2e9, -1e9)
 RULES = {
@@ -28,6 +34,7 @@ RULES = {
     "PLACES.apart": _NEVER,
     "MISSING.share": _NEVER,
     "MISSING.held": Seconds(0, 0),
+    "DISPLACED.share": _NEVER,
 }
 
 

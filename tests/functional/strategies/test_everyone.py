@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pytest
 import torch
 
@@ -11,6 +12,8 @@ from tests.support.interview import BOTH, FIRST, SECOND, interview, level
 from tests.support.scenes import RATE, sdr, talker_in_noise
 from tests.support.signals import mixture, noise, output_and_gradient, relative_error
 from torchdiva import FastDIVA, FrontEnd, extract_long
+from torchdiva.demo.room import record_still
+from torchdiva.demo.scene import load_speech
 from torchdiva.source_models import Neural
 
 with_and_without_wpe = pytest.mark.parametrize("dereverberate", [False, True], ids=["wet", "dry"])
@@ -32,6 +35,31 @@ def test_a_remark_that_is_too_short_to_show_a_place_stays():
     said[:, remark] = second[:, remark]
     found = FrontEnd(RATE, keep="all")(x - second + said)[0]
     assert abs(level(found[remark], said[0, remark])) < 2
+
+
+def in_a_room(sound, place):
+    """At six microphones and 16 kHz."""
+    angles = np.radians(np.arange(0, 360, 60))
+    ring = [2.8, 2.3, 1.2] + 0.05 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1)
+    heard = torch.from_numpy(record_still(sound, np.array(place), ring)).float()
+    return heard / heard.std() + 0.02 * noise(*heard.shape, dtype=torch.float32)
+
+
+def test_a_louder_sound_does_not_displace_the_talker():
+    speech, part = load_speech()[:96000], slice(32000, 64000)
+    roar = np.zeros_like(speech)
+    roar[part] = np.random.default_rng(0).standard_normal(32000)
+    talker = in_a_room(speech, [4, 2.3, 1.2])
+    found = FrontEnd.pretrained(keep="all")(talker + in_a_room(roar, [2, 3.3, 1.2]))
+    assert level(found[0, part], talker[0, part]) > -4
+
+
+@pytest.mark.parametrize("start", [8000, 24000, 56000])
+def test_a_clip_without_a_pause_keeps_its_talker(start):
+    x = in_a_room(load_speech()[:96000], [4, 2.3, 1.2])[:, start : start + 19200]
+    found = FrontEnd(16000, keep="all")(x)[0]
+    assert level(found, x[0]) > -2
+    assert sdr(x[0], found) > 15
 
 
 @with_and_without_wpe

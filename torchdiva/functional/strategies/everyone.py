@@ -22,7 +22,7 @@ from torchdiva.functional.spatial import cacgmm, gev
 from torchdiva.functional.spatial.noise import Noise
 from torchdiva.functional.spatial.parameters import NOISE
 from torchdiva.functional.strategies.blind import Blind
-from torchdiva.functional.strategies.parameters import ANY_SPEECH, MISSING, PLACES
+from torchdiva.functional.strategies.parameters import ANY_SPEECH, DISPLACED, MISSING, PLACES
 from torchdiva.functional.strategies.strategy import Hints
 from torchdiva.kernels import ops
 from torchdiva.kernels.blocks import Blocks
@@ -67,10 +67,11 @@ def output_filter(main: Solution, settings: SolverSettings) -> OutputFilter:
     filters = _filters_for_any_speech(whitened, mask, settings)
     anyone = replace(main, observation=observation, whitened=whitened, filters=filters)
 
-    bins = settings.tuning.bins(ANY_SPEECH.voice_hertz)
-    mask, ratio = mask[:, :, :bins], (_power(anyone) / (_power(main) + FAINT))[:, :, :bins]
-    missing = _missing_speech(ratio, mask, blocks, settings)
+    bins, kept = settings.tuning.bins(ANY_SPEECH.voice_hertz), _power(main)
+    mask, ratio = mask[:, :, :bins], _power(anyone) / (kept + FAINT)
+    missing = _missing_speech(ratio[:, :, :bins], mask, blocks, settings)
     share = torch.maximum(missing, _has_several_places(similarity, mask, blocks, settings))
+    share = share * (1 - _displaced_speech(ratio, kept, blocks, settings))
     first, second = main.output_filter(settings), anyone.output_filter(settings)
     return replace(first.weighted(1 - share), added=second.weighted(share))
 
@@ -106,7 +107,9 @@ def _filters_for_any_speech(
     rest = ops.average(mixture.covariances - speech, mixture.blocks)
     rest = rest + NOISE.loading * mixture.covariance
     w, mixing = gev.beamformers(speech, rest, whitened.reference.unit)
+    length = mixture.blocks.lengths.to(mask.dtype) / ANY_SPEECH.trusted.frames(settings.tuning)
     trust = postfilter.trust_in_filters(whitened, is_blind=True)
+    trust = trust * length.clamp_max(1)[:, None, None, None, None]
     filters = postfilter.project_back(whitened, w, mixing, microphone, trust, settings)
     return replace(filters, gains=postfilter.mask_gains(mask, trust) if settings.refine else None)
 
@@ -127,10 +130,30 @@ def _missing_speech(
     ratio: Tensor, mask: Tensor, blocks: Blocks, settings: SolverSettings
 ) -> Tensor:
     """Whether the first output lacks speech that the second has, (batch, 1, 1, frame)."""
-    measured, held = (time.frames(settings.tuning) for time in (MISSING.measured, MISSING.held))
-    missing = (mask * ramp(ratio, MISSING.ratio)).mean(2, keepdim=True)
-    missing = ramp(moving_mean(missing, blocks.valid, measured), MISSING.share)
-    return around(missing * blocks.valid, held).amax(-1)
+    missing = _nearby(mask * ramp(ratio, MISSING.ratio), blocks, settings)
+    return _held(ramp(missing, MISSING.share), blocks, settings)
+
+
+def _displaced_speech(
+    ratio: Tensor, kept: Tensor, blocks: Blocks, settings: SolverSettings
+) -> Tensor:
+    """The bins in which the second output has given up the first's talker for a louder sound."""
+    bins = settings.tuning.bins(ANY_SPEECH.voice_hertz)
+    kept = kept[:, :, :bins]
+    # Each frame counts alike, or one knock would decide.
+    shares = kept / (kept.mean(2, keepdim=True) + DISPLACED.faint_power)
+    lacking = _nearby(shares * (1 - ratio[:, :, :bins]).relu(), blocks, settings)
+    return _held(ramp(lacking, DISPLACED.share), blocks, settings) * ramp(ratio, DISPLACED.ratio)
+
+
+def _nearby(values: Tensor, blocks: Blocks, settings: SolverSettings) -> Tensor:
+    """The mean over all bins, and over the frames around each."""
+    reach = MISSING.measured.frames(settings.tuning)
+    return moving_mean(values.mean(2, keepdim=True), blocks.valid, reach)
+
+
+def _held(findings: Tensor, blocks: Blocks, settings: SolverSettings) -> Tensor:
+    return around(findings * blocks.valid, MISSING.held.frames(settings.tuning)).amax(-1)
 
 
 def _power(solution: Solution) -> Tensor:

@@ -50,6 +50,9 @@ class AnySpeech:
     similar: Ramp = (0.3, 1.0)
     # It is compared with the first output up to here, which takes in most of a voice.
     voice_hertz: float = 4000
+    # A shorter clip may have no pause, so that its background is the talker. The output then gives
+    # way to the microphone, in proportion.
+    trusted: Seconds = Seconds(3.0, dry=1.5)
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,18 @@ class MissingSpeech:
 
 
 @dataclass(frozen=True)
+class DisplacedSpeech:
+    """When the first output keeps some bins, because the second follows another sound there."""
+
+    # The share of its power that the second lacks. They differ by less where both have the talker.
+    share: Ramp = (0.17, 0.22)
+    # This much of the microphone's mean power is added to its own, so that a pause lacks nothing.
+    faint_power: float = 0.1
+    # The second's power over that of the first, for a bin to stay with the first.
+    ratio: Ramp = (1.5, 0.5)
+
+
+@dataclass(frozen=True)
 class TopBand:
     """The bins above a source model's."""
 
@@ -107,3 +122,4 @@ TOP_BAND = TopBand()
 ANY_SPEECH = AnySpeech()
 PLACES = SeveralPlaces()
 MISSING = MissingSpeech()
+DISPLACED = DisplacedSpeech()
