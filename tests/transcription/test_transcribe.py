@@ -154,6 +154,14 @@ def test_the_tasks_of_srun_share_the_recordings(talk, small_model, calls):
     assert len(segments(talk)) == len(segments(talk, "other")) == 3
 
 
+def test_without_the_speech_check_all_of_a_turn_is_recognised(tmp_path, small_model, calls):
+    soundfile.write(hiss := tmp_path / "talk.wav", at_array(torch.zeros(3 * RATE))[0], RATE)
+    assert transcribe(hiss, small_model) == 0
+    assert segments(hiss) == calls == []
+    assert transcribe(hiss, small_model, "--no-speech-check") == 0
+    assert [segment["words"] for segment in segments(hiss)] == [f"{3 * RATE} samples"]
+
+
 def test_a_second_run_is_kept_out_of_the_folder(talk, small_model, capsys):
     with locked(talk.parent / "out"):
         assert transcribe(talk, small_model) == 1

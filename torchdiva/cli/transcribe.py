@@ -22,7 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="gets NAME.json, NAME.srt and NAME.txt for each recording",
     )
-    flags.add_recognizer(parser.add_argument_group("recognition"), options.RECOGNIZER)
+    recognition = parser.add_argument_group("recognition")
+    flags.add_recognizer(recognition, options.RECOGNIZER)
+    recognition.add_argument(
+        "--no-speech-check",
+        dest="check_speech",
+        action="store_false",
+        default=None,
+        help="recognise all of each turn, such as a distant whisper; noise may then get words",
+    )
 
     audio = parser.add_argument_group("extraction")
     flags.add(audio, "turns", "who speaks when, such as RTTM (default: found)", Path, "FILE")

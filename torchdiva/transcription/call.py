@@ -27,6 +27,7 @@ def transcribe(
     language: str | None = None,
     turns: PathLike | None = None,
     num_talkers: int | None = None,
+    check_speech: bool = True,
     settings: Settings | None = None,
     device: str = "auto",
     memory: float | None = None,
@@ -44,6 +45,8 @@ def transcribe(
         language: Such as "de", "deu" or "German". None is the checkpoint's own, or else detected.
         turns: A file that tells who speaks when. None finds that out from the array.
         num_talkers: Without `turns`, how many speak in each recording, if that is known.
+        check_speech: Recognise only where a voice activity model finds speech. Without that, a
+            distant whisper is not missed, but noise may get words.
         settings: How the turns are extracted. The default is the pretrained, dereverberating model.
             With an `enrollment`, or a model that has a pilot, only that talker is transcribed.
         overwrite: Redo what an earlier run finished, and replace transcripts that were edited.
@@ -79,7 +82,7 @@ def transcribe(
         mono_turns=mono_turns,
         is_for_user=False,
     )
-    job = partial(run_transcription, request, folder, os.fspath(recognizer), language)
+    job = partial(run_transcription, request, folder, os.fspath(recognizer), language, check_speech)
     return launch(job, device, None, None)
 
 

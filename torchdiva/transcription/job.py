@@ -26,9 +26,14 @@ _Extracted = tuple[str, list[Report]]
 
 
 def run_transcription(
-    request: Request, folder: Path, model_name: str, language: str | None, process: Process
+    request: Request,
+    folder: Path,
+    model_name: str,
+    language: str | None,
+    check_speech: bool,
+    process: Process,
 ) -> list[Transcript]:
-    with _Transcription(request, folder, model_name, process) as job:
+    with _Transcription(request, folder, model_name, check_speech, process) as job:
         process.on_each(lambda: job.load(language))
         process.on_first(job.lock)
         extracted = extract_turns(request, process)
@@ -44,11 +49,13 @@ class _Transcription(ExitStack):
     _model: Recognizer
     _recognizer: TurnRecognizer
 
-    def __init__(self, request: Request, folder: Path, model_name: str, process: Process) -> None:
+    def __init__(
+        self, request: Request, folder: Path, model_name: str, check_speech: bool, process: Process
+    ) -> None:
         super().__init__()
         self._request, self._folder, self._model_name = request, folder, model_name
         self._process, self._is_quiet = process, request.quiet or process.rank > 0
-        self._console = Console(quiet=self._is_quiet)
+        self._console, self._check_speech = Console(quiet=self._is_quiet), check_speech
 
     def load(self, language: str | None) -> None:
         self._console.note(f"Loading {self._model_name}")
@@ -56,7 +63,8 @@ class _Transcription(ExitStack):
             self._process.device
         )
         try:
-            silero.pretrained()
+            if self._check_speech:
+                silero.pretrained()
         except (ImportError, OSError) as error:
             raise CorpusError(str(error)) from error
 
@@ -76,6 +84,7 @@ class _Transcription(ExitStack):
             device=self._process.device,
             folder=self._request.output,
             progress=Progress(self._folder, self._process.rank),
+            check_speech=self._check_speech,
             overwrite=self._request.overwrite,
         )
 

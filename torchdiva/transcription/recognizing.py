@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdiva.adapters.transformers import Phrase, Recognizer
+from torchdiva.adapters.transformers.phrases import split_at_pauses
 from torchdiva.corpus import Report
 from torchdiva.corpus.errors import first_line
 from torchdiva.io.audio.base import AudioError
@@ -34,6 +35,7 @@ class TurnRecognizer:
     device: torch.device
     folder: Path
     progress: Progress
+    check_speech: bool
     overwrite: bool
     _pieces: dict[str, list[slice]] = field(default_factory=dict)
 
@@ -107,7 +109,11 @@ class TurnRecognizer:
         """The pieces in which someone speaks, by the second of the turn at which each starts."""
         voice, rate = self._read(turn), self.recognizer.sample_rate
         if turn.name not in self._pieces:
-            self._pieces[turn.name] = list(spoken_pieces(self.recognizer, voice))
+            self._pieces[turn.name] = list(
+                spoken_pieces(self.recognizer, voice)
+                if self.check_speech
+                else split_at_pauses(voice, rate)
+            )
         return {span.start / rate: voice[span] for span in self._pieces[turn.name]}
 
     def _read(self, turn: Report) -> Tensor:
@@ -124,6 +130,7 @@ class TurnRecognizer:
     def _key(self, turn: Report) -> str:
         """All that the words depend on: the turn's audio, as its report tells it, and the model."""
         audio = turn.name, turn.fingerprint, turn.settings, turn.file_digests
-        return short_digest(
-            json.dumps([*audio, self.model_name, self.recognizer.language], sort_keys=True).encode()
-        )
+        model = [self.model_name, self.recognizer.language]
+        # The default adds nothing, so that the journals of earlier releases still match.
+        unchecked = [] if self.check_speech else ["unchecked"]
+        return short_digest(json.dumps([*audio, *model, *unchecked], sort_keys=True).encode())
