@@ -1,5 +1,7 @@
 """`--diarize`. Most tests replace the diariser by one that says what it was asked."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
@@ -10,6 +12,7 @@ from torchdiva.cli import main
 from torchdiva.corpus import CorpusError, extract, read_reports
 from torchdiva.corpus.running import diarizing
 from torchdiva.diarization import TalkerTurn
+from torchdiva.voice_activity import silero
 
 pytestmark = pytest.mark.wide
 
@@ -81,6 +84,32 @@ def test_a_corrected_file_is_used_and_never_overwritten(corpus, out, asked, caps
     assert "as it was edited; delete it" in capsys.readouterr().err
     rttm.write_text("nonsense")
     assert "lists no turns" in extract(audio, out, diarize=True, overwrite=True)[0].error
+
+
+def test_doubts_reach_the_user_and_the_report_until_the_turns_are_edited(corpus, out, capsys):
+    def find_turns(*_, warn, **__):
+        warn("all talkers change at 1 s")
+        return [TalkerTurn(0, 1600, 8000)]
+
+    audio = save(corpus / "a.wav", mixture(1))
+    with patch.object(diarizing, "find_turns", find_turns):
+        extract(audio, out, diarize=True)
+    assert "warning: a: all talkers change at 1 s" in capsys.readouterr().err
+    next(out.glob("*.wav")).unlink()
+    (redone,) = extract(audio, out, diarize=True)
+    assert (redone.status, redone.doubts) == ("done", ["all talkers change at 1 s"])
+    (out / "a.rttm").write_text((out / "a.rttm").read_text().replace("talker1", "Ann"))
+    assert extract(audio, out, diarize=True, overwrite=True)[0].doubts == []
+
+
+def test_a_resumed_run_tells_if_the_speech_check_has_come_or_gone(corpus, out, capsys):
+    audio = save(corpus / "a.wav", mixture(1))
+    with patch.object(diarizing, "find_turns", return_value=[TalkerTurn(0, 0, 8000)]) as found:
+        for is_installed, overwrite in ((False, False), (True, False), (True, True)):
+            with patch.object(silero, "is_installed", return_value=is_installed):
+                extract(audio, out, diarize=True, overwrite=overwrite)
+    assert [call.kwargs["check_speech"] for call in found.call_args_list] == [False, True]
+    assert capsys.readouterr().err.count("found with other speech_check; --overwrite") == 1
 
 
 def test_another_count_of_talkers_needs_overwriting(corpus, out, asked, capsys):

@@ -14,6 +14,7 @@ from torchdiva.demo.room import record_still
 from torchdiva.demo.scene import load_speech
 from torchdiva.diarization import find_turns, pipeline
 from torchdiva.diarization.parameters import LISTENING
+from torchdiva.voice_activity import silero
 
 RATE = 16000
 CENTRE = np.array([2.8, 2.3, 1.2])
@@ -175,6 +176,14 @@ def test_channels_that_rotate_are_named_with_the_time():
     assert "change at 6 s" in doubt
 
 
+def test_a_rotation_that_gives_one_talker_the_seat_of_another_is_named():
+    mixture, _ = in_turn(ring, (20, 140) * 4)
+    mixture[:, int(10.2 * RATE) :] = mixture[:, int(10.2 * RATE) :].roll(2, 0)
+    assert len(diarize(mixture, RATE)) == 3
+    (doubt,) = doubts(mixture)
+    assert 10 <= int(doubt.split()[4]) <= 13
+
+
 def test_an_array_that_is_turned_is_named_with_the_time():
     (doubt,) = doubts(in_turn(ring, (0, 170, 0, 80, 250, 80))[0])
     assert "change at 8 s" in doubt
@@ -202,3 +211,50 @@ def test_a_whisperer_is_not_lost_without_a_warning():
     assert "first at 4 s" in doubt  # The first whisper lasts from 3.3 to 5.6 s.
     assert not doubts(mixture, num_talkers=2)
     assert len(diarize(mixture, RATE, 2).any(1).nonzero()) == 2
+
+
+needs_vad = pytest.mark.skipif(not silero.is_installed(), reason="needs the vad extra")
+
+
+def wail(sound):
+    """Cries whose pitch glides as a voice's does."""
+    time = np.arange(len(sound)) / RATE
+    phase = 2 * np.pi * np.cumsum(320 + 60 * np.sin(2 * np.pi * 1.3 * time)) / RATE
+    return sound.std() * sum(np.sin(n * phase) / n for n in range(1, 12)) * (time % 0.77 < 0.6)
+
+
+def beside(change, seats=(0, 120, 0, 120)):
+    """The sentences from all seats but the first are changed."""
+    return in_turn(lambda sound, seat: ring(change(sound) if seat else sound, seat), seats)
+
+
+@needs_vad
+def test_the_speech_check_leaves_out_a_wail_and_says_so():
+    mixture, truth = beside(wail)
+    assert len(diarize(mixture, RATE)) == len(diarize(mixture, RATE, 2, check_speech=True)) == 2
+    with pytest.warns(UserWarning, match="no speech, first at 3 s, was left out"):
+        assert diarization_error(truth[:1], diarize(mixture, RATE, check_speech=True)) < 15
+
+
+@needs_vad
+@pytest.mark.parametrize("window", [60, 5])
+def test_the_speech_check_finds_a_whisperer_also_long_after_the_last_voice(window, monkeypatch):
+    monkeypatch.setitem(vars(LISTENING), "window_seconds", window)
+    mixture, truth = beside(whispered, (0, 0, 100, 100, 100, 100))
+    assert diarization_error(truth, diarize(mixture, RATE, check_speech=True)) < 15
+
+
+@needs_vad
+def test_the_speech_check_leaves_talkers_as_they_are():
+    mixture, _ = at_once(partial(ring, count=4), (0, 45), (1, 0.6))
+    for part in (mixture, mixture[:, 2 * RATE : 3 * RATE], 0 * mixture):
+        assert torch.equal(diarize(part, RATE, check_speech=True), diarize(part, RATE))
+
+
+def test_only_the_speech_check_needs_its_extra(monkeypatch):
+    monkeypatch.setattr(silero.util, "find_spec", lambda _: None)
+    silero.pretrained.cache_clear()
+    mixture, _ = in_turn(ring, (0, 0))
+    assert len(diarize(mixture, RATE)) == 1
+    with pytest.raises(ImportError, match="`vad` extra"):
+        diarize(mixture, RATE, check_speech=True)

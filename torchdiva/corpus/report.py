@@ -36,11 +36,12 @@ class Report:
         is_one_signal: Whether all channels are copies of one, which leaves nothing to separate.
         clipped_samples: How many samples an integer encoding had to clip.
         removed_speech: The start and end, in seconds, of each stretch in which a voice was heard
-            that the outputs lack.
+            that the outputs lack or garble.
         trimmed: The seconds left off the end of each input that outlasted another device.
         clocks: For each input whose clock was corrected, the `offset` in seconds by which it
             started after the first device, and the `drift_ppm` by which it ran faster.
         left_out: The files of devices that could not be aligned, and were not used.
+        doubts: For a turn that was found, the diariser's warnings about its recording.
         settings: The fields of `Settings` that it was extracted with.
         fingerprint: A digest of the inputs, by which a later run recognises them.
         input_digest, input_stamp: A digest of those files, and one of their sizes and times. While
@@ -75,6 +76,7 @@ class Report:
     file_digests: dict[str, str] = field(default_factory=dict)
     clocks: dict[str, dict[str, float]] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Report(**state)))  # An older pickle lacks the newer fields.

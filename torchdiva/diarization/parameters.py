@@ -219,6 +219,25 @@ class Talkers:
 
 
 @dataclass(frozen=True)
+class SpeechCheck:
+    """Asking a voice activity model which sources speak."""
+
+    # The model knows no narrower band.
+    min_sample_rate: int = 8000
+    # It hears the frames of which a source has this share, on average over so long to either side,
+    min_share: float = 0.3
+    share_seconds: float = 0.05
+    # and so much before and after them.
+    margin_seconds: float = 0.2
+    # A source is judged by the best stretch of this length. A bark can pass for a syllable.
+    sentence_seconds: float = 1.0
+    # A voice with a lower probability of speech there is no talker,
+    least: float = 0.3
+    # and a clear noise with this one is a whisperer.
+    sure: float = 0.8
+
+
+@dataclass(frozen=True)
 class Conversation:
     """Telling a conversation from an empty room."""
 
@@ -261,6 +280,8 @@ class Doubts:
     stray_share: float = 0.03
     # A new place is an old one with its channels rotated if they are this close.
     rotated_radius: float = 0.08
+    # A talker has a seat before or after such a change if they are heard there for so long.
+    seat_seconds: float = 1.0
     # A source that is not a voice may be a whisper if it is so far above the noise for so long.
     unvoiced_db: float = 14
     unvoiced_seconds: float = 1.0
@@ -278,6 +299,7 @@ CROSSTALK = Crosstalk()
 CLASSES = Classes()
 VOICING = Voicing()
 TALKERS = Talkers()
+SPEECH_CHECK = SpeechCheck()
 CONVERSATION = Conversation()
 TURNS = Turns()
 DOUBTS = Doubts()

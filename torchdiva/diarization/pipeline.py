@@ -1,5 +1,6 @@
 """The stages of diarisation in order, over a recording that is read a window at a time."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,18 +11,26 @@ from torchdiva._utils import checks
 from torchdiva.diarization.channels import check_channels, choose_channels, steady_spectra
 from torchdiva.diarization.clustering import cluster
 from torchdiva.diarization.crosstalk import add_hidden_sources
-from torchdiva.diarization.doubts import moved_array, unvoiced_source
+from torchdiva.diarization.doubts import moved_array, unvoiced_source, wordless_sources
 from torchdiva.diarization.localization import Cues, estimate_cues
 from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.parameters import MERGING
 from torchdiva.diarization.positions import find_positions
 from torchdiva.diarization.spectra import Read, Spectrogram
+from torchdiva.diarization.speech_check import speaking_sources
 from torchdiva.diarization.talkers import assign_talkers, rank_sources, without_empty_room
 from torchdiva.diarization.turns import TalkerTurn, mark_turns
 from torchdiva.kernels import backend
+from torchdiva.voice_activity import silero
 
 
-def diarize(waveform: Tensor, sample_rate: int, num_talkers: int | None = None) -> Tensor:
+def diarize(
+    waveform: Tensor,
+    sample_rate: int,
+    num_talkers: int | None = None,
+    *,
+    check_speech: bool = False,
+) -> Tensor:
     """Who speaks when, overlaps included, from the array alone.
 
     Talkers are told apart by where their sound comes from, and followed while they walk and talk.
@@ -32,6 +41,8 @@ def diarize(waveform: Tensor, sample_rate: int, num_talkers: int | None = None) 
         sample_rate: In hertz.
         num_talkers: How many people speak, if that is known. The result then has so many rows, of
             which the last are all false if fewer could be told apart.
+        check_speech: Without `num_talkers`, let a voice activity model leave out a dog and find a
+            whisperer. It needs the `vad` extra. Doubts, such as what was left out, become warnings.
 
     Returns:
         (talker, time), boolean, on the device of `waveform`, as `FrontEnd` takes for `activity`.
@@ -51,7 +62,12 @@ def diarize(waveform: Tensor, sample_rate: int, num_talkers: int | None = None) 
     check_channels(len(waveform))
     samples = waveform.shape[1]
     turns = find_turns(
-        lambda start, stop: waveform[:, start:stop], samples, sample_rate, num_talkers=num_talkers
+        lambda start, stop: waveform[:, start:stop],
+        samples,
+        sample_rate,
+        num_talkers=num_talkers,
+        check_speech=check_speech,
+        warn=warnings.warn if check_speech else None,
     )
     rows = num_talkers or len({turn.talker for turn in turns})
     activity = torch.zeros(rows, samples, dtype=torch.bool, device=waveform.device)
@@ -67,6 +83,7 @@ def find_turns(
     sample_rate: int,
     *,
     num_talkers: int | None = None,
+    check_speech: bool = False,
     memory: float | None = None,
     warn: Callable[[str], None] | None = None,
 ) -> list[TalkerTurn]:
@@ -82,6 +99,8 @@ def find_turns(
     checks.integer("sample_rate", sample_rate, 1000)
     if num_talkers is not None:
         checks.integer("num_talkers", num_talkers, 1)
+    if check_speech:
+        silero.pretrained()  # A missing extra is named before any work.
     spectrogram = Spectrogram(read, num_samples, sample_rate, memory)
     if not spectrogram.windows:
         return []
@@ -91,11 +110,15 @@ def find_turns(
             return []
         channels, positions = _locate(spectrogram, channels)
         presences, talkers, labels = _find_talkers(spectrogram, channels, positions, num_talkers)
+        voices = set(talkers)
+        if check_speech and not num_talkers:
+            presences, talkers = speaking_sources(spectrogram, channels, presences, talkers)
     if warn:
         loudest = np.array([talkers.get(label, -1) for label in labels[:, 0].tolist()])
         for doubt in (
             *moved_array(loudest, positions[:, 0], spectrogram.framing),
-            *unvoiced_source(presences, talkers, spectrogram.framing),
+            *unvoiced_source(presences, {*voices, *talkers}, spectrogram.framing),
+            *wordless_sources(presences, voices - set(talkers), spectrogram.framing),
         ):
             warn(doubt)
     return mark_turns(without_empty_room(presences), talkers, spectrogram.framing, num_samples)

@@ -55,6 +55,13 @@ def weights_path() -> Path:
     )
 
 
+def is_installed() -> bool:
+    try:
+        return weights_path().exists()
+    except ImportError:
+        return False
+
+
 @functools.cache
 def pretrained() -> Silero:
     """On the CPU."""

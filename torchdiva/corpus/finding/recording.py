@@ -35,6 +35,7 @@ class InputRecording:
         take_names: What each file is called by itself, where only names have joined them.
         clocks: For each file that was compared with the first device's, its clock on that time.
         left_out: The files of devices that could not be aligned with the others.
+        doubts: Where the diariser may be wrong about a meeting.
     """
 
     name: str
@@ -52,6 +53,7 @@ class InputRecording:
     take_names: tuple[str, ...] = ()
     clocks: tuple[tuple[Path, Clock], ...] = ()
     left_out: tuple[Path, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def paths(self) -> list[Path]:

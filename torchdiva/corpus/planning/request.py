@@ -22,6 +22,7 @@ from torchdiva.diarization import TalkerTurn
 from torchdiva.io.audio.reading import AUDIO_SUFFIXES
 from torchdiva.io.audio.writing import WRITABLE_SUFFIXES
 from torchdiva.io.textfiles import is_file
+from torchdiva.voice_activity import silero
 
 
 def locate_turns(turns: str | os.PathLike[str] | None) -> Path | None:
@@ -111,6 +112,11 @@ class Request:
         return settings.keep == "one" and not is_chosen and settings.scaling != "unit"
 
     @property
+    def checks_speech(self) -> bool:
+        """Whether the diariser asks a voice activity model who is a talker."""
+        return self.num_talkers is None and silero.is_installed()
+
+    @property
     def draws_each(self) -> bool:
         """Whether each output gets a picture. Turns share that of their meeting."""
         return self.plot and not self.has_turns
@@ -157,6 +163,7 @@ class Request:
                 if clock.offset or clock.drift
             },
             left_out=[str(path.absolute()) for path in recording.left_out],
+            doubts=list(recording.doubts),
             **outcome,
         )
 

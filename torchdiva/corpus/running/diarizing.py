@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -58,12 +58,13 @@ class Diarization:
             files.append(path := self.request.folder / self.request.rttm_name(whole))
             try:
                 segments = read_turns(path, whole.name, warn)
+                doubts = RttmOutput(whole, self.request).doubts()
             except (CorpusError, ValueError) as error:
                 self.record(self.request.report(whole, "failed", error=str(error)))
                 continue
             if not segments:
                 warn(f"{whole.name}: nobody was found to speak, so nothing is extracted")
-            matched += match_recordings(segments, [whole], Joiner(), warn)
+            matched += match_recordings(segments, [replace(whole, doubts=doubts)], Joiner(), warn)
         listing = TurnList(self.request.folder, matched)
         return Inputs(listing.recordings, [listing], listing.meetings, wholes.files + files)
 
@@ -87,6 +88,7 @@ class Diarization:
         return True
 
     def _diarize(self, whole: InputRecording, device: torch.device) -> None:
+        doubts: list[str] = []
         with open_recording(whole, self.request.settings) as reader, explaining_errors():
             layout, mono_turns = reader.layout, self.request.mono_turns
             if mono_turns and (turns := mono_turns(reader)):
@@ -98,13 +100,16 @@ class Diarization:
                 layout.num_samples,
                 layout.sample_rate,
                 num_talkers=self.request.num_talkers,
+                check_speech=self.request.checks_speech,
                 memory=self.request.memory and self.request.memory * 2**20,
-                warn=lambda doubt: self.console.warn(f"{whole.name}: {doubt}"),
+                warn=doubts.append,
             )
-        RttmOutput(whole, self.request).write(turns, layout.sample_rate)
         found, said = len({turn.talker for turn in turns}), self.request.num_talkers
         if said and 0 < found < said:
-            self.console.warn(f"{whole.name}: only {found} of {said} talkers could be told apart")
+            doubts.append(f"only {found} of {said} talkers could be told apart")
+        for doubt in doubts:
+            self.console.warn(f"{whole.name}: {doubt}")
+        RttmOutput(whole, self.request).write(turns, layout.sample_rate, doubts)
 
     def _failing(self, whole: InputRecording) -> AbstractContextManager[None]:
         return failing_alone(whole, self.request.rttm_name(whole), self.request, self.record)

@@ -26,15 +26,19 @@ class RttmOutput:
             "num_talkers": request.num_talkers,
             "channels": channels and [*channels],
             "loopback": loopback and [*loopback],
+            "speech_check": request.checks_speech,
         }
 
-    def write(self, turns: Iterable[TalkerTurn], sample_rate: int) -> None:
+    def write(
+        self, turns: Iterable[TalkerTurn], sample_rate: int, doubts: Iterable[str] = ()
+    ) -> None:
         lines = (self._line(turn, sample_rate) for turn in turns)
         content = "".join(lines).encode(errors="replace")
         record = {
             "format_version": _FORMAT_VERSION,
             "digest": short_digest(content),
             "fingerprint": self._recording.fingerprint(),
+            "doubts": list(doubts),
             **self._options,
         }
         write_atomically(self._record_path, json.dumps(record).encode())
@@ -49,8 +53,13 @@ class RttmOutput:
         return "fingerprint" in record and not self._recording.matches(record["fingerprint"])
 
     def changed_options(self) -> list[str]:
-        record = self._record()
+        # Earlier releases had no speech check, which is no reason to warn of each of their files.
+        record = {"speech_check": self._options["speech_check"], **self._record()}
         return [name for name, value in self._options.items() if record.get(name) != value]
+
+    def doubts(self) -> tuple[str, ...]:
+        """What the diariser warned of. Whoever edited the turns has settled that."""
+        return () if self.is_edited() else tuple(self._record().get("doubts", ()))
 
     def _line(self, turn: TalkerTurn, sample_rate: int) -> str:
         start, stop = (1000 * sample // sample_rate for sample in (turn.start, turn.stop))
