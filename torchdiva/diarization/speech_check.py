@@ -65,7 +65,8 @@ def _verdicts(
                 yield source, _clearest_speech(sound, alone, framing) >= SPEECH_CHECK.sure
         elif when.any():  # A beamformer distorts someone who walks, or never pauses.
             ways = (sound, when), (microphone.cpu(), alone)
-            yield source, any(_clearest_speech(*way, framing) >= SPEECH_CHECK.least for way in ways)
+            found = (_clearest_speech(spec, heard, framing) for spec, heard in ways)
+            yield source, any(probability >= SPEECH_CHECK.least for probability in found)
 
 
 def _beamformed(spectra: Spectra, shares: Tensor) -> Tensor:

@@ -143,7 +143,8 @@ def _displaced_speech(
     # Each frame counts alike, or one knock would decide.
     shares = kept / (kept.mean(2, keepdim=True) + DISPLACED.faint_power)
     lacking = _nearby(shares * (1 - ratio[:, :, :bins]).relu(), blocks, settings)
-    return _held(ramp(lacking, DISPLACED.share), blocks, settings) * ramp(ratio, DISPLACED.ratio)
+    when = _held(ramp(lacking, DISPLACED.share), blocks, settings)
+    return when if ops.is_surely_none(when > 0) else when * ramp(ratio, DISPLACED.ratio)
 
 
 def _nearby(values: Tensor, blocks: Blocks, settings: SolverSettings) -> Tensor:
