@@ -251,6 +251,64 @@ class Conversation:
 
 
 @dataclass(frozen=True)
+class Recounting:
+    """Looking for talkers whom the delays have missed."""
+
+    # FastDIVA gets so much of the recording at a time,
+    excerpt_seconds: float = 15
+    # and separates one excerpt for so much of it, which bounds the time that it takes.
+    one_per_seconds: float = 30
+    # In a shorter clip, two voices cannot be shown to be independent.
+    min_seconds: float = 3
+    # An excerpt is passed over if a channel is off for more than this share of it.
+    max_muted: float = 0.2
+    # Two voices speak at once if they do so for this long. A walker's parts meet more briefly.
+    at_once_seconds: float = 1.0
+
+
+@dataclass(frozen=True)
+class Separation:
+    """FastDIVA on an excerpt."""
+
+    # It is asked for at least so many sources, since with fewer a third talker spoils both others,
+    min_sources: int = 3
+    # and for at most so many, since each costs as much as the first.
+    max_sources: int = 4
+    # The source model takes most of the time, so fewer would save little.
+    subbands: int = 128
+    iterations: int = 10
+
+
+@dataclass(frozen=True)
+class Independence:
+    """Telling voices from FastDIVA's spare outputs."""
+
+    # The band in which the source model's mask shows speech.
+    voice_hertz: tuple[float, float] = (60, 5000)
+    # The presence of a voice while it speaks is this quantile of it.
+    peak_quantile: float = 0.95
+    # Envelopes are compared in so many bands, less their mean over so long to either side,
+    bands: int = 16
+    syllable_seconds: float = 0.24
+    # over so long to either side, and at lags up to this, since reverberation comes late.
+    around_seconds: float = 0.6
+    lag_seconds: float = 0.05
+    # Two that correlate by more are one voice.
+    max_correlation: float = 0.45
+    # A voice's speech is within so much of the loudest one's, and its own for this share of the
+    # time. The model doubts a faint voice, so these levels are twice as far apart as the talkers.
+    loud_db: float = 12
+    loud_own: float = 0.35
+    # These will also do,
+    faint_db: float = 24
+    faint_own: float = 0.8
+    # if beside a steady rest of this share of the power, the model is sure that this share of it is
+    # speech. Of babble, music and machines it is less sure.
+    steady_rest: float = 0.09
+    min_speech: float = 0.35
+
+
+@dataclass(frozen=True)
 class Turns:
     """Marking the turns."""
 
@@ -301,5 +359,8 @@ VOICING = Voicing()
 TALKERS = Talkers()
 SPEECH_CHECK = SpeechCheck()
 CONVERSATION = Conversation()
+RECOUNTING = Recounting()
+SEPARATION = Separation()
+INDEPENDENCE = Independence()
 TURNS = Turns()
 DOUBTS = Doubts()

@@ -16,10 +16,11 @@ from torchdiva.diarization.localization import Cues, estimate_cues
 from torchdiva.diarization.mixture import Presence, estimate_presence
 from torchdiva.diarization.parameters import MERGING
 from torchdiva.diarization.positions import find_positions
+from torchdiva.diarization.recounting import recount
 from torchdiva.diarization.spectra import Read, Spectrogram
 from torchdiva.diarization.speech_check import speaking_sources
 from torchdiva.diarization.talkers import assign_talkers, rank_sources, without_empty_room
-from torchdiva.diarization.turns import TalkerTurn, mark_turns
+from torchdiva.diarization.turns import TalkerTurn, mark_turns, talker_shares
 from torchdiva.kernels import backend
 from torchdiva.voice_activity import silero
 
@@ -109,10 +110,16 @@ def find_turns(
         if not channels:
             return []
         channels, positions = _locate(spectrogram, channels)
-        presences, talkers, labels = _find_talkers(spectrogram, channels, positions, num_talkers)
+        presences, ranked, labels = _find_sources(spectrogram, channels, positions, num_talkers)
+        talkers = assign_talkers(*ranked, num_talkers, labels, positions)
         voices = set(talkers)
         if check_speech and not num_talkers:
             presences, talkers = speaking_sources(spectrogram, channels, presences, talkers)
+        shares = talker_shares(without_empty_room(presences), talkers)
+        # Noises make up a given number only if separation finds too few voices as well.
+        count = len(ranked[0]) if num_talkers else len(shares)
+        found = recount(spectrogram, channels, shares[:count], num_talkers)
+        shares = torch.cat([found, shares[count:]])[:num_talkers]
     if warn:
         loudest = np.array([talkers.get(label, -1) for label in labels[:, 0].tolist()])
         for doubt in (
@@ -121,7 +128,7 @@ def find_turns(
             *wordless_sources(presences, voices - set(talkers), spectrogram.framing),
         ):
             warn(doubt)
-    return mark_turns(without_empty_room(presences), talkers, spectrogram.framing, num_samples)
+    return mark_turns(shares, spectrogram.framing, num_samples)
 
 
 def _locate(
@@ -133,13 +140,13 @@ def _locate(
     return tuple(channels[index] for index in reliable), positions
 
 
-def _find_talkers(
+def _find_sources(
     spectrogram: Spectrogram,
     channels: tuple[int, ...],
     positions: np.ndarray,
     num_talkers: int | None,
-) -> tuple[list[Presence], dict[int, int], np.ndarray]:
-    """When each source is heard, the talker of each that is not a noise, and their labels."""
+) -> tuple[list[Presence], tuple[list[int], list[int]], np.ndarray]:
+    """When each source is heard, the voices and the noises among them, and their labels."""
     for magnification in (1, MERGING.closer_look):
         closer = magnification * positions
         tracked = cluster(closer[:, 0])
@@ -153,4 +160,4 @@ def _find_talkers(
         voices, noises = rank_sources(presences, first_hidden=int(tracked.max()) + 1)
         if len(voices) >= (num_talkers or 0):
             break
-    return presences, assign_talkers(voices, noises, num_talkers, labels, positions), labels
+    return presences, (voices, noises), labels

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdiva.diarization.parameters import LISTENING
+from torchdiva.diarization.parameters import LISTENING, RECOUNTING
 from torchdiva.diarization.timing import Framing, frames, smooth
 from torchdiva.functional.common.algebra import FAINT, squared
 from torchdiva.functional.common.settings import SPEECH
@@ -85,25 +85,33 @@ class Spectrogram:
         seconds *= min(LISTENING.max_channels / max(channels, 1), 1)
         return self.framing.windows(self._num_samples, max(seconds, LISTENING.clip_seconds))
 
+    def excerpts(self, channels: int) -> list[range]:
+        """The windows for separation."""
+        return self.framing.windows(self._num_samples, RECOUNTING.excerpt_seconds)
+
     def spectra(self, window: range, channels: tuple[int, ...]) -> Spectra:
         if not self._last or self._last[0] != (window, channels):
             self._last = None
-            self._last = (window, channels), self._analyze(window, channels)
+            self._last = (window, channels), self._analyze(window, channels, self.framing)
         return self._last[1]
 
-    def _analyze(self, window: range, channels: tuple[int, ...]) -> Spectra:
-        x = self._transform(window, channels)[None]
+    def dense(self, window: range, channels: tuple[int, ...]) -> Spectra:
+        """With every frame of the STFT, which dereverberation and the source model need."""
+        return self._analyze(window, channels, replace(self.framing, stride=1))
+
+    def _analyze(self, window: range, channels: tuple[int, ...], framing: Framing) -> Spectra:
+        x = self._transform(window, channels, framing)[None]
         blocks = Blocks.by_count(torch.tensor([x.shape[-1]], device=x.device), x, 1)
         peak = ops.peak(x, blocks)
         health = examine(x, blocks, peak, TUNING, 0, None)
-        return Spectra(Observation(x, blocks, peak, health, None), self.framing)
+        return Spectra(Observation(x, blocks, peak, health, None), framing)
 
-    def _transform(self, window: range, channels: tuple[int, ...]) -> Tensor:
+    def _transform(self, window: range, channels: tuple[int, ...], framing: Framing) -> Tensor:
         """With a peak of one, in single precision, and zero where it was not finite or never moves.
 
         It is read in pieces, so that only the band and the channels that are kept add up in memory.
         """
-        framing, (first, last) = self.framing, self.framing.samples(window)
+        first, last = framing.samples(window)
         bins, margin = framing.bins(0, LISTENING.highest_hertz), framing.margin
         step = framing.hop * max(SAMPLES_AT_ONCE // (framing.hop * self.num_channels), 1)
         pieces, ranges = [], []

@@ -37,6 +37,7 @@ class Framing:
 
     sample_rate: int
     stft: STFT
+    stride: int = STRIDE
 
     @staticmethod
     def at(sample_rate: int) -> "Framing":
@@ -44,7 +45,7 @@ class Framing:
 
     @property
     def hop(self) -> int:
-        return STRIDE * self.stft.hop_length
+        return self.stride * self.stft.hop_length
 
     @property
     def bin_width(self) -> float:
@@ -73,4 +74,5 @@ class Framing:
         return [range(*pair) for pair in pairwise(edges)]
 
     def samples(self, window: range) -> tuple[int, int]:
-        return window.start * SEGMENT_FRAMES * self.hop, window.stop * SEGMENT_FRAMES * self.hop
+        segment = SEGMENT_FRAMES * STRIDE * self.stft.hop_length
+        return window.start * segment, window.stop * segment

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -28,12 +29,22 @@ class _Span(NamedTuple):
     is_sure: bool
 
 
-def mark_turns(
-    presences: list[Presence], talkers: dict[int, int], framing: Framing, num_samples: int
-) -> list[TalkerTurn]:
+def talker_shares(presences: list[Presence], talkers: dict[int, int]) -> Tensor:
+    """(talker, frame), for the whole recording, from the talker of each source that has one."""
+    windows, rows = [], sorted(set(talkers.values()))
+    for presence in presences:
+        shares = presence.shares.new_zeros(len(rows), presence.shares.shape[1])
+        for source, share in zip(presence.sources, presence.shares, strict=True):
+            if source in talkers:
+                shares[rows.index(talkers[source])] += share
+        windows.append(shares)
+    return torch.cat(windows, 1)
+
+
+def mark_turns(shares: Tensor, framing: Framing, num_samples: int) -> list[TalkerTurn]:
     """Sorted by their start, with the talkers numbered in the order in which they first speak."""
     rate = framing.sample_rate
-    spans = sorted(_speech(presences, talkers, framing.hop))
+    spans = sorted(_speech(shares, framing.hop))
     joined = [
         turn
         for chain in _chains(spans, TURNS.max_pause_seconds * rate)
@@ -41,7 +52,7 @@ def mark_turns(
     ]
     lead, trail = round(TURNS.lead_seconds * rate), round(TURNS.trail_seconds * rate)
     # What is left after the last whole segment was not heard, and goes on as it was.
-    end = framing.hop * sum(presence.shares.shape[1] for presence in presences)
+    end = framing.hop * shares.shape[1]
     numbers: dict[int, int] = {}
     return [
         TalkerTurn(
@@ -59,18 +70,11 @@ def runs(flags: Tensor) -> list[list[int]]:
     return pad(flags.int(), (1, 1)).diff().nonzero().reshape(-1, 2).tolist()
 
 
-def _speech(presences: list[Presence], talkers: dict[int, int], hop: int) -> Iterator[_Span]:
-    offset = 0
-    for presence in presences:
-        owners = [talkers.get(source) for source in presence.sources]
-        for talker in set(talkers.values()).intersection(owners):
-            rows = [row for row, owner in enumerate(owners) if owner == talker]
-            share = smooth(presence.shares[rows], frames(TURNS.share_seconds)).sum(0)
-            for start, stop in runs(share > TURNS.min_share):
-                if (peak := share[start:stop].max()) > TURNS.faint_peak:
-                    span = (offset + start) * hop, (offset + stop) * hop
-                    yield _Span(talker, *span, bool(peak > TURNS.min_peak))
-        offset += presence.shares.shape[1]
+def _speech(shares: Tensor, hop: int) -> Iterator[_Span]:
+    for talker, share in enumerate(smooth(shares, frames(TURNS.share_seconds))):
+        for start, stop in runs(share > TURNS.min_share):
+            if (peak := share[start:stop].max()) > TURNS.faint_peak:
+                yield _Span(talker, start * hop, stop * hop, bool(peak > TURNS.min_peak))
 
 
 def _chains(spans: list[_Span], longest: float) -> list[list[_Span]]:

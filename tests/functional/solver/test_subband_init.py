@@ -120,7 +120,7 @@ def test_padding_scale_and_zero_channels_change_nothing(make, backend):
 def test_bands_of_subbands_are_those_of_all_bins():
     level, edges = (
         torch.linspace(1, 2, 1025)[:, None],
-        subband_init.subband_edges(torch.empty(1, 1, 1025)),
+        subband_init.subband_edges(1025, 128, torch.device("cpu")),
     )
     few = level[middle_bins(edges)]
     assert relative_error(Bands(40, few, edges).gather(few), Bands(40, level).gather(level)) < 2e-3

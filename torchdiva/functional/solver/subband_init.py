@@ -49,11 +49,9 @@ def solve(
     return w, spent + schedule.iterations
 
 
-def subband_edges(x: Tensor) -> Tensor:
+def subband_edges(bins: int, count: int, device: torch.device) -> Tensor:
     """Sub-band k is the bins from `edges[k]` up to `edges[k + 1]`. Its middle one stands for it."""
-    bins = x.shape[2]
-    count = max(bins // SUBBANDS.stride, SUBBANDS.min_count)
-    steps = torch.arange(count + 1, device=x.device)
+    steps = torch.arange(count + 1, device=device)
     return steps + (bins - count) * steps**3 // count**3
 
 
@@ -64,7 +62,8 @@ def _initialize(
     schedule: SubbandSchedule,
     settings: SolverSettings,
 ) -> Tensor:
-    edges = subband_edges(mixture.x)
+    bins = mixture.x.shape[2]
+    edges = subband_edges(bins, max(bins // SUBBANDS.stride, SUBBANDS.min_count), mixture.x.device)
     few, heard, w = _on_subbands(mixture, reference, start, edges)
     for _ in range(schedule.iterations - 1):
         w = few.normalize(fastdiva.iteration(few, heard, w, settings, steps=schedule.steps))

@@ -1,0 +1,171 @@
+"""Counting the talkers again by separation, which finds those whom the delays have missed.
+
+The most crowded excerpts are separated, and their voices are matched with the talkers so far. One
+mouth says one thing at a time, so a voice that is left over is someone else's if it speaks at once
+with its host, the talker who was credited with it. The same separating vectors then tell the two
+apart in all other excerpts, so each keeps their name.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import permutations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from torchdiva.diarization.independence import Outputs, is_sure
+from torchdiva.diarization.parameters import RECOUNTING, SEPARATION, TURNS
+from torchdiva.diarization.separation import Excerpt
+from torchdiva.diarization.spectra import Spectrogram
+from torchdiva.diarization.timing import SEGMENT_FRAMES, frames
+from torchdiva.functional.common.frames import around
+
+
+@dataclass(frozen=True)
+class _Voices:
+    """Those of one `window`, with their separating vectors."""
+
+    window: range
+    filters: Tensor
+    outputs: Outputs
+
+
+def recount(
+    spectrogram: Spectrogram, channels: tuple[int, ...], shares: Tensor, num_talkers: int | None
+) -> Tensor:
+    """The talkers' `shares`, (talker, frame), corrected, and with a row for each new one."""
+    if not len(shares) or shares.shape[1] < frames(RECOUNTING.min_seconds):
+        return shares
+    recounter = _Recounter(spectrogram, channels, shares.clone(), num_talkers)
+    for window in recounter.most_crowded():
+        recounter.examine(window)
+    return recounter.shares
+
+
+class _Recounter:
+    def __init__(
+        self,
+        spectrogram: Spectrogram,
+        channels: tuple[int, ...],
+        shares: Tensor,
+        num_talkers: int | None,
+    ) -> None:
+        self.shares, self._num_talkers = shares, num_talkers
+        self._spectrogram, self._channels = spectrogram, channels
+        self._windows = spectrogram.excerpts(len(channels))
+        self._max_sources = min(len(channels), SEPARATION.max_sources)
+
+    def most_crowded(self) -> list[range]:
+        """The windows with the most speech, of those whose talkers could all be separated."""
+        crowding = {}
+        for window in self._windows:
+            turns = _in_turn(self.shares[:, _frames(window)])
+            if 0 < turns.any(1).sum() <= self._max_sources:
+                crowding[window] = int(turns.sum())
+        count = math.ceil(self.shares.shape[1] / frames(RECOUNTING.one_per_seconds))
+        return sorted(crowding, key=crowding.__getitem__, reverse=True)[:count]
+
+    def examine(self, window: range) -> None:
+        before = self.shares[:, _frames(window)]
+        heard = is_sure(before).any(1).nonzero()[:, 0].tolist()
+        voices = self._find_voices(window, len(heard)) if heard else None
+        if voices is None:
+            return
+        shares = voices.outputs.shares(voices.outputs.peaks())
+        likeness = _centred(shares) @ _centred(before[heard]).T
+        rows = range(len(heard))
+        voice_of = max(
+            permutations(range(len(shares)), len(heard)),
+            key=lambda order: float(likeness[order, rows].sum()),
+        )
+        names = dict(zip(voice_of, heard, strict=True))
+        sure = is_sure(shares).float()
+        at_once = (sure @ sure.T).fill_diagonal_(0) >= frames(RECOUNTING.at_once_seconds)
+
+        hosts: dict[int, int] = {}
+        for voice in sorted(set(range(len(shares))) - set(names)):
+            host = int(likeness[voice].argmax())
+            is_other = at_once[voice, voice_of[host]] or self._lacks_talkers()
+            if is_other and (name := self._name(voices, voice, set(names.values()))) is not None:
+                names[voice], hosts[voice] = name, heard[host]
+        if hosts:
+            self._tell_apart(voices, names, hosts)
+            return
+        # Nobody is new, but the outputs still show best who goes on under a louder voice.
+        for voice, name in names.items():
+            if at_once[voice].any():
+                before[name] = before[name].maximum(shares[voice])
+
+    def _lacks_talkers(self) -> bool:
+        return len(self.shares) < (self._num_talkers or 0)
+
+    def _find_voices(self, window: range, expected: int) -> _Voices | None:
+        """None if there are fewer than `expected`, or only one."""
+        if not (excerpt := self._excerpt(window)):
+            return None
+        first = min(max(expected + 1, SEPARATION.min_sources), self._max_sources)
+        best, least = None, max(expected, 2)
+        for count in range(first, self._max_sources + 1):
+            filters, outputs = excerpt.find_voices(count, is_told=self._lacks_talkers())
+            if (found := filters.shape[1]) >= least:
+                best, least = _Voices(window, filters, outputs), found + 1
+            if found < count:
+                break
+        return best
+
+    def _name(self, voices: _Voices, voice: int, taken: set[int]) -> int | None:
+        """A talker who is known from elsewhere, or else a new one, unless the count forbids it."""
+        for talker in sorted(set(range(len(self.shares))) - taken):
+            if self._is_talker(voices, voice, talker):
+                return talker
+        if self._num_talkers and not self._lacks_talkers():
+            return None
+        self.shares = pad(self.shares, (0, 0, 0, 1))
+        return len(self.shares) - 1
+
+    def _is_talker(self, voices: _Voices, voice: int, talker: int) -> bool:
+        """Whether they come out of that filter only. A stranger comes out of all of them."""
+        is_alone = is_sure(self.shares[talker]) & (_in_turn(self.shares).sum(0) == 1)
+        window = max(self._windows, key=lambda window: int(is_alone[_frames(window)].sum()))
+        if not (is_alone.any() and (excerpt := self._excerpt(window))):
+            return False
+        sure = is_sure(excerpt.listen(voices.filters).presence / voices.outputs.peaks())
+        is_only = sure[voice] & (sure.sum(0) == 1)
+        return bool(is_only[is_alone[_frames(window)]].float().mean() > 0.5)
+
+    def _tell_apart(self, voices: _Voices, names: dict[int, int], hosts: dict[int, int]) -> None:
+        """Wherever a host speaks. The filters know no other talkers, so their turns stay."""
+        peaks = voices.outputs.peaks()
+        others = [talker for talker in range(len(self.shares)) if talker not in names.values()]
+        for window in self._windows:
+            before = self.shares[:, _frames(window)]
+            if window == voices.window:
+                shares = voices.outputs.shares(peaks)
+            elif is_sure(before[list(hosts.values())]).any() and (excerpt := self._excerpt(window)):
+                shares = excerpt.listen(voices.filters).shares(peaks)
+                shares *= ~_in_turn(before[others]).any(0)
+            else:
+                continue
+            for voice, host in hosts.items():
+                before[host] *= ~_in_turn(shares[voice])
+            for voice, name in names.items():
+                before[name] = before[name].maximum(shares[voice])
+
+    def _excerpt(self, window: range) -> Excerpt | None:
+        """None if a channel is off for long, since a filter needs them all."""
+        spectra = self._spectrogram.dense(window, self._channels)
+        muted = 1 - spectra.working().all(0).float().mean()
+        return Excerpt.of(spectra) if muted <= RECOUNTING.max_muted else None
+
+
+def _in_turn(shares: Tensor) -> Tensor:
+    return around(is_sure(shares), frames(TURNS.max_pause_seconds / 2)).any(-1)
+
+
+def _centred(shares: Tensor) -> Tensor:
+    return normalize(shares - shares.mean(1, keepdim=True), dim=1)
+
+
+def _frames(window: range) -> slice:
+    return slice(window.start * SEGMENT_FRAMES, window.stop * SEGMENT_FRAMES)
