@@ -72,10 +72,11 @@ class Outputs:
         return voices
 
     def shares(self, peaks: Tensor) -> Tensor:
-        """(output, frame), like those of the mixture model. Of two that agree, the louder has it."""
+        """(output, frame), like the mixture model's. Of two that agree, the louder one has it."""
         powers = smooth(self.powers, frames(INDEPENDENCE.around_seconds))
         follows = (self.agree & (powers[None] > powers[:, None])).any(1)
-        return (self.presence / peaks).clamp_max(1) * ~follows
+        shares = (self.presence / peaks).clamp_max(1)
+        return shares * ((shares > INDEPENDENCE.silent) & ~follows)
 
 
 def is_sure(shares: Tensor) -> Tensor:

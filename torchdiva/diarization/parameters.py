@@ -264,6 +264,8 @@ class Recounting:
     max_muted: float = 0.2
     # Two voices speak at once if they do so for this long. A walker's parts meet more briefly.
     at_once_seconds: float = 1.0
+    # If they do for this share of an excerpt, they are also told apart in those beside it.
+    lasting_share: float = 0.4
 
 
 @dataclass(frozen=True)
@@ -287,6 +289,8 @@ class Independence:
     voice_hertz: tuple[float, float] = (60, 5000)
     # The presence of a voice while it speaks is this quantile of it.
     peak_quantile: float = 0.95
+    # Up to this share of that is left while it is silent.
+    silent: float = 0.2
     # Envelopes are compared in so many bands, less their mean over so long to either side,
     bands: int = 16
     syllable_seconds: float = 0.24

@@ -6,20 +6,20 @@ with its host, the talker who was credited with it. The same separating vectors 
 apart in all other excerpts, so each keeps their name.
 """
 
-import math
 from dataclasses import dataclass
 from itertools import permutations
 
-import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchdiva._utils import precision
 from torchdiva.diarization.independence import Outputs, is_sure
 from torchdiva.diarization.parameters import RECOUNTING, SEPARATION, TURNS
 from torchdiva.diarization.separation import Excerpt
 from torchdiva.diarization.spectra import Spectrogram
 from torchdiva.diarization.timing import SEGMENT_FRAMES, frames
 from torchdiva.functional.common.frames import around
+from torchdiva.kernels.reference.cache import caching
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ def recount(
         return shares
     recounter = _Recounter(spectrogram, channels, shares.clone(), num_talkers)
     for window in recounter.most_crowded():
-        recounter.examine(window)
+        with precision.full(spectrogram.device), caching(afresh=True):
+            recounter.examine(window)
     return recounter.shares
 
 
@@ -53,7 +54,7 @@ class _Recounter:
     ) -> None:
         self.shares, self._num_talkers = shares, num_talkers
         self._spectrogram, self._channels = spectrogram, channels
-        self._windows = spectrogram.excerpts(len(channels))
+        self._windows = spectrogram.windows_for(len(channels), RECOUNTING.excerpt_seconds)
         self._max_sources = min(len(channels), SEPARATION.max_sources)
 
     def most_crowded(self) -> list[range]:
@@ -63,7 +64,7 @@ class _Recounter:
             turns = _in_turn(self.shares[:, _frames(window)])
             if 0 < turns.any(1).sum() <= self._max_sources:
                 crowding[window] = int(turns.sum())
-        count = math.ceil(self.shares.shape[1] / frames(RECOUNTING.one_per_seconds))
+        count = max(round(self.shares.shape[1] / frames(RECOUNTING.one_per_seconds)), 1)
         return sorted(crowding, key=crowding.__getitem__, reverse=True)[:count]
 
     def examine(self, window: range) -> None:
@@ -83,19 +84,23 @@ class _Recounter:
         sure = is_sure(shares).float()
         at_once = (sure @ sure.T).fill_diagonal_(0) >= frames(RECOUNTING.at_once_seconds)
 
+        known = len(self.shares)
         hosts: dict[int, int] = {}
         for voice in sorted(set(range(len(shares))) - set(names)):
             host = int(likeness[voice].argmax())
             is_other = at_once[voice, voice_of[host]] or self._lacks_talkers()
             if is_other and (name := self._name(voices, voice, set(names.values()))) is not None:
                 names[voice], hosts[voice] = name, heard[host]
-        if hosts:
-            self._tell_apart(voices, names, hosts)
-            return
-        # Nobody is new, but the outputs still show best who goes on under a louder voice.
-        for voice, name in names.items():
-            if at_once[voice].any():
-                before[name] = before[name].maximum(shares[voice])
+
+        # Even if nobody is new, the outputs show best who goes on under a louder voice.
+        windows = [window] if hosts or at_once.any() else []
+        if len(self.shares) > known:
+            windows = self._windows
+        elif (sure.sum(0) > 1).float().mean() > RECOUNTING.lasting_share:
+            index = self._windows.index(window)
+            windows = self._windows[max(index - 1, 0) : index + 2]
+        for other in windows:
+            self._revise(other, voices, names, hosts)
 
     def _lacks_talkers(self) -> bool:
         return len(self.shares) < (self._num_talkers or 0)
@@ -104,15 +109,10 @@ class _Recounter:
         """None if there are fewer than `expected`, or only one."""
         if not (excerpt := self._excerpt(window)):
             return None
-        first = min(max(expected + 1, SEPARATION.min_sources), self._max_sources)
-        best, least = None, max(expected, 2)
-        for count in range(first, self._max_sources + 1):
-            filters, outputs = excerpt.find_voices(count, is_told=self._lacks_talkers())
-            if (found := filters.shape[1]) >= least:
-                best, least = _Voices(window, filters, outputs), found + 1
-            if found < count:
-                break
-        return best
+        spare = max((self._num_talkers or 0) - len(self.shares), 1)
+        count = min(max(expected + spare, SEPARATION.min_sources), self._max_sources)
+        filters, outputs = excerpt.find_voices(count, is_told=self._lacks_talkers())
+        return _Voices(window, filters, outputs) if filters.shape[1] >= max(expected, 2) else None
 
     def _name(self, voices: _Voices, voice: int, taken: set[int]) -> int | None:
         """A talker who is known from elsewhere, or else a new one, unless the count forbids it."""
@@ -134,23 +134,23 @@ class _Recounter:
         is_only = sure[voice] & (sure.sum(0) == 1)
         return bool(is_only[is_alone[_frames(window)]].float().mean() > 0.5)
 
-    def _tell_apart(self, voices: _Voices, names: dict[int, int], hosts: dict[int, int]) -> None:
-        """Wherever a host speaks. The filters know no other talkers, so their turns stay."""
-        peaks = voices.outputs.peaks()
-        others = [talker for talker in range(len(self.shares)) if talker not in names.values()]
-        for window in self._windows:
-            before = self.shares[:, _frames(window)]
-            if window == voices.window:
-                shares = voices.outputs.shares(peaks)
-            elif is_sure(before[list(hosts.values())]).any() and (excerpt := self._excerpt(window)):
-                shares = excerpt.listen(voices.filters).shares(peaks)
-                shares *= ~_in_turn(before[others]).any(0)
-            else:
-                continue
-            for voice, host in hosts.items():
-                before[host] *= ~_in_turn(shares[voice])
-            for voice, name in names.items():
-                before[name] = before[name].maximum(shares[voice])
+    def _revise(
+        self, window: range, voices: _Voices, names: dict[int, int], hosts: dict[int, int]
+    ) -> None:
+        """The filters know no other talkers, so nothing changes while one of those speaks."""
+        shares, outputs = self.shares[:, _frames(window)], voices.outputs
+        if window != voices.window:
+            if not (
+                is_sure(shares[list(names.values())]).any() and (excerpt := self._excerpt(window))
+            ):
+                return
+            outputs = excerpt.listen(voices.filters)
+        others = [talker for talker in range(len(shares)) if talker not in names.values()]
+        heard = outputs.shares(voices.outputs.peaks()) * ~_in_turn(shares[others]).any(0)
+        for voice, host in hosts.items():
+            shares[host] *= ~_in_turn(heard[voice])
+        for voice, name in names.items():
+            shares[name] = shares[name].maximum(heard[voice])
 
     def _excerpt(self, window: range) -> Excerpt | None:
         """None if a channel is off for long, since a filter needs them all."""

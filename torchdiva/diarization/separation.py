@@ -98,7 +98,8 @@ class Excerpt:
         return masks if self.mixture.counted is None else masks * self.mixture.counted
 
     def _outputs(self, masks: Tensor, source: Tensor) -> Outputs:
-        assert (edges := self.reference.subband_edges) is not None
+        edges = self.reference.subband_edges
+        assert edges is not None
         return Outputs.of(masks[0], source[0], self.reference.spectrum[0, 0], edges)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdiva.diarization.parameters import LISTENING, RECOUNTING
+from torchdiva.diarization.parameters import LISTENING
 from torchdiva.diarization.timing import Framing, frames, smooth
 from torchdiva.functional.common.algebra import FAINT, squared
 from torchdiva.functional.common.settings import SPEECH
@@ -78,16 +78,12 @@ class Spectrogram:
         self.windows = self.windows_for(min(self.num_channels, LISTENING.max_channels))
         self._last: tuple[object, Spectra] | None = None
 
-    def windows_for(self, channels: int) -> list[range]:
+    def windows_for(self, channels: int, longest: float = math.inf) -> list[range]:
         """Shorter ones for more channels than are listened to, so that they take no more memory."""
         fitting = self._memory / (BYTES_PER_SECOND + channels * BYTES_PER_CHANNEL_SECOND)
-        seconds = min(max(fitting, LISTENING.min_window_seconds), LISTENING.window_seconds)
+        seconds = min(max(fitting, LISTENING.min_window_seconds), LISTENING.window_seconds, longest)
         seconds *= min(LISTENING.max_channels / max(channels, 1), 1)
         return self.framing.windows(self._num_samples, max(seconds, LISTENING.clip_seconds))
-
-    def excerpts(self, channels: int) -> list[range]:
-        """The windows for separation."""
-        return self.framing.windows(self._num_samples, RECOUNTING.excerpt_seconds)
 
     def spectra(self, window: range, channels: tuple[int, ...]) -> Spectra:
         if not self._last or self._last[0] != (window, channels):
@@ -97,6 +93,7 @@ class Spectrogram:
 
     def dense(self, window: range, channels: tuple[int, ...]) -> Spectra:
         """With every frame of the STFT, which dereverberation and the source model need."""
+        self._last = None
         return self._analyze(window, channels, replace(self.framing, stride=1))
 
     def _analyze(self, window: range, channels: tuple[int, ...], framing: Framing) -> Spectra:
