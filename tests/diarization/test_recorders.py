@@ -13,7 +13,10 @@ from torchdiva import diarize
 from torchdiva.demo.room import record_still
 from torchdiva.demo.scene import load_speech
 from torchdiva.diarization import find_turns, pipeline
-from torchdiva.diarization.parameters import LISTENING
+from torchdiva.diarization.parameters import LISTENING, RECOUNTING
+from torchdiva.diarization.recounting import recount
+from torchdiva.diarization.separation import Excerpt
+from torchdiva.diarization.spectra import Spectrogram
 from torchdiva.voice_activity import silero
 
 RATE = 16000
@@ -153,6 +156,67 @@ def at_once(recorder, seats, gains):
 def test_people_who_talk_at_once_throughout_keep_their_turns(seats, gains):
     mixture, truth = at_once(partial(ring, count=4), seats, gains)
     assert diarization_error(truth, diarize(mixture, RATE)) < 5
+
+
+def wide_line(sound, degrees):
+    return heard(sound, degrees, [[-0.2, 0, 0], [0, 0, 0], [0.2, 0, 0]])
+
+
+def by_delays(mixture):
+    with patch.dict(vars(RECOUNTING), min_seconds=1e6):
+        return diarize(mixture, RATE)
+
+
+@pytest.mark.parametrize(
+    ("recorder", "seats"),
+    [(wide_line, (30, -40)), (wide_line, (50, 62)), (wide_line, (50, 62, 120))],
+    ids=["mirrored", "neighbours", "three"],
+)
+def test_separation_finds_someone_with_the_delays_of_another(recorder, seats):
+    mixture, truth = at_once(recorder, seats, (1,) * len(seats))
+    assert len(by_delays(mixture)) < len(seats)
+    assert diarization_error(truth, diarize(mixture, RATE)) < 10
+
+
+def test_separation_keeps_to_a_given_count():
+    mixture, _ = at_once(wide_line, (50, 62), (1, 1))
+    assert diarize(mixture, RATE, num_talkers=1)[0, 2 * RATE : 8 * RATE].all()
+    assert diarize(mixture, RATE, num_talkers=2)[:, 2 * RATE : 8 * RATE].all()
+
+
+def from_one_direction(*turns):
+    """Each turn is a talker and a second. Talkers 0 and 1 have nearly the same delays."""
+    length, seats = 6 * RATE, (50, 62, 130)
+    mixture = 0.01 * noise(3, (max(start for _, start in turns) + 7) * RATE)
+    truth = torch.zeros(1 + max(talker for talker, _ in turns), mixture.shape[1], dtype=torch.bool)
+    for talker, start in turns:
+        sound = wide_line(
+            np.roll(load_speech()[: 8 * RATE], 40000 * talker)[:length], seats[talker]
+        )
+        mixture[:, start * RATE :][:, :length] += torch.from_numpy(sound / sound.std())
+        truth[talker, start * RATE :][:length] = True
+    return mixture, truth
+
+
+def test_those_whom_separation_told_apart_keep_their_names_in_other_excerpts():
+    mixture, truth = from_one_direction((0, 1), (1, 2), (0, 7), (1, 14), (0, 21), (2, 29))
+    with patch.object(Excerpt, "separate", autospec=True, side_effect=Excerpt.separate) as stage:
+        found = diarize(mixture, RATE)
+    assert stage.call_count == 1
+    assert len(found) == 3
+    assert diarization_error(truth, found) < 15
+
+
+def test_a_separated_voice_that_is_known_from_elsewhere_keeps_its_name():
+    mixture, truth = from_one_direction((0, 1), (1, 2), (0, 7), (1, 16))
+    spectrogram = Spectrogram(lambda a, b: mixture[:, a:b], mixture.shape[1], RATE)
+    hop, end = spectrogram.framing.hop, spectrogram.framing.samples(spectrogram.windows[-1])[1]
+    truth = truth[:, :end:hop]
+    missed = truth.float()
+    missed[1, : 14 * RATE // hop] = 0
+    shares = recount(spectrogram, (0, 1, 2), missed, 2, None)
+    assert len(shares) == 2
+    assert (shares[1, 2 * RATE // hop : 8 * RATE // hop] > 0.4).float().mean() > 0.5
 
 
 @pytest.mark.parametrize("gain", [0.6, 0.8])

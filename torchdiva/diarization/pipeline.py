@@ -111,21 +111,19 @@ def find_turns(
             return []
         channels, positions = _locate(spectrogram, channels)
         presences, ranked, labels = _find_sources(spectrogram, channels, positions, num_talkers)
-        talkers = assign_talkers(*ranked, num_talkers, labels, positions)
-        voices = set(talkers)
+        talkers = voices = assign_talkers(*ranked, num_talkers, labels, positions)
         if check_speech and not num_talkers:
-            presences, talkers = speaking_sources(spectrogram, channels, presences, talkers)
-        shares = talker_shares(without_empty_room(presences), talkers)
-        # Noises make up a given number only if separation finds too few voices as well.
-        count = len(ranked[0]) if num_talkers else len(shares)
-        found = recount(spectrogram, channels, shares[:count], num_talkers)
-        shares = torch.cat([found, shares[count:]])[:num_talkers]
+            presences, talkers = speaking_sources(spectrogram, channels, presences, voices)
+        # Those who failed that check keep a row for now, or separation would find them anew.
+        shares = talker_shares(without_empty_room(presences), voices | talkers)
+        shares = recount(spectrogram, channels, shares, len(ranked[0]), num_talkers)
+        shares[list(set(voices.values()) - set(talkers.values()))] = 0
     if warn:
         loudest = np.array([talkers.get(label, -1) for label in labels[:, 0].tolist()])
         for doubt in (
             *moved_array(loudest, positions[:, 0], spectrogram.framing),
             *unvoiced_source(presences, {*voices, *talkers}, spectrogram.framing),
-            *wordless_sources(presences, voices - set(talkers), spectrogram.framing),
+            *wordless_sources(presences, set(voices) - set(talkers), spectrogram.framing),
         ):
             warn(doubt)
     return mark_turns(shares, spectrogram.framing, num_samples)

@@ -9,6 +9,7 @@ apart in all other excerpts, so each keeps their name.
 from dataclasses import dataclass
 from itertools import permutations
 
+import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
@@ -32,16 +33,24 @@ class _Voices:
 
 
 def recount(
-    spectrogram: Spectrogram, channels: tuple[int, ...], shares: Tensor, num_talkers: int | None
+    spectrogram: Spectrogram,
+    channels: tuple[int, ...],
+    shares: Tensor,
+    num_voices: int,
+    num_talkers: int | None,
 ) -> Tensor:
-    """The talkers' `shares`, (talker, frame), corrected, and with a row for each new one."""
-    if not len(shares) or shares.shape[1] < frames(RECOUNTING.min_seconds):
+    """The talkers' `shares`, (talker, frame), corrected, and with a row for each new one.
+
+    Rows after `num_voices` that only make up `num_talkers` give way to the voices that are found.
+    """
+    if shares.shape[1] < frames(RECOUNTING.min_seconds):
         return shares
-    recounter = _Recounter(spectrogram, channels, shares.clone(), num_talkers)
+    known = num_voices if num_talkers else len(shares)
+    recounter = _Recounter(spectrogram, channels, shares[:known].clone(), num_talkers)
     for window in recounter.most_crowded():
         with precision.full(spectrogram.device), caching(afresh=True):
             recounter.examine(window)
-    return recounter.shares
+    return torch.cat([recounter.shares, shares[known:]])[:num_talkers]
 
 
 class _Recounter:
@@ -60,7 +69,7 @@ class _Recounter:
     def most_crowded(self) -> list[range]:
         """The windows with the most speech, of those whose talkers could all be separated."""
         crowding = {}
-        for window in self._windows:
+        for window in self._windows if len(self.shares) else []:
             turns = _in_turn(self.shares[:, _frames(window)])
             if 0 < turns.any(1).sum() <= self._max_sources:
                 crowding[window] = int(turns.sum())
@@ -75,11 +84,7 @@ class _Recounter:
             return
         shares = voices.outputs.shares(voices.outputs.peaks())
         likeness = _centred(shares) @ _centred(before[heard]).T
-        rows = range(len(heard))
-        voice_of = max(
-            permutations(range(len(shares)), len(heard)),
-            key=lambda order: float(likeness[order, rows].sum()),
-        )
+        voice_of = _best_rows(likeness)
         names = dict(zip(voice_of, heard, strict=True))
         sure = is_sure(shares).float()
         at_once = (sure @ sure.T).fill_diagonal_(0) >= frames(RECOUNTING.at_once_seconds)
@@ -140,9 +145,8 @@ class _Recounter:
         """The filters know no other talkers, so nothing changes while one of those speaks."""
         shares, outputs = self.shares[:, _frames(window)], voices.outputs
         if window != voices.window:
-            if not (
-                is_sure(shares[list(names.values())]).any() and (excerpt := self._excerpt(window))
-            ):
+            speaks = is_sure(shares[list(names.values())]).any()
+            if not (speaks and (excerpt := self._excerpt(window))):
                 return
             outputs = excerpt.listen(voices.filters)
         others = [talker for talker in range(len(shares)) if talker not in names.values()]
@@ -161,6 +165,12 @@ class _Recounter:
 
 def _in_turn(shares: Tensor) -> Tensor:
     return around(is_sure(shares), frames(TURNS.max_pause_seconds / 2)).any(-1)
+
+
+def _best_rows(scores: Tensor) -> tuple[int, ...]:
+    """A different one for each column. There are so few that all choices can be tried."""
+    choices = permutations(range(len(scores)), scores.shape[1])
+    return max(choices, key=lambda rows: float(scores[list(rows)].trace()))
 
 
 def _centred(shares: Tensor) -> Tensor:

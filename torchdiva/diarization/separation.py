@@ -106,4 +106,6 @@ class Excerpt:
 @cache
 def _pretrained(device: torch.device) -> LayerOptions:
     with torch.device("cpu"):
-        return LayerOptions.of(storage.load(storage.PRETRAINED_DRY, {}).layer.to(device))
+        return LayerOptions.of(
+            storage.load(storage.PRETRAINED_DRY, {}).layer.to(device).requires_grad_(False)
+        )

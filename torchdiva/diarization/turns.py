@@ -31,12 +31,12 @@ class _Span(NamedTuple):
 
 def talker_shares(presences: list[Presence], talkers: dict[int, int]) -> Tensor:
     """(talker, frame), for the whole recording, from the talker of each source that has one."""
-    windows, rows = [], sorted(set(talkers.values()))
+    windows, rows = [], max(talkers.values(), default=-1) + 1
     for presence in presences:
-        shares = presence.shares.new_zeros(len(rows), presence.shares.shape[1])
+        shares = presence.shares.new_zeros(rows, presence.shares.shape[1])
         for source, share in zip(presence.sources, presence.shares, strict=True):
             if source in talkers:
-                shares[rows.index(talkers[source])] += share
+                shares[talkers[source]] += share
         windows.append(shares)
     return torch.cat(windows, 1)
 
