@@ -44,7 +44,9 @@ class Outputs:
         powers = (masks**CANDIDATES.strictness * source * weights).sum(1)
         bands = Bands(INDEPENDENCE.bands, source, edges)
         envelopes = _on_usual_frames(bands.gather(masks.square() * source)).sqrt()
+        # A voice that is split between two outputs by frequency shows only in all bands together.
         agree = _correlations(envelopes) > INDEPENDENCE.max_correlation
+        agree |= _correlations(envelopes.mean(1, keepdim=True)) > INDEPENDENCE.max_broadband
         return Outputs(_on_usual_frames(presence), _on_usual_frames(powers), agree)
 
     def only(self, rows: list[int]) -> "Outputs":

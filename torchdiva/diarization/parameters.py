@@ -264,8 +264,8 @@ class Recounting:
     max_muted: float = 0.2
     # Two voices speak at once if they do so for this long. A walker's parts meet more briefly.
     at_once_seconds: float = 1.0
-    # If they do for this share of an excerpt, they are also told apart in those beside it.
-    lasting_share: float = 0.4
+    # Talkers who are known are separated too, if this share of their turns overlaps.
+    crosstalk_share: float = 0.35
 
 
 @dataclass(frozen=True)
@@ -297,8 +297,9 @@ class Independence:
     # over so long to either side, and at lags up to this, since reverberation comes late.
     around_seconds: float = 0.6
     lag_seconds: float = 0.05
-    # Two that correlate by more are one voice.
+    # Two are one voice if they correlate by more than this within the bands, or this across them.
     max_correlation: float = 0.45
+    max_broadband: float = 0.65
     # A voice's speech is within so much of the loudest one's, and its own for this share of the
     # time. The model doubts a faint voice, so these levels are twice as far apart as the talkers.
     loud_db: float = 12
@@ -306,10 +307,12 @@ class Independence:
     # These will also do,
     faint_db: float = 24
     faint_own: float = 0.8
-    # if beside a steady rest of this share of the power, the model is sure that this share of it is
-    # speech. Of babble, music and machines it is less sure.
+    # if the output has this share of the microphone's power, which a distant noise has not,
+    min_power: float = 0.115
+    # and beside a steady rest of this share, the model is sure that so much of it is speech. Of
+    # babble, music and machines it is less sure.
     steady_rest: float = 0.09
-    min_speech: float = 0.35
+    min_speech: float = 0.33
 
 
 @dataclass(frozen=True)

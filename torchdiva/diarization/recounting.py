@@ -97,13 +97,14 @@ class _Recounter:
             if is_other and (name := self._name(voices, voice, set(names.values()))) is not None:
                 names[voice], hosts[voice] = name, heard[host]
 
-        # Even if nobody is new, the outputs show best who goes on under a louder voice.
-        windows = [window] if hosts or at_once.any() else []
+        index = self._windows.index(window)
         if len(self.shares) > known:
             windows = self._windows
-        elif (sure.sum(0) > 1).float().mean() > RECOUNTING.lasting_share:
-            index = self._windows.index(window)
+        elif at_once.any() and _is_crosstalk(before):
+            # Nobody is new, but the outputs show best who goes on under a louder voice.
             windows = self._windows[max(index - 1, 0) : index + 2]
+        else:
+            windows = [window] if hosts else []
         for other in windows:
             self._revise(other, voices, names, hosts)
 
@@ -165,6 +166,12 @@ class _Recounter:
 
 def _in_turn(shares: Tensor) -> Tensor:
     return around(is_sure(shares), frames(TURNS.max_pause_seconds / 2)).any(-1)
+
+
+def _is_crosstalk(shares: Tensor) -> bool:
+    """Those who take turns are left to the mixture model, since FastDIVA often mixes them."""
+    count = _in_turn(shares).sum(0)
+    return bool((count > 1).sum() > RECOUNTING.crosstalk_share * (count > 0).sum())
 
 
 def _best_rows(scores: Tensor) -> tuple[int, ...]:

@@ -80,14 +80,16 @@ class Excerpt:
         return self._outputs(self._masks(context, source, rest), source)
 
     def is_speech(self, filters: Tensor) -> bool:
-        """Whether the model takes this one output for clear speech, when it hears nothing else."""
+        """Whether this one output has a talker's power, and is speech when heard by itself."""
         context = self._describe(filters)
         source, _ = context.split()
+        whole = self._outputs(torch.ones_like(source), source).powers.mean()
+        if whole < INDEPENDENCE.min_power:
+            return False
         rest = INDEPENDENCE.steady_rest
         alone = source * ((1 - rest) / (source.mean(-1, keepdim=True) + FAINT))
         masks = self._masks(context, alone, torch.full_like(alone, rest))
-        speech, whole = (self._outputs(m, source).powers.sum() for m in (masks, masks**0))
-        return bool(speech > INDEPENDENCE.min_speech * whole)
+        return bool(self._outputs(masks, source).powers.mean() > INDEPENDENCE.min_speech * whole)
 
     def _describe(self, filters: Tensor) -> Context:
         w = initialization.in_basis(filters, self.basis, fallback=torch.zeros_like(filters))
