@@ -169,7 +169,7 @@ def by_delays(mixture):
 
 @pytest.mark.parametrize(
     ("recorder", "seats"),
-    [(wide_line, (30, -40)), (wide_line, (50, 62)), (wide_line, (50, 62, 120))],
+    [(wide_line, (30, -40)), (wide_line, (50, 62)), (wide_line, (50, 62, 150))],
     ids=["mirrored", "neighbours", "three"],
 )
 def test_separation_finds_someone_with_the_delays_of_another(recorder, seats):

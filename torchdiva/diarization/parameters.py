@@ -309,9 +309,11 @@ class Independence:
     faint_own: float = 0.8
     # if the output has this share of the microphone's power, which a distant noise has not,
     min_power: float = 0.115
-    # and beside a steady rest of this share, the model is sure that so much of it is speech. Of
-    # babble, music and machines it is less sure.
+    # and if, beside a steady rest of this share,
     steady_rest: float = 0.09
+    # its presence reaches this, unlike that of music, machines and stray bands of a talker,
+    clear_peak: float = 0.5
+    # and this share of its power is surely speech, unlike that of babble.
     min_speech: float = 0.33
 
 

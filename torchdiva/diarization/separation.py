@@ -83,13 +83,14 @@ class Excerpt:
         """Whether this one output has a talker's power, and is speech when heard by itself."""
         context = self._describe(filters)
         source, _ = context.split()
-        whole = self._outputs(torch.ones_like(source), source).powers.mean()
-        if whole < INDEPENDENCE.min_power:
+        power = self._outputs(torch.ones_like(source), source).powers.mean()
+        if power < INDEPENDENCE.min_power:
             return False
         rest = INDEPENDENCE.steady_rest
         alone = source * ((1 - rest) / (source.mean(-1, keepdim=True) + FAINT))
-        masks = self._masks(context, alone, torch.full_like(alone, rest))
-        return bool(self._outputs(masks, source).powers.mean() > INDEPENDENCE.min_speech * whole)
+        heard = self._outputs(self._masks(context, alone, torch.full_like(alone, rest)), source)
+        is_clear = heard.peaks() > INDEPENDENCE.clear_peak
+        return bool(is_clear and heard.powers.mean() > INDEPENDENCE.min_speech * power)
 
     def _describe(self, filters: Tensor) -> Context:
         w = initialization.in_basis(filters, self.basis, fallback=torch.zeros_like(filters))
