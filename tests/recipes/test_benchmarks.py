@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 
-from recipes.benchmarks import compare, distant, echo, methods, speed, ways
+from recipes.benchmarks import compare, distant, echo, live, methods, speed, ways
 from recipes.benchmarks.gradients import gradient_norm, precision_gap
 from recipes.benchmarks.scenes import Stage, make_parser
 from tests.support.signals import noise
@@ -41,6 +41,13 @@ def test_distant_takes_measured_responses(speech, tmp_path_factory, capsys):
     header, microphone, *_, pretrained = map(str.split, capsys.readouterr().out.splitlines())
     assert header[-5] == "measured/quiet"
     assert float(pretrained[-5]) > float(microphone[-5]) + 5
+
+
+def test_live_has_a_row_for_each_latency(speech, capsys):
+    live.main([speech, "--rooms", "1", "--mics", "3", "--latencies", "0.4", "0.8"])
+    _, microphone, *_, sooner, later = capsys.readouterr().out.splitlines()
+    assert (sooner[:13], later[:13]) == ("stream, 0.4 s", "stream, 0.8 s")
+    assert float(later.split()[-3]) > float(microphone.split()[-3]) + 3
 
 
 def test_compare_prints_a_row_for_each_method(speech, capsys):

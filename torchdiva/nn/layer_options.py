@@ -56,11 +56,7 @@ class LayerOptions(NamedTuple):
     ) -> Pipeline:
         """For this call, which is checked."""
         checks.spectrogram(spec)
-        if isinstance(self.ref_channel, int) and self.ref_channel >= spec.shape[-3]:
-            raise ValueError(
-                f"Expected ref_channel below the {spec.shape[-3]} channels, found "
-                f"{self.ref_channel}."
-            )
+        self.check_reference(spec.shape[-3])
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"Expected a positive tolerance, found {tolerance}.")
         settings = self._settings(dry=dry, is_real=not spec.is_complex(), tolerance=tolerance)
@@ -69,6 +65,12 @@ class LayerOptions(NamedTuple):
         strategy = choose_strategy(checks.choice("keep", keep, KEEPS), hints.activity)
         strategy.check(spec, hints, settings)
         return Pipeline(settings, strategy, self.num_blocks)
+
+    def check_reference(self, channels: int) -> None:
+        if isinstance(self.ref_channel, int) and self.ref_channel >= channels:
+            raise ValueError(
+                f"Expected ref_channel below the {channels} channels, found {self.ref_channel}."
+            )
 
     def terms(self, hints: Hints, *, dry: bool, keep: str) -> Terms:
         """All that the pipeline's examination depends on."""

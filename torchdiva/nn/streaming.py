@@ -222,13 +222,14 @@ class StreamingFrontEnd(nn.Module):
     def _check_first(self, chunk: Tensor) -> None:
         """So that a mistake shows at once, and not when the first update is due."""
         channels, samples = chunk.shape[-2:]
-        if channels > USUAL_CHANNELS and 1 < samples < channels:
+        if channels > USUAL_CHANNELS and 0 < samples < channels:
             warnings.warn(
                 f"The stream takes this chunk for {channels} channels of {samples} samples. If its "
                 "channels come last, call `reset`, and pass `chunk.mT`.",
-                stacklevel=5,
+                stacklevel=6,
             )
         microphones, _ = loopbacks.split(chunk, self.loopback)
+        LayerOptions.of(self.online.layer).check_reference(microphones.shape[-2])
         if (clip := self._clip(channels)) is not None:
             check_enrollment(clip.to(chunk.device), microphones)
 
