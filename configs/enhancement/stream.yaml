@@ -34,7 +34,7 @@ data:
 trainer:
   default_root_dir: runs/stream
   accelerator: cpu
-  max_epochs: 20
+  max_epochs: 16
   gradient_clip_val: 1.0
   log_every_n_steps: 10
   num_sanity_val_steps: 0
