@@ -46,6 +46,11 @@ def test_music_plays_at_the_stated_level():
         assert snr.item() == pytest.approx(-8, abs=0.2)
 
 
+def test_a_loopback_is_refused():
+    with pytest.raises(ValueError, match="without a loopback"):
+        CandidateEnhancement(FrontEnd.pretrained(loopback=[3])).setup("fit")
+
+
 def test_music_needs_a_folder_whose_tunes_are_not_shared():
     with pytest.raises(ValueError, match="folder of music"):
         SimulatedData(conditions=Conditions(music=0.5))

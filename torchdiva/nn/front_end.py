@@ -1,7 +1,6 @@
 """The layer for waveforms."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -199,9 +198,6 @@ class FrontEnd(nn.Module):
                 "Expected a FastDIVA with a Neural source model, and no pilot but a Pilot, found "
                 "another layer or pilot. Save its state_dict instead."
             )
-        if self.loopback:
-            message = f"The file does not store loopback={list(self.loopback)}. Pass it to `load`."
-            warnings.warn(message, stacklevel=2)
         stored = storage.Stored.of(self)
         torch.save({storage.KEY: storage.describe(stored)}, path)
 

@@ -55,6 +55,8 @@ class CandidateEnhancement(Enhancement):
             self.front_end.layer
         ):
             raise ValueError("Expected a FrontEnd with a Neural source model, found another.")
+        if self.front_end.loopback:
+            raise ValueError("Expected a FrontEnd without a loopback, which this loss cannot use.")
 
     def training_step(self, batch: Batch) -> Tensor:
         device = batch.mixture.device

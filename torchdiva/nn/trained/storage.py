@@ -1,6 +1,7 @@
 """Trained layers on disk, alone or inside a Lightning checkpoint."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,6 +43,9 @@ class Stored(NamedTuple):
 
     @staticmethod
     def of(front_end: Any) -> "Stored":
+        if loopback := list(front_end.loopback):
+            message = f"The file does not store loopback={loopback}. Pass it to `load`."
+            warnings.warn(message, stacklevel=3)
         return Stored(*(getattr(front_end, name) for name in Stored._fields))
 
     def options(self) -> dict[str, Any]:
