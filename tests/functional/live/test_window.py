@@ -21,7 +21,9 @@ def fed(levels):
         observation = window.observed(
             examine_and_repair(recent, one_block(recent, None), DRY_SPEECH)
         )
-        window = window.making_room(SHIFT, window.x[:, 0], observation)
+        window = window.making_room(
+            SHIFT, window.x[0, 0, 0].real ** 2, observation.health.counted[0]
+        )
     return window
 
 

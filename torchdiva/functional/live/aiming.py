@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdiva.functional.common.algebra import FAINT, inner
 from torchdiva.functional.common.images import image_at, smoothed_image
 from torchdiva.functional.common.settings import SolverSettings
-from torchdiva.functional.live.parameters import ANYONE, NEWS
+from torchdiva.functional.live.parameters import ANYONE, HOLDING, NEWS
 from torchdiva.functional.live.window import Window
 from torchdiva.functional.pipeline import Pipeline
 from torchdiva.functional.postprocessing.postfilter import restrained, trust_in_filters
@@ -51,12 +51,15 @@ class Aim:
     """Vectors for the microphones' signals.
 
     Attributes:
-        filters: Three, which give the talker as they are heard now, the talker as they are heard
-            over the whole window, and the reference microphone.
+        filters: Two, which give the talker as they are heard now, and the reference microphone.
+        overall: Gives whoever is wanted as they are heard over the whole window.
+        level: As in `Split`, for one frame.
         init: Where the next iteration starts.
     """
 
     filters: Tensor
+    overall: Tensor
+    level: Tensor
     init: Tensor
 
 
@@ -71,12 +74,13 @@ def take_aim(
     """`recent` is what was found of the window's recent frames."""
     if steering is not None and steering.voice is not None:
         window = window.after(steering.voice)
-    settings = replace(pipeline.settings, num_iterations=effort.iterations)
+    tuning = replace(pipeline.settings.tuning, variance_floor=HOLDING.variance_floor)
+    settings = replace(pipeline.settings, num_iterations=effort.iterations, tuning=tuning)
     whitened = whiten(window.observed(recent), settings)
     mixture, microphone = whitened.mixture, whitened.reference.microphone
     w = starting_vectors(whitened, None if before is None else before.init, settings)
     if isinstance(pipeline.strategy, Everyone):
-        now = overall = _at_anyone(whitened, settings)
+        now, overall = _at_anyone(whitened, settings), microphone
     else:
         if steering is None:
             w = _at_loudest(whitened, w, settings, searches=effort.searches)
@@ -86,10 +90,12 @@ def take_aim(
         overall = image_at(microphone, w, mixture.covariance)
     # The postfilter has learnt how far to trust a filter that few frames have shaped.
     trust = trust_in_filters(whitened, is_blind=False)
-    images = [restrained(whitened, one, microphone, trust) for one in (now, overall, microphone)]
+    images = [restrained(whitened, one, microphone, trust) for one in (now, microphone, overall)]
     filters = whitened.basis.restore_filters(torch.cat(images, 1)) * whitened.health.gain
+    level = mixture.overall_variance(images[1]).sqrt() * whitened.basis.peak * whitened.health.gain
     init = whitened.basis.restore_filters(w)
-    return Aim(filters, init.where(init.isfinite(), 0))  # Zero vectors start afresh.
+    init = init.where(init.isfinite(), 0)  # Zero vectors start afresh.
+    return Aim(filters[:, :2], filters[:, 2:], level[:, 0, :, 0], init)
 
 
 def _at_loudest(
@@ -103,7 +109,7 @@ def _at_loudest(
     start = candidates.rest_of(mixture, reference, w)
     settings = replace(settings, num_iterations=NEWS.second_iterations)
     second, _ = schemes.solve(mixture, reference, None, start, settings)
-    return candidates.choose(mixture, reference, w, second, settings)
+    return candidates.choose(mixture, reference, w, second, settings, HOLDING.margin)
 
 
 def _at_pilot(

@@ -4,7 +4,7 @@ Unlike `online_wpe`, it fits the filters to the new frames before it applies the
 with a talker who walks, and a prior keeps so young a fit from taking the speech itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -21,36 +21,49 @@ from torchdiva.kernels import ops
 
 @dataclass(frozen=True)
 class Running:
-    """The faded statistics of `linear_prediction.measure`, the `frames` in them, and their G."""
+    """What a stream has shown so far.
+
+    Attributes:
+        statistics: Those of `linear_prediction.measure`, which fade.
+        frames: Those that are in them, which fade too.
+        filters: G.
+        waiting: The frames that came since.
+    """
 
     statistics: Tensor
     frames: float
     filters: Tensor
+    waiting: int = 0
 
 
-def advance(recent: Observation, count: int, before: Running | None) -> tuple[Tensor, Running]:
+def advance(recent: Observation, count: int, running: Running | None) -> tuple[Tensor, Running]:
     """The last so many of the recent frames, without their late reverberation."""
     health, taps = recent.health, _taps(recent.health)
-    reach, gains = count + int(taps[..., 1].max()), wpe.fitting_gains(recent)
+    waiting = count + (running.waiting if running else 0)
+    reach, gains = waiting + int(taps[..., 1].max()), wpe.fitting_gains(recent)
     x = wpe.scaled(recent.x[..., -reach:], gains[:, -reach:]).contiguous()
     blocks = one_block(x, None)
 
-    y = x if before is None else x - ops.delayed_project(before.filters, x, taps, blocks)
-    weights = wpe.weigh(wpe.total_power(y), _mean_power(recent, gains), REGULARIZATION.floor)
-    weights[..., :-count] = 0
-    statistics = linear_prediction.measure(x, weights, taps, blocks)
-    frames = float(health.counted[:, -count:].sum())
-    if before is not None:  # Time stands still in digital silence, so that nothing fades to zero.
-        kept = (1 - 1 / DRY_SPEECH.frames(PREDICTION.memory_seconds)) ** frames
-        statistics, frames = (
-            statistics.add_(before.statistics, alpha=kept),
-            frames + kept * before.frames,
+    late = None if running is None else ops.delayed_project(running.filters, x, taps, blocks)
+    if running is None or _is_due(waiting, running.frames):
+        mean = _mean_power(recent, gains)
+        weights = wpe.weigh(wpe.residual_power(x, late), mean, REGULARIZATION.floor)
+        weights[..., :-waiting] = 0
+        statistics = linear_prediction.measure(x, weights, taps, blocks)
+        running = _refit(
+            statistics, float(health.counted[:, -waiting:].sum()), running, taps, health
         )
-
-    filters = _fit(statistics, frames, taps, health.live)
-    late = ops.delayed_project(filters, x, taps, blocks)[..., -count:]
+        late = ops.delayed_project(running.filters, x, taps, blocks)
+    else:
+        running = replace(running, waiting=waiting)
+    assert late is not None
     scales = recent.peak[:, None, None] * wpe.is_sound(health)[..., -count:]
-    return wpe.subtract(recent.x[..., -count:], late, scales), Running(statistics, frames, filters)
+    return wpe.subtract(recent.x[..., -count:], late[..., -count:], scales), running
+
+
+def _is_due(waiting: int, fitted: float) -> bool:
+    most = DRY_SPEECH.frames(PREDICTION.refit_seconds)
+    return waiting >= min(most, PREDICTION.refit_share * fitted)
 
 
 def _taps(health: Health) -> Tensor:
@@ -68,11 +81,19 @@ def _mean_power(recent: Observation, gains: Tensor) -> Tensor:
     return mean_where(power, recent.health.counted[:, None, None, every])
 
 
-def _fit(statistics: Tensor, frames: float, taps: Tensor, live: Tensor) -> Tensor:
-    rows = taps.shape[1]
+def _refit(
+    statistics: Tensor, frames: float, before: Running | None, taps: Tensor, health: Health
+) -> Running:
+    """With the statistics of so many new frames."""
+    if before is not None:  # Time stands still in digital silence, so that nothing fades to zero.
+        kept = (1 - 1 / DRY_SPEECH.frames(PREDICTION.memory_seconds)) ** frames
+        statistics.add_(before.statistics, alpha=kept)
+        frames += kept * before.frames
+    rows, live = taps.shape[1], health.live
     usable = (
         statistics.clone() if live.all() else online_wpe.with_rows(statistics, taps, live, rows)
     )
     prior = PREDICTION.prior_frames * taps[0, :, 1] / max(frames, 1)
     usable.diagonal(dim1=-2, dim2=-1)[..., :rows] *= 1 + prior
-    return linear_prediction.Fit.of(usable, rows, REGULARIZATION.loading).filters
+    fit = linear_prediction.Fit.of(usable, rows, REGULARIZATION.loading)
+    return Running(statistics, frames, fit.filters)

@@ -9,6 +9,9 @@ class Dereverberating:
 
     # The statistics fade to 1/e in so long.
     memory_seconds: float = 8.0
+    # The filters are fitted anew after so long, or once the frames have grown by this share.
+    refit_seconds: float = 0.3
+    refit_share: float = 0.12
     # Fewer unknowns than for a whole recording, at about half of the cost.
     budget: int = 42
     # A prior that the filters are small, worth so many frames for each frame of a tap's delay. So
@@ -20,12 +23,12 @@ class Dereverberating:
 class Remembering:
     """The frames that a filter is estimated on."""
 
-    # The latest ones, whatever they hold: two blocks.
-    recent_seconds: float = 2.3
-    # The last ones before those in which the talker spoke: one block.
-    earlier_seconds: float = 1.15
-    # The talker spoke if the output has this share of its median power in the earlier frames.
-    spoken: float = 0.5
+    # The latest ones, whatever they hold.
+    recent_seconds: float = 1.9
+    # The last ones before those in which the talker spoke. Together they make three blocks.
+    earlier_seconds: float = 1.55
+    # The talker spoke if the output has so many times its median power in the earlier frames.
+    spoken: float = 1.0
     # The earlier frames fade so fast, so that a quieter talker is taken in the end.
     fade_db_per_second: float = 0.2
 
@@ -45,6 +48,17 @@ class News:
 
 
 @dataclass(frozen=True)
+class Holding:
+    """What keeps a stream with its talker, beside the window."""
+
+    # As in `Tuning`. With less, a block in which the talker pauses counts as much as the others,
+    # and the filter widens to pass whoever is heard in it.
+    variance_floor: float = 1.0
+    # Another talker takes over only by this factor of speech power, since each change costs words.
+    margin: float = 1.5
+
+
+@dataclass(frozen=True)
 class Anyone:
     """The beamformer of `keep="all"`."""
 
@@ -55,4 +69,5 @@ class Anyone:
 PREDICTION = Dereverberating()
 WINDOW = Remembering()
 NEWS = News()
+HOLDING = Holding()
 ANYONE = Anyone()

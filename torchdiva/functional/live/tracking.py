@@ -1,9 +1,10 @@
 """Following a talker through a stream, a few frames at a time.
 
 It is the paper's semi-online method behind WPE. It splits the new frames into the talker and the
-rest, and a postfilter then weighs the two. Work is spent where there is news: the filter is aimed
-again, and the talker chosen again, when the sound since the last time has a large enough share of
-the window's energy. That is often while someone begins to speak, and seldom in a pause.
+rest, and a postfilter then weighs the two.
+
+Work is spent where there is news: an iteration, or a search for a louder talker, is due when enough
+of the window's energy is new. That is often while someone begins to speak, and seldom in a pause.
 """
 
 from dataclasses import dataclass
@@ -12,8 +13,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiva.functional.common.algebra import divide, squared
-from torchdiva.functional.common.frames import mean_where
 from torchdiva.functional.common.layout import one_block
 from torchdiva.functional.live import dereverberating
 from torchdiva.functional.live.aiming import Aim, Effort, Steering, take_aim
@@ -73,36 +72,34 @@ def advance(
     observation = window.observed(recent)
 
     aim, unaimed, unsearched = memory.aim, memory.unaimed + count, memory.unsearched + count
-    effort = _effort(observation, unaimed, unsearched)
-    if aim is None or effort.iterations or _has_changed(memory.health, recent.health):
+    total, spoken = _energies(observation, aim)
+    searches = _share(total, unsearched) > NEWS.search
+    iterations = min(int(_share(total, unaimed) / NEWS.iteration), NEWS.max_iterations)
+    if aim is None or searches or iterations or _has_changed(memory.health, recent.health):
+        effort = Effort(max(iterations, 1), searches)
         aim, unaimed = take_aim(window, recent, aim, pipeline, steering, effort), 0
-        unsearched = 0 if effort.searches else unsearched
+        unsearched = 0 if searches else unsearched
 
-    talker, overall, whole = ops.project(aim.filters, window.x, one_block(window.x, None)).unbind(1)
+    talker, whole = ops.project(aim.filters, dry, one_block(dry, None)).unbind(1)
     late = (recent.x[..., -count:] - dry)[0, recent.health.reference] * recent.health.gain
-    talker, level = talker[..., -count:], _level(whole, observation).expand_as(late)
-    split = Split(talker, whole[..., -count:] - talker, late, level)
-    window = window.making_room(count, overall, observation)
+    split = Split(talker, whole - talker, late, aim.level.expand_as(late))
+    window = window.making_room(count, spoken, observation.health.counted[0])
     return split, Memory(heard, window, prediction, recent.health, aim, unaimed, unsearched)
 
 
-def _effort(observation: Observation, unaimed: int, unsearched: int) -> Effort:
-    energy = ops.energy(observation.x, observation.peak.reciprocal(), observation.blocks).sum(1)
-    energy = energy * observation.health.counted
-    parts = energy, energy[:, -unaimed:], energy[:, -unsearched:]
-    total, since_aim, since_search = (float(part.sum()) for part in parts)
-    if not total > 0:
-        return Effort(0, searches=False)
-    searches = since_search > NEWS.search * total
-    iterations = min(int(since_aim / (NEWS.iteration * total)), NEWS.max_iterations)
-    return Effort(max(iterations, searches), searches)
+def _energies(observation: Observation, aim: Aim | None) -> tuple[Tensor, Tensor]:
+    """That of each frame that counts, at the microphones and behind the filter so far."""
+    x, blocks, scale = observation.x, one_block(observation.x, None), observation.peak.reciprocal()
+    total = ops.energy(x, scale, blocks).sum(1)
+    spoken = total if aim is None else ops.power(aim.overall * scale, x, blocks).sum((1, 2))
+    return (total * observation.health.counted)[0], (spoken * observation.health.counted)[0]
+
+
+def _share(energy: Tensor, frames: int) -> float:
+    """That of the last so many frames."""
+    return float((energy[-frames:].sum() / energy.sum()).nan_to_num(0))
 
 
 def _has_changed(before: Health | None, now: Health) -> bool:
     """A filter must not go on relying on a microphone that has failed."""
     return before is None or not (before.live.equal(now.live) and before.order.equal(now.order))
-
-
-def _level(whole: Tensor, observation: Observation) -> Tensor:
-    power = squared(divide(whole, observation.peak))
-    return mean_where(power, observation.health.counted[:, None]).sqrt() * observation.peak

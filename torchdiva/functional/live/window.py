@@ -60,18 +60,16 @@ class Window:
         blocks = Blocks.by_size(lengths, self.x, DRY_SPEECH.block_frames)
         return Observation(self.x, blocks, ops.peak(self.x, blocks), health, None)
 
-    def making_room(self, count: int, output: Tensor, observation: Observation) -> "Window":
-        """For so many new frames, from the `output` of this window's `observation`."""
+    def making_room(self, count: int, spoken: Tensor, counted: Tensor) -> "Window":
+        """For so many new frames, from the output's energy in each frame, and which count."""
         leaving = min(self.recent + count - recent_frames(), self.recent)
         if leaving <= 0:
             return self
         start, stop = self.earlier, self.earlier + leaving
-        power = squared(divide(output[..., :stop], observation.peak)).sum(-2).flatten()
-        usual = power[:start].median() if start else 0
+        usual = WINDOW.spoken * spoken[:start].median() if start else 0
         seconds = leaving * DRY_SPEECH.hop_seconds
         kept = self.x[..., :start] * 10 ** (-WINDOW.fade_db_per_second * seconds / 20)
-        is_sound = observation.health.counted[0, start:stop].all()
-        if is_sound and power[start:].mean() > WINDOW.spoken * usual:
+        if counted[start:stop].all() and spoken[start:stop].mean() > usual:
             kept = torch.cat([kept, self.x[..., start:stop]], -1)
             kept = kept[..., -DRY_SPEECH.frames(WINDOW.earlier_seconds) :]
         return Window(torch.cat([kept, self.x[..., stop:]], -1), kept.shape[-1])

@@ -55,15 +55,21 @@ def search(
     w, on_first = run(w, counts[0])
     second, on_second = run(rest_of(mixture, reference, w), counts[1])
     w, on_restart = run(rest_of(mixture, reference, second), counts[2])
-    return choose(mixture, reference, w, second, settings), on_first + on_second + on_restart
+    w = choose(mixture, reference, w, second, settings, CANDIDATES.margin)
+    return w, on_first + on_second + on_restart
 
 
 def choose(
-    mixture: Mixture, reference: Reference, first: Tensor, second: Tensor, settings: SolverSettings
+    mixture: Mixture,
+    reference: Reference,
+    first: Tensor,
+    second: Tensor,
+    settings: SolverSettings,
+    margin: float,
 ) -> Tensor:
-    """For each item, the candidate with the louder speech."""
+    """For each item, the first candidate, unless the second's speech is louder by this factor."""
     powers = _judge(mixture, reference, torch.cat([first, second], 1), settings)
-    second_wins = powers[:, 1] > CANDIDATES.margin * powers[:, 0]
+    second_wins = powers[:, 1] > margin * powers[:, 0]
     if ops.is_surely_none(second_wins):
         return first
     return torch.where(second_wins[:, None, None, None, None], second, first)
