@@ -16,6 +16,7 @@ from tests.support.signals import noise, relative_error
 from tests.support.spoken import RATE, at_array
 from torchdiva import FrontEnd, StreamingFrontEnd
 from torchdiva.nn.trained import postfilters
+from torchdiva.training.losses import likeness
 
 pretrained = StreamingFrontEnd.pretrained
 wide = pytest.mark.wide
@@ -33,7 +34,8 @@ def in_noise(waveform):
 def test_it_is_useful_from_the_first_second():
     mixture, voice = in_noise(talker()), places.voice(0)
     output = play(pretrained(), mixture)[0]
-    assert sdr(output[:RATE], voice[:RATE]) > sdr(mixture[0, :RATE], voice[:RATE]) + 5
+    before, after = (likeness(x[:RATE], voice[:RATE]) for x in (mixture[0], output))
+    assert after > before + 0.03
     assert abs(decibels(output, voice)) < 2
 
 

@@ -66,8 +66,17 @@ class Anyone:
     memory_seconds: float = 0.8
 
 
+@dataclass(frozen=True)
+class Softening:
+    """What is put back of the beamformer's output."""
+
+    # In a frame that is all speech. It costs about a point of ESTOI, and saves word errors.
+    share: float = 0.3
+
+
 PREDICTION = Dereverberating()
 WINDOW = Remembering()
 NEWS = News()
 HOLDING = Holding()
+SOFTENING = Softening()
 ANYONE = Anyone()

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchdiva._utils import precision
 from torchdiva.functional.common.layout import flatten_batch
 from torchdiva.functional.live.aiming import Steering
+from torchdiva.functional.live.softening import softened
 from torchdiva.functional.live.tracking import Memory
 from torchdiva.functional.live.window import recent_frames
 from torchdiva.nn.layer import FastDIVA
@@ -56,7 +57,7 @@ class Following(nn.Module):
                 split, memory = self.tracker(frames, memory, steering)
                 told = torch.tensor([[self.tracker.goal(steering)], [x.shape[-1]]], device=x.device)
                 output, recurrence = self.postfilter(split, *told, recurrence)
-                outputs.append(output)
+                outputs.append(softened(output, split.talker))
                 following.append(Followed(steering, memory, recurrence))
         return torch.cat(outputs).reshape(*spec.shape[:-3], 1, *spec.shape[-2:]), following
 
