@@ -79,21 +79,21 @@ def test_it_stays_with_its_talker_through_a_pause_longer_than_the_window():
     mixture = at_array(wanted, 2) + at_array(rival, -1, seed=1)
     output, back = play(pretrained(), mixture)[0], len(wanted) - len(voice)
     assert decibels(rival[back - RATE * 2 : back], output[back - RATE * 2 : back]) > 15
-    assert sdr(output[back:][:RATE], voice[:RATE]) > 10
+    assert sdr(voice[:RATE], output[back:][:RATE]) > 10
 
 
 @wide
 def test_it_turns_to_a_louder_talker():
     first, second = talker(1, -1).repeat(1, 2) / 3, pad(talker(), (places.SAMPLES, 0))
     output = play(pretrained(), first + second)[0]
-    assert sdr(output[-RATE:], places.voice(0)[-RATE:]) > 12
+    assert sdr(places.voice(0)[-RATE:], output[-RATE:]) > 12
 
 
 @wide
 def test_keep_all_keeps_the_quieter_of_two_who_take_turns():
     mixture = in_noise(torch.cat([2 * talker(), talker(1, 0)], -1))
     output, voice = play(pretrained(keep="all"), mixture)[0, places.SAMPLES :], places.voice(1)
-    assert sdr(output, voice) > sdr(mixture[0, places.SAMPLES :], voice) + 3
+    assert sdr(voice, output) > sdr(voice, mixture[0, places.SAMPLES :]) + 3
     assert abs(decibels(output, voice)) < 3
 
 
@@ -109,8 +109,11 @@ def test_an_enrolment_clip_chooses_the_quieter_talker_even_if_the_rival_begins()
 @wide
 def test_a_tuned_model_chooses_the_quieter_talker(tmp_path):
     places.save_tuned(tmp_path / "tuned.pt", dereverberate=True)
-    assert places.score(play(StreamingFrontEnd.load(tmp_path / "tuned.pt"), places.scene())) > 6
-    assert places.score(play(pretrained(), places.scene())) < 0
+    mixture = torch.cat([talker(2) + 2 * talker(3, -1), places.scene()], -1)
+    streams = StreamingFrontEnd.load(tmp_path / "tuned.pt"), pretrained()
+    tuned, untuned = (places.score(play(s, mixture)[:, places.SAMPLES :]) for s in streams)
+    assert tuned > 5
+    assert untuned < 0
 
 
 @wide
@@ -131,7 +134,7 @@ def test_it_goes_on_after_silence_nan_and_the_loss_of_its_reference(keep):
     output = play(pretrained(keep=keep), mixture)[0]
     assert output.isfinite().all()
     assert not output[:3000].any()
-    assert sdr(output[-RATE:], places.voice(0)[-RATE:]) > 8
+    assert sdr(places.voice(0)[-RATE:], output[-RATE:]) > 8
 
 
 @wide

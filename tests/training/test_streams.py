@@ -58,6 +58,7 @@ def test_training_learns_and_a_stream_opens_its_checkpoint(tmp_path):
     before = module.training_step(batch)
     trainer = Trainer(default_root_dir=tmp_path, max_epochs=4, logger=False, accelerator="cpu")
     trainer.fit(module, toy_data)
+    module.trainer = None
     assert module.training_step(batch) < before - 0.1
     stream = StreamingFrontEnd.load(trainer.checkpoint_callback.best_model_path)
     assert torch.equal(stream.online.postfilter.exit.weight, module.postfilter.exit.weight)

@@ -57,7 +57,7 @@ def advance(recent: Observation, count: int, running: Running | None) -> tuple[T
     else:
         running = replace(running, waiting=waiting)
     assert late is not None
-    scales = recent.peak[:, None, None] * wpe.is_sound(health)[..., -count:]
+    scales = recent.peak[:, None, None] * health.live[..., None]
     return wpe.subtract(recent.x[..., -count:], late[..., -count:], scales), running
 
 

@@ -58,7 +58,9 @@ class Window:
         )
         lengths = recent.blocks.lengths + self.earlier
         blocks = Blocks.by_size(lengths, self.x, DRY_SPEECH.block_frames)
-        return Observation(self.x, blocks, ops.peak(self.x, blocks), health, None)
+        # A channel that has died still sounds in older frames, and no filter may count on it.
+        x = self.x if health.live.all() else self.x * health.live[..., None, None]
+        return Observation(x, blocks, ops.peak(x, blocks), health, None)
 
     def making_room(self, count: int, spoken: Tensor, counted: Tensor) -> "Window":
         """For so many new frames, from the output's energy in each frame, and which count."""
