@@ -265,7 +265,7 @@ class Recounting:
     # Two voices speak at once if they do so for this long. A walker's parts meet more briefly.
     at_once_seconds: float = 1.0
     # Talkers who are known are separated too, if this share of their turns overlaps.
-    crosstalk_share: float = 0.35
+    crosstalk_share: float = 0.5
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,8 @@ class _Recounter:
             windows = self._windows
         elif at_once.any() and _is_crosstalk(before):
             # Nobody is new, but the outputs show best who goes on under a louder voice.
-            windows = self._windows[max(index - 1, 0) : index + 2]
+            near = self._windows[max(index - 1, 0) : index + 2]
+            windows = [other for other in near if _is_crosstalk(self.shares[:, _frames(other)])]
         else:
             windows = [window] if hosts else []
         for other in windows:
