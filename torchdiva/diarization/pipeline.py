@@ -35,7 +35,8 @@ def diarize(
     """Who speaks when, overlaps included, from the array alone.
 
     Talkers are told apart by where their sound comes from, and followed while they walk and talk.
-    The positions of the microphones are not needed.
+    Those who talk at once are also told apart by FastDIVA, with the pretrained model. The positions
+    of the microphones are not needed.
 
     Args:
         waveform: (channel, time), from two or more microphones that share a clock.
