@@ -54,7 +54,7 @@ class Outputs:
 
     def peaks(self) -> Tensor:
         """(output, 1): the presence of each while it speaks. That of a faint voice stays low."""
-        return _smoothed(self.presence).quantile(INDEPENDENCE.peak_quantile, 1, True) + FAINT
+        return _smoothed(self.presence).quantile(1 - INDEPENDENCE.peak_share, 1, True) + FAINT
 
     def voices(self, is_speech: Callable[[int], bool]) -> list[int]:
         """Those with speech that no louder voice accounts for, with the loudest first.

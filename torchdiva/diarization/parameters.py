@@ -287,8 +287,8 @@ class Independence:
 
     # The band in which the source model's mask shows speech.
     voice_hertz: tuple[float, float] = (60, 5000)
-    # The presence of a voice while it speaks is this quantile of it.
-    peak_quantile: float = 0.95
+    # The presence of a voice while it speaks is what this share of the frames reach.
+    peak_share: float = 0.05
     # Up to this share of that is left while it is silent.
     silent: float = 0.2
     # Envelopes are compared in so many bands, less their mean over so long to either side,

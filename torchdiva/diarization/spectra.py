@@ -110,7 +110,8 @@ class Spectrogram:
         """
         first, last = framing.samples(window)
         bins, margin = framing.bins(0, LISTENING.highest_hertz), framing.margin
-        step = framing.hop * max(SAMPLES_AT_ONCE // (framing.hop * self.num_channels), 1)
+        # As many frames at once, however dense they are.
+        step = framing.hop * max(SAMPLES_AT_ONCE // (self.framing.hop * self.num_channels), 1)
         pieces, ranges = [], []
         for start in range(first - margin, last - margin, step):
             stop = min(start + step, last - margin) + 2 * margin
