@@ -31,7 +31,8 @@ def systems(latencies: Sequence[float]) -> dict[str, Callable[[Tensor], Tensor]]
     return {
         "one microphone": lambda mixture: mixture,
         "whole recording": FrontEnd.pretrained(dereverberate=True),
-    } | {name: partial(streamed, stream) for name, stream in streams.items()}
+        **{name: partial(streamed, stream) for name, stream in streams.items()},
+    }
 
 
 @torch.no_grad()

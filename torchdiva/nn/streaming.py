@@ -234,10 +234,9 @@ class StreamingFrontEnd(nn.Module):
             check_enrollment(clip.to(chunk.device), microphones)
 
     def _clip(self, channels: int) -> Tensor | None:
-        clip = self._enrollment
-        return (
-            clip if clip is None else loopbacks.microphones_of_clip(clip, self.loopback, channels)
-        )
+        if self._enrollment is None:
+            return None
+        return loopbacks.microphones_of_clip(self._enrollment, self.loopback, channels)
 
     def _analyze(self, samples: Tensor) -> Tensor:
         """The frames from the next one on, from samples that start half a window before it."""
@@ -297,7 +296,6 @@ class StreamingFrontEnd(nn.Module):
         return output
 
     def _nothing(self, chunk: Tensor) -> Tensor:
-        sources = LayerOptions.of(self.online.layer).output_axes(
-            chunk.shape[-2] - len(self.loopback)
-        )
+        microphones = chunk.shape[-2] - len(self.loopback)
+        sources = LayerOptions.of(self.online.layer).output_axes(microphones)
         return chunk.new_empty(*chunk.shape[:-2], *sources, 0)
