@@ -39,7 +39,13 @@ def assert_holds(data, voice, encoding="pcm16"):
 def started():
     command = [sys.executable, "-m", "torchdiva", "stream", "--input-channels", "3"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with subprocess.Popen(command, bufsize=0, **pipes) as process:
+    # A shell's background job ignores Ctrl-C, and the command would inherit that from the tests.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(command, bufsize=0, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with process:
         try:
             yield process
         finally:
