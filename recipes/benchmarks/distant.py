@@ -1,5 +1,6 @@
 """Distant talkers, beside nara_wpe and FIVE: ESTOI against the dry speech, and word errors."""
 
+import argparse
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -93,12 +94,17 @@ def word_errors(
     return " ".join(f"{cell!s:>18}" for cell in cells) + f"   in all: {overall}"
 
 
-@torch.no_grad()
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = make_parser(__doc__, rooms=12)
+def make_distant_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = make_parser(description, rooms=12)
     parser.set_defaults(snr=(5, 5))
     parser.add_argument("--responses", type=Path, help="a folder of measured impulse responses")
     parser.add_argument("--whisper", help=f"for word error rates, {whisper.HELP}")
+    return parser
+
+
+@torch.no_grad()
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = make_distant_parser(__doc__)
     parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=CONDITIONS)
     parser.add_argument("--no-blind", action="store_true", help="leave out the blind front end")
     options = parser.parse_args(arguments)

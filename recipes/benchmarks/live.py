@@ -4,15 +4,14 @@ import statistics
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from recipes import whisper
-from recipes.benchmarks.distant import make_scenes, word_errors
+from recipes.benchmarks.distant import make_distant_parser, make_scenes, word_errors
 from recipes.benchmarks.measuring import estoi
-from recipes.benchmarks.scenes import Stage, make_parser
+from recipes.benchmarks.scenes import Stage
 from torchdiva import FrontEnd, StreamingFrontEnd
 from torchdiva.training.rooms import RATE
 
@@ -37,10 +36,7 @@ def systems(latencies: Sequence[float]) -> dict[str, Callable[[Tensor], Tensor]]
 
 @torch.no_grad()
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = make_parser(__doc__, rooms=12)
-    parser.set_defaults(snr=(5, 5))
-    parser.add_argument("--responses", type=Path, help="a folder of measured impulse responses")
-    parser.add_argument("--whisper", help=f"for word error rates, {whisper.HELP}")
+    parser = make_distant_parser(__doc__)
     parser.add_argument("--latencies", type=float, nargs="+", default=[0.2])
     options = parser.parse_args(arguments)
     stage = Stage.from_options(options)

@@ -64,9 +64,10 @@ def advance(
 ) -> tuple[Split, Memory]:
     """For the new frames of one stream, (1, channel, freq, frame), which must be finite."""
     memory, count = memory or Memory(new[..., :0], Window(new[..., :0])), new.shape[-1]
-    frames = memory.window.recent + count
-    heard = torch.cat([memory.heard[..., memory.heard.shape[-1] + count - frames :], new], -1)
-    recent = pipeline.examine(heard, torch.tensor(frames, device=new.device), memory.health)
+    left = memory.heard.shape[-1] - memory.window.recent
+    heard = torch.cat([memory.heard[..., left:], new], -1)
+    frames = torch.tensor(heard.shape[-1], device=new.device)
+    recent = pipeline.examine(heard, frames, memory.health)
     dry, prediction = dereverberating.advance(recent, count, memory.prediction)
     window = memory.window.with_new(dry)
     observation = window.observed(recent)
